@@ -22,20 +22,22 @@ def _torch():
     need(has_extra("gnn"), "the gnn extra")
 
 
-def test_propagating_once_equals_stock_chebyshev_layers():
+@pytest.mark.parametrize("model", ["paper", "paper-relu"])
+def test_propagating_once_equals_stock_chebyshev_layers(model):
     import torch
 
-    from netab_spark.predictors.networks import ChebyshevNetwork
+    from netab_spark.predictors.networks import NETWORKS, ChebyshevNetwork
 
     graph, rng = ring_of_villages(4, 9), np.random.default_rng(0)
     raw = rng.normal(size=(2, graph.size))
     x = torch.from_numpy(
-        ChebyshevNetwork.inputs(propagate(graph, [np.ones(graph.size), *raw], ARCHITECTURES["paper"]), 2)
+        ChebyshevNetwork.inputs(propagate(graph, [np.ones(graph.size), *raw], ARCHITECTURES[model]), 2)
     ).float()
-    network = ChebyshevNetwork(x, x[:, 0])
+    network = NETWORKS[model](x, x[:, 0])
     stock = torch.from_numpy(raw.T).float()
     for layer in network.layers:
         torch.nn.init.normal_(layer.bias)
+        stock = stock.relu() if model == "paper-relu" and layer is not network.layers[0] else stock
         stock = layer(stock, torch.from_numpy(np.array(graph.adjacency.nonzero())).long())
     assert len(network.layers) == 3
     assert network(x).tolist() == approx(stock.squeeze().tolist(), abs=1e-4)
@@ -55,7 +57,7 @@ def test_a_units_prediction_never_sees_its_own_clusters_outcomes():
     assert second[~own] != approx(first[~own], abs=1e-3)
 
 
-@pytest.mark.parametrize("model", ARCHITECTURES)
+@pytest.mark.parametrize("model", ["default", "paper"])
 def test_spark_propagates_as_numpy_does(lab, model):
     graph, architecture = ring_of_villages(6, 9), ARCHITECTURES[model]
     put_in_lab(lab, graph, np.arange(6) % 2)

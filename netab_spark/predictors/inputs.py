@@ -23,7 +23,11 @@ class Architecture:
     version: str
 
 
-ARCHITECTURES = {"default": Architecture(2, False, "netab-sign-1"), "paper": Architecture(1, True, "netab-cheb-1")}
+ARCHITECTURES = {
+    "default": Architecture(2, False, "netab-sign-1"),
+    "paper": Architecture(1, True, "netab-cheb-1"),
+    "paper-relu": Architecture(1, True, "netab-cheb-relu-1"),
+}
 
 
 def launched(hops: Array, levels: int, arm: int) -> Array:

@@ -19,7 +19,7 @@ from netab_spark.predictors.export import export, is_ours
 from netab_spark.predictors.inputs import ARCHITECTURES
 from netab_spark.predictors.propagation import propagate, with_channels
 from netab_spark.progress import track
-from netab_spark.tables.frames import join_ids, to_arrow
+from netab_spark.tables.frames import join_ids, sampled, to_arrow
 
 if TYPE_CHECKING:
     from netab_spark.experiment import Experiment
@@ -45,7 +45,7 @@ def train(experiment: Experiment, date: dt.date, *, force: bool = False) -> dict
     architecture, indexes = ARCHITECTURES[settings.model], range(len(names))
     shared = ["double(degree)", "log1p(degree)", "double(c)", *(f"x_{index}" for index in range(design.covariates))]
     pres = [f"coalesce(pre{index}, 0D)" for index in indexes if config.network.pre_days]
-    if settings.model == "paper":
+    if architecture.chebyshev:
         shared, pres = shared[:1], []
     units = store.cache(join_ids(exposure.everyone, totals.frame, "unit_id", "left"))
     units = with_channels(units, design.levels, [*shared, *pres])
@@ -64,9 +64,9 @@ def train(experiment: Experiment, date: dt.date, *, force: bool = False) -> dict
     eligible = units.where("NOT interior") if settings.units == "boundary" else units
     room = min(settings.max_units, MAX_SAMPLE_CELLS // (len(inputs) + len(names)))
     key = F.col("unit_id").cast("string")
-    drawn = F.pmod(F.xxhash64(key, F.lit(settings.seed)), F.lit(2**30)) < room / experiment.profile.units * 2**30
+    drawn = sampled(eligible, room / experiment.profile.units, settings.seed)
     outcomes = [F.expr(f"coalesce(y{index}, 0D) AS y{index}") for index in indexes]
-    sample = to_arrow(eligible.where(drawn).select(key.alias("key"), *inputs, *outcomes)).sort_by("key")
+    sample = to_arrow(drawn.select(key.alias("key"), *inputs, *outcomes)).sort_by("key")
     level, group = (np.asarray(sample[name]).astype(int) for name in ("level", "group"))
     folds = deal_folds(level, group, (design.levels, exposure.groups), settings.seed)
     models = [

@@ -1,4 +1,4 @@
-"""The two networks. Both take propagated channels, so a training step touches no edges."""
+"""The networks. All take propagated channels, so a training step touches no edges."""
 
 from __future__ import annotations
 
@@ -86,4 +86,20 @@ class ChebyshevNetwork(torch.nn.Module):
         return (x @ weights).squeeze(-1)
 
 
-NETWORKS: dict[str, type[SignNetwork | ChebyshevNetwork]] = {"default": SignNetwork, "paper": ChebyshevNetwork}
+class RectifiedChebyshevNetwork(ChebyshevNetwork):
+    """The same layers with a ReLU between them, as in the code that the paper's authors published."""
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        first, *later = self.layers
+        by_power = x.reshape(len(x), -1, self.channels)[:, :, 1:].unbind(dim=1)
+        hidden = sum((linear(part) for linear, part in zip(first.lins, by_power, strict=True)), first.bias)
+        for layer in later:
+            hidden = layer.lins[0](hidden.relu()) + layer.bias
+        return hidden.squeeze(-1)
+
+
+NETWORKS: dict[str, type[SignNetwork | ChebyshevNetwork]] = {
+    "default": SignNetwork,
+    "paper": ChebyshevNetwork,
+    "paper-relu": RectifiedChebyshevNetwork,
+}

@@ -72,6 +72,11 @@ def hashed(frame: DataFrame, rows: int) -> DataFrame:
     return frame.hint("shuffle_hash") if partitions.isdigit() and rows / int(partitions) <= HASH_JOIN_ROWS else frame
 
 
+def sampled(units: DataFrame, share: float, seed: int = 0) -> DataFrame:
+    """About this share of the units, by a hash that neither row order nor the ids' stored type can change."""
+    return units.where(F.pmod(F.xxhash64(F.col("unit_id").cast("string"), F.lit(seed)), F.lit(2**30)) < share * 2**30)
+
+
 def index_in(choices: Sequence[str], text: Column) -> Column:
     """The place of a text among the choices, from 0; null if it is not one."""
     places = F.create_map(*(F.lit(item) for index, choice in enumerate(choices) for item in (choice, index)))
