@@ -1,8 +1,8 @@
-"""The regressors of `amii_reg`.
+"""The regressors of `amii_reg`, which explain the metric in units of its noise: `y / scale`.
 
 Each is a *trait* of the unit times a function of its *exposure*, and most also get a copy for each own arm.
-The linear ones are nearly free. The rest come in four families, each with its own ridge penalty: bends in
-degree, curves in the exposed share, the exposed count, and the interplay of traits with exposure.
+The *plain* ones let the arm and the exposed share act additively, in proportion to the unit's baseline, or both.
+The rest come in families, each with its own ridge penalty.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ import numpy as np
 from netab_spark.plugin import Array, Term, Unavailable, Unit
 
 MAX_COLUMNS = 300
-"""The driver holds a square matrix of this width for each group of clusters."""
+"""The driver holds a square matrix of about this width for each group of clusters."""
 EXPOSURE_KNOTS = (0.1, 0.3, 0.5, 0.75)
 
 # A penalty of k says that a coefficient is about 1 / sqrt(k) of the noise's standard deviation.
@@ -26,17 +26,39 @@ PENALTIES = {
     "count": (10.0, 1e3, 1e5),
     "interplay": (30.0, 300.0, 3e3),
 }
+CONSTANT, BASELINE = "constant", "baseline"
+CARRIERS = (CONSTANT, BASELINE)
+"""The traits that carry the effect in the plain model."""
 
 
 @dataclass(frozen=True)
-class _Feature:
-    trait: int
-    """An index into the traits; 0 is the constant."""
-    exposure: int
-    """0 is the constant, and the exposure functions follow from 1."""
+class Exposure:
+    """A function of the share of neighbours at one level. It must be 0 at a share of 0."""
+
+    level: int
+    hop: int = 0
+    curve: Callable[[Term], Term] | None = None
+
+
+@dataclass(frozen=True)
+class Feature:
+    trait: str
+    exposure: Exposure | None = None
+
+
+@dataclass(frozen=True)
+class Column:
+    feature: Feature
     family: str
-    by_arm: str | None
-    """The family of its own-arm copies, if it has them."""
+    own_level: int | None = None
+    """If set, the column is 0 for the units of other levels."""
+
+    @property
+    def is_plain(self) -> bool:
+        trait, exposure = self.feature.trait, self.feature.exposure
+        if exposure is None:
+            return self.own_level is None or trait in CARRIERS
+        return self.own_level is None and trait in CARRIERS and exposure.curve is None
 
 
 def _hinge(knot: float) -> Callable[[Term], Term]:
@@ -46,75 +68,87 @@ def _hinge(knot: float) -> Callable[[Term], Term]:
 class Features:
     def __init__(self, unit: Unit) -> None:
         self._unit = unit
-        self._levels = len(unit.shares[0])
+        self.levels = len(unit.shares[0])
         log_degree = unit.degree.log1p()
-        own = [log_degree, unit.degree, unit.c, *unit.covariates, *([] if unit.pre is None else [unit.pre])]
-        bends = [_hinge(np.log1p(knot))(log_degree) for knot in sorted(set(unit.degree_quartiles))]
-        self._traits = [Term.of(1), *own, *bends]
-        linear = range(1, 1 + len(own))
+        linear = {"log degree": log_degree, "degree": unit.degree, "c": unit.c}
+        linear |= {f"covariate {number}": term for number, term in enumerate(unit.covariates)}
+        bends = {f"bend at {knot}": _hinge(np.log1p(knot))(log_degree) for knot in unit.degree_quartiles}
+        pre = {} if unit.pre is None else {"pre": unit.pre / unit.scale}
+        self._traits = {CONSTANT: Term.of(1), BASELINE: unit.baseline / unit.scale, **linear, **pre, **bends}
 
-        features = [_Feature(0, 0, "free", "free")]
-        features += [_Feature(trait, 0, "linear", "linear") for trait in linear]
-        features += [_Feature(trait, 0, "bend", "bend") for trait in range(linear.stop, len(self._traits))]
-        self._exposures: list[tuple[int, int, Callable[[Term], Term]]] = []
-        for hop, level in product(range(len(unit.shares)), range(1, self._levels)):
-            share = self._add_exposure(hop, level, lambda share: share)
-            features.append(_Feature(0, share, "free", "curve" if hop == 0 else None))
-            if hop == 0:
-                features += [_Feature(trait, share, "interplay", None) for trait in linear]
-                knots = [self._add_exposure(hop, level, _hinge(knot)) for knot in EXPOSURE_KNOTS]
-                features += [_Feature(0, knot, "curve", None) for knot in knots]
-                count = self._add_exposure(hop, level, lambda share: (share * unit.degree).log1p())
-                features.append(_Feature(0, count, "count", None))
-        self._features = features
-        # The fitted columns, as (feature, own level or None for everyone, family).
-        self._columns: list[tuple[int, int | None, str]] = [(i, None, f.family) for i, f in enumerate(features)]
-        for level in range(1, self._levels):
-            self._columns += [(i, level, f.by_arm) for i, f in enumerate(features) if f.by_arm]
-        if len(self._columns) > MAX_COLUMNS:
+        families = {CONSTANT: "free"} | dict.fromkeys([BASELINE, *linear, *pre], "linear")
+        families |= dict.fromkeys(bends, "bend")
+        self.columns = [
+            Column(Feature(trait), family, level)
+            for level in (None, *range(1, self.levels))
+            for trait, family in families.items()
+        ]
+        for level in range(1, self.levels):
+            self.columns += self._exposure_columns(level, list(linear))
+        if sum(column.feature.trait != BASELINE for column in self.columns) > MAX_COLUMNS:
             raise Unavailable(f"the regression would have over {MAX_COLUMNS} columns; use fewer arms or covariates")
+        features = dict.fromkeys(column.feature for column in self.columns)
+        self.places = {feature: place for place, feature in enumerate(features)}
+        """Each feature's place in `observed` and `launched`. The first is the constant."""
 
-    def _add_exposure(self, hop: int, level: int, function: Callable[[Term], Term]) -> int:
-        """`function` must be 0 at a share of 0."""
-        self._exposures.append((hop, level, function))
-        return len(self._exposures)
+    def _exposure_columns(self, level: int, linear: list[str]) -> list[Column]:
+        share = Exposure(level)
+        count = Exposure(level, curve=lambda share: (share * self._unit.degree).log1p())
+        return [
+            *(Column(Feature(CONSTANT, Exposure(level, hop)), "free") for hop in range(len(self._unit.shares))),
+            Column(Feature(BASELINE, share), "linear"),
+            *(Column(Feature(trait, share), "interplay") for trait in linear),
+            *(Column(Feature(CONSTANT, share), "curve", own) for own in range(1, self.levels)),
+            *(Column(Feature(CONSTANT, Exposure(level, curve=_hinge(knot))), "curve") for knot in EXPOSURE_KNOTS),
+            Column(Feature(CONSTANT, count), "count"),
+        ]
 
-    def _terms(self, share_of: Callable[[int, int], Term | None]) -> list[Term]:
-        exposures: list[Term | None] = [Term.of(1)]
-        for hop, level, function in self._exposures:
-            share = share_of(hop, level)
-            exposures.append(None if share is None else function(share))
-        pairs = [(self._traits[f.trait], exposures[f.exposure]) for f in self._features]
-        return [Term.of(0) if exposure is None else trait * exposure for trait, exposure in pairs]
+    def _term(self, feature: Feature, share_of: Callable[[Exposure], Term | None]) -> Term:
+        trait, exposure = self._traits[feature.trait], feature.exposure
+        if exposure is None:
+            return trait
+        if (share := share_of(exposure)) is None:
+            return Term.of(0)
+        return trait * (exposure.curve(share) if exposure.curve else share)
 
     def observed(self) -> list[Term]:
-        """The features at the assignment that was drawn. The first is the constant."""
-        return self._terms(lambda hop, level: self._unit.shares[hop][level])
+        """The features at the assignment that was drawn."""
+        return [self._term(feature, lambda each: self._unit.shares[each.hop][each.level]) for feature in self.places]
 
     def launched(self, arm: int) -> list[Term]:
         """The features if everyone had this arm. A unit with no neighbours is never exposed."""
         everyone = self._unit.degree.exceeds(0)
-        return self._terms(lambda _, level: everyone if level == arm else None)
+        return [self._term(feature, lambda each: everyone if each.level == arm else None) for feature in self.places]
+
+    def carriers(self) -> list[Term]:
+        return [self._traits[trait] for trait in CARRIERS]
+
+    def carrier_places(self, exposure: Exposure | None = None) -> list[int]:
+        return [self.places[Feature(trait, exposure)] for trait in CARRIERS]
 
     def expansion(self, gram: Array) -> Array:
         """For each own level, the matrix from [features, y] to [standardized columns, centred y]."""
         means = gram[0] / gram[0, 0]
         squares = gram.diagonal() / gram[0, 0]
         variances = squares - means**2
-        place = {(f.trait, f.exposure): index for index, f in enumerate(self._features)}
         standardize = np.eye(len(gram))
         standardize[0, -1] = -means[-1]
-        for (trait, exposure), index in place.items():
-            if trait:
-                alone = place[trait, 0]
+        for feature, place in self.places.items():
+            if feature.trait != CONSTANT:
+                alone = self.places[Feature(feature.trait)]
                 scale = variances[alone] ** -0.5 if variances[alone] > 1e-10 * squares[alone] else 0.0
-                standardize[index, index] = scale
-                standardize[place[0, exposure], index] = -means[alone] * scale
-        picked = standardize[:, [index for index, _, _ in self._columns] + [-1]]
-        active = [[own in (None, level) for _, own, _ in self._columns] + [True] for level in range(self._levels)]
+                standardize[place, place] = scale
+                standardize[self.places[Feature(CONSTANT, feature.exposure)], place] = -means[alone] * scale
+        picked = standardize[:, [self.places[column.feature] for column in self.columns] + [-1]]
+        active = [[each.own_level in (None, level) for each in self.columns] + [True] for level in range(self.levels)]
         return np.asarray(picked * np.array(active)[:, None, :])
 
     def penalties(self) -> Array:
-        """The candidate penalties, shaped (candidate, column)."""
-        families = [list(PENALTIES).index(family) for _, _, family in self._columns]
+        """The candidate penalties, shaped (candidate, column). The first is the lightest."""
+        families = [list(PENALTIES).index(column.family) for column in self.columns]
         return np.array(list(product(*PENALTIES.values())))[:, families]
+
+    def plain(self, hops: int = 2) -> Array:
+        """Which columns the plain model has, among those that look at most this far."""
+        far = [column.feature.exposure is not None and column.feature.exposure.hop >= hops for column in self.columns]
+        return np.array([column.is_plain for column in self.columns]) & ~np.array(far)

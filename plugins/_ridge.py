@@ -1,14 +1,23 @@
-"""Ridge regression from per-group Gram matrices, with the penalty chosen on held-out clusters."""
+"""Ridge regression from per-group Gram matrices. Held-out clusters weigh a plain model against a full one."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from netab_spark.plugin import Array, Sums
 
 FOLDS = 8
 JITTER = 1e-9
 """A penalty per unit on every column, so that collinear columns still have a solution."""
+PLAIN_ODDS = 20.0
+"""How much likelier the plain model is taken to be, before the data are seen."""
+
+
+class _Model(NamedTuple):
+    penalty: Array
+    kept: Array
 
 
 @dataclass(frozen=True)
@@ -16,30 +25,72 @@ class Fit:
     coefficients: Array
     """Shaped (replicate, column): refitted without each group in turn."""
     doubt: Array
-    """Shaped (candidate, column): how far other plausible penalties would move the coefficients."""
+    """Shaped (candidate, column): how far other plausible models would move the coefficients."""
+    inverse: Array
+    """The matrix that turns X'y into the coefficients."""
 
 
-def fit_ridge(grams: Array, candidates: Array) -> Fit:
-    """`grams` is [X y]'[X y] for each group, with a constant first column."""
+def fit_ridge(grams: Array, candidates: Array, plain: Array | None) -> Fit:
+    """`grams` is [X y]'[X y] for each group, with a constant first column. `plain` picks a plain model's columns."""
     total = grams.sum(axis=0)
-    units = total[0, 0]
+    units, everything = total[0, 0], np.full(candidates.shape[1], True)
     candidates = candidates + JITTER * units
     held_out = np.stack([grams[fold::FOLDS].sum(axis=0) for fold in range(FOLDS)])
 
-    trained = _solve(total - held_out, candidates[:, None])
-    residual = np.concatenate([trained, -np.ones_like(trained[..., :1])], axis=-1)
-    loss = np.einsum("cfi,fij,cfj->c", residual, held_out, residual, optimize=True)
+    trained = with_y(_solve(total - held_out, candidates[:, None], everything)).swapaxes(0, 1)
+    loss = ((trained @ held_out) * trained).sum(axis=(0, 2))
     # Candidates are weighted by their held-out Gaussian likelihood. A winner-takes-all choice would
     # be noisier, and would leave no measure of how open the choice was.
     noise = max(loss.min(), JITTER * total[-1, -1], np.finfo(float).tiny) / units
-    weights = np.exp((loss.min() - loss) / (2 * noise))
-    weights /= weights.sum()
+    weights = special.softmax(-loss / (2 * noise))
+    fits = _solve(total, candidates, everything)
+    models = [_Model(np.exp(weights @ np.log(candidates)), everything)]
+    shares = [1.0]
+    if plain is not None:
+        models.append(_Model(candidates[0], plain))
+        shares = _verdict_of_clusters(grams, total - held_out, *models)
+        weights, fits = np.append(shares[0] * weights, shares[1]), np.vstack([fits, _solve(total, *models[1])])
 
-    coefficients = _solve(Sums.replicates(grams), np.exp(weights @ np.log(candidates)))
-    return Fit(coefficients, np.sqrt(weights)[:, None] * (_solve(total, candidates) - coefficients[0]))
+    replicates = Sums.replicates(grams)
+    coefficients = np.tensordot(shares, [_solve(replicates, *model) for model in models], 1)
+    inverse = np.tensordot(shares, [penalized_inverse(total, *model) for model in models], 1)
+    return Fit(coefficients, np.sqrt(weights)[:, None] * (fits - coefficients[0]), inverse)
 
 
-def _solve(gram: Array, penalty: Array) -> Array:
-    penalized = gram[..., :-1, :-1] + penalty[..., None] * np.eye(penalty.shape[-1])
-    target = np.broadcast_to(gram[..., :-1, -1:], (*penalized.shape[:-1], 1))
-    return np.linalg.solve(penalized, target)[..., 0]
+def _verdict_of_clusters(grams: Array, training: Array, full: _Model, plain: _Model) -> list[float]:
+    """The weights of the two models, from how consistently the full one predicts held-out groups better.
+
+    A likelihood would not do: on skewed metrics a few units, or one cluster, would decide it.
+    """
+
+    def losses(model: _Model) -> Array:
+        trained = with_y(_solve(training, *model))[np.arange(len(grams)) % FOLDS]
+        return np.asarray(np.einsum("gi,gij,gj->g", trained, grams, trained))
+
+    gains = losses(plain) - losses(full)
+    score = gains.sum() / max(float(np.linalg.norm(gains)), np.finfo(float).tiny)
+    for_full = float(special.expit(score * abs(score) / 2 - np.log(PLAIN_ODDS)))
+    return [for_full, 1 - for_full]
+
+
+def with_y(coefficients: Array) -> Array:
+    """Appends -1, so that a row of [X y] times the result is its fitted value less its y."""
+    return np.concatenate([coefficients, -np.ones_like(coefficients[..., :1])], axis=-1)
+
+
+def penalized_inverse(gram: Array, penalty: Array, kept: Array) -> Array:
+    """0 in the rows and columns that are not kept."""
+    block = np.ix_(kept, kept)
+    inverse = np.zeros((len(kept), len(kept)))
+    inverse[block] = np.linalg.inv(gram[:-1, :-1][block] + np.diag(penalty[kept] + JITTER * gram[0, 0]))
+    return inverse
+
+
+def _solve(gram: Array, penalty: Array, kept: Array) -> Array:
+    columns = np.flatnonzero(kept)
+    rows = gram[..., columns, :]
+    penalized = rows[..., columns] + penalty[..., columns, None] * np.eye(len(columns))
+    coefficients = np.zeros((*penalized.shape[:-2], len(kept)))
+    target = np.broadcast_to(rows[..., -1:], (*penalized.shape[:-1], 1))
+    coefficients[..., columns] = np.linalg.solve(penalized, target)[..., 0]
+    return coefficients

@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 
-from netab_spark.plugin import Array, Estimator, Request, Sums, Unit
+from netab_spark.plugin import Estimate, Estimator, Request, Sums, Unit
+
+from ._clean import weighted_mean, weighted_sums
 
 
 class ClusterAdaptive(Estimator):
@@ -10,8 +12,7 @@ class ClusterAdaptive(Estimator):
     rank = 30
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
-        part = unit.clean / unit.clean_in_cluster
-        return {"cluster_mean": part * unit.y, "clusters": part}
+        return weighted_sums(unit, unit.clean / unit.clean_in_cluster)
 
-    def mean(self, sums: Sums) -> Array:
-        return sums["cluster_mean"] / sums["clusters"]
+    def mean(self, sums: Sums) -> Estimate:
+        return weighted_mean(sums)

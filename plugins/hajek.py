@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 
-from netab_spark.plugin import Array, Estimator, Request, Sums, Unit
+from netab_spark.plugin import Estimate, Estimator, Request, Sums, Unit
+
+from ._clean import weighted_mean, weighted_sums
 
 
 class Hajek(Estimator):
@@ -10,7 +12,7 @@ class Hajek(Estimator):
     rank = 20
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
-        return {"weighted_y": unit.relative_weight * unit.y, "weight": unit.relative_weight}
+        return weighted_sums(unit, unit.relative_weight)
 
-    def mean(self, sums: Sums) -> Array:
-        return sums["weighted_y"] / sums["weight"]
+    def mean(self, sums: Sums) -> Estimate:
+        return weighted_mean(sums)

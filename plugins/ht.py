@@ -4,6 +4,8 @@ from collections.abc import Mapping
 
 from netab_spark.plugin import Estimate, Estimator, Request, Sums, Term, Unit
 
+from ._clean import reached, weighted_sums
+
 HEAVY_TAILS = "many units are almost never clean, so most draws fall far below the truth and cannot show it"
 
 
@@ -12,9 +14,14 @@ class HorvitzThompson(Estimator):
     rank = 5
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
-        return {"weighted_y": unit.weight * unit.y, "variance": [Term.of(p) ** -unit.c - 1 for p in unit.chances]}
+        return {**weighted_sums(unit, unit.weight), "variance": [Term.of(p) ** -unit.c - 1 for p in unit.chances]}
 
     def mean(self, sums: Sums) -> Estimate:
         # The mean weight is 1 on average, and this is a lower bound on its standard deviation.
         spread = sums.population("variance").max() ** 0.5 / sums.size
-        return Estimate(sums["weighted_y"] / sums.size, no_interval=None if spread < 0.5 else HEAVY_TAILS)
+        weighted_y, _ = reached(sums)
+        return Estimate(
+            sums["weighted_y"] / sums.size,
+            influence=(weighted_y - weighted_y.mean(axis=0)) / sums.size,
+            no_interval=None if spread < 0.5 else HEAVY_TAILS,
+        )

@@ -3,12 +3,14 @@
 import json
 import uuid
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from pytest import approx
 
 from tests.support.lab import DAY, DIM, Y, one, write_csv
+from tests.support.worlds import put_in_lab, ring_of_villages
 
 
 def count_jobs(spark, action):
@@ -35,6 +37,35 @@ def test_more_metrics_and_estimators_add_no_spark_jobs(lab, spark, setting):
 
     assert daily_jobs(1, "dim") == daily_jobs(50, "dim ht hajek cae mii amii_reg") > 0
     assert daily_jobs(1, "amii") == daily_jobs(50, "dim ht hajek cae mii gnn amii amii_reg")
+
+
+def test_stored_baselines_and_their_sums_follow_restated_days(lab):
+    graph, rng = ring_of_villages(20, 10), np.random.default_rng(0)
+    put_in_lab(lab, graph, np.arange(20) % 2).estimators("amii_reg")
+    lab.config["tables"]["outcomes"] = "days"
+    lab.config["network"]["pre_days"] = 1
+    lab.config["metrics"]["capped"] = {"column": "y", "cap": {"percentile": 90}}
+    stored = lab.folder / "store" / "experiments"
+    lab.config["store"] = str(stored.parent)
+
+    def write(date):
+        write_csv(lab.folder / f"days/date={date}/part.csv", "unit_id,y", enumerate(rng.poisson(graph.degree**2)))
+
+    def stamps():
+        return {path.name: path.stat().st_mtime_ns for path in stored.glob("*/*.npz")}
+
+    for date in ("2026-02-28", DAY, "2026-03-02"):
+        write(date)
+    lab.score()
+    before = stamps()
+    assert lab.score("2026-03-02").rows
+    assert stamps() == before and len(before) == 3
+
+    write("2026-02-28")
+    rows = lab.score("2026-03-02").rows
+    afresh = lab.run("reanalyze", "--date", "2026-03-02", "--set", f"store={lab.folder / 'empty'}").rows
+    for name in ("effect", "std_error"):
+        assert [row[name] for row in rows] == approx([row[name] for row in afresh])
 
 
 def test_the_daily_run_opens_no_graph_table(own_lab, monkeypatch):

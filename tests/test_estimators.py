@@ -76,13 +76,12 @@ def test_spark_agrees_with_a_plain_implementation_on_messy_graphs(lab, setting, 
             assert row[f"{side}_mean"] == approx(reference.mean(name, which), rel=1e-10)
             assert row[f"{side}_units"] == len(reference.used(name, which))
             assert row[f"{side}_clusters"] == len(reference.clusters(name, which))
-        if name == "gnn" or (name == "ht" and row["std_error"] is None):
+        if name == "gnn" or (name in ("ht", "hajek") and row["std_error"] is None):
             continue
-        error = reference.std_error(name, arm, "control")
-        t = stats.t(min(row["arm_clusters"], row["control_clusters"]) - 1)
-        assert row["std_error"] == approx(error, rel=1e-9)
-        assert row["ci_upper"] == approx(row["effect"] + t.ppf(0.975) * error)
-        assert row["p_value"] == approx(2 * t.sf(abs(row["effect"]) / error))
+        noises = reference.noises(name, arm, "control")
+        assert row["std_error"] == approx(max(error for error, _ in noises), rel=1e-9)
+        assert row["ci_upper"] == approx(row["effect"] + max(stats.t.ppf(0.975, df) * error for error, df in noises))
+        assert row["p_value"] == approx(max(2 * stats.t.sf(abs(row["effect"]) / error, df) for error, df in noises))
 
 
 def test_one_cluster_in_an_arm_has_no_interval(lab):

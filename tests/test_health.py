@@ -45,6 +45,24 @@ def test_srm_counts_clusters_and_not_units(lab):
     assert lab.health("largest_cluster")["status"] == "fail"
 
 
+def test_a_concentrated_metric_loses_its_own_verdict_only(lab):
+    graph, rng = ring_of_villages(), np.random.default_rng(0)
+    level = np.arange(graph.clusters) % 2
+    even = (10 + level[graph.cluster] + rng.normal(size=graph.size)).tolist()
+    put_in_lab(lab, graph, level).estimators("dim")
+    lab.table("outcomes", [(u, DAY, y, 1 + 1e5 * (u == 0)) for u, y in enumerate(even)], "unit_id,date,y,whale")
+    lab.config["metrics"]["whale"] = {"column": "whale"}
+    lab.config |= {"end_date": DAY, "decision": {"schedule": "late"}}
+    rows = lab.score().rows
+    assert [(row["status"], row["verdict"]) for row in rows] == [("ok", "better"), ("ok", "withheld")]
+    assert rows[1]["ci_lower"] is None and "cap the metric" in rows[1]["reason"]
+    whale = lab.health("concentration", metric="whale")
+    assert (whale["status"], whale["value"]) == ("warn", approx(101_200**2 / (100_001**2 + 1199) / 2))
+    assert lab.health("concentration", metric="y")["status"] == "pass"
+    del lab.config["end_date"]
+    assert "needs an end_date" in lab.score().refusal
+
+
 def test_interference_and_imbalance_are_found_where_they_are(lab):
     graph, rng = ring_of_villages(), np.random.default_rng(0)
     level = np.arange(graph.clusters) % 2

@@ -6,7 +6,7 @@ from statsmodels.stats.multitest import multipletests
 
 from netab_spark.config.load import load_config
 from netab_spark.inference.corrections import benjamini_hochberg, holm, look_share
-from netab_spark.inference.intervals import Contrast
+from netab_spark.inference.intervals import Contrast, Noise
 from netab_spark.inference.sums import Sums
 from netab_spark.inference.terms import column
 from netab_spark.scorecard.design_checks import srm
@@ -15,7 +15,8 @@ from netab_spark.scorecard.rows import add_verdicts
 
 def contrast(arm, control, arm_error, control_error, df=1000):
     """Each arm's variance is spread evenly over 2,500 clusters of its own."""
-    return Contrast(arm, control, np.repeat([arm_error / 50, 0], 2500), np.repeat([0, control_error / 50], 2500), df)
+    noise = Noise(np.repeat([arm_error / 50, 0], 2500), np.repeat([0, control_error / 50], 2500), df)
+    return Contrast(arm, control, (noise,))
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -31,6 +32,12 @@ def test_daily_looks_spend_at_most_alpha():
     assert sum(look_share(day, None) for day in range(1, 1001)) < 1
 
 
+def test_the_late_schedule_keeps_most_of_alpha_for_the_last_day():
+    assert [look_share(day, 5, "late") for day in range(1, 6)] == approx([0.02, 0.04, 0.06, 0.08, 0.8])
+    for days in (1, 2, 14, 1000):
+        assert sum(look_share(day, days, "late") for day in range(1, days + 1)) == approx(1)
+
+
 def test_the_relative_interval_includes_the_control_means_noise():
     critical = stats.t.ppf(0.975, 1000)
     for bound in contrast(20, 10, 1, 2).relative_interval(0.05):
@@ -40,10 +47,19 @@ def test_the_relative_interval_includes_the_control_means_noise():
     assert contrast(20, 10, 1, 6).relative_interval(0.05) is None
 
 
-def test_daily_looks_lose_degrees_of_freedom_when_few_clusters_supply_the_variance():
-    two_clusters = Contrast(1, 0, np.array([1.0, -1, 0, 0]), np.zeros(4), df=40)
-    assert two_clusters.for_far_tails().df == approx(3 / (0.5**2 + 0.5**2) - 1)
-    assert contrast(1, 0, 1, 1, df=40).for_far_tails().df == 40
+def test_degrees_of_freedom_fall_when_few_clusters_supply_the_variance():
+    assert Noise(np.array([1.0, -1, 0, 0]), np.zeros(4), most_df=40).df == approx(3 / (0.5**2 + 0.5**2) - 1)
+    assert contrast(1, 0, 1, 1, df=40).noises[0].df == 40
+
+
+def test_the_widest_of_several_intervals_stands():
+    steady, shaky = contrast(20, 10, 2, 0), contrast(20, 10, 1, 0, df=2)
+    both = Contrast(20, 10, steady.noises + shaky.noises)
+    assert both.std_error == approx(2)
+    assert both.margin(0.05) == approx(stats.t.ppf(0.975, 2))
+    assert both.margin(0.4) == approx(2 * stats.t.ppf(0.8, 1000))
+    assert both.p_value == approx(2 * stats.t.sf(10, 2))
+    assert both.relative_interval(0.05) == approx(shaky.relative_interval(0.05))
 
 
 def test_replicates_stay_exact_beside_a_huge_weight():
@@ -53,6 +69,7 @@ def test_replicates_stay_exact_beside_a_huge_weight():
 def test_a_term_means_the_same_in_spark_and_numpy(spark):
     x, values = column("x"), [-2.0, -1.0, 0.0, 0.5, 3.0]
     terms = [1 - x * 2, -x, 3 / x, x / 2 + 1, x**2, x.log1p(), x.at_least(0.25), x.exceeds(0), x * 1e-300]
+    terms += [abs(x), x.exp(), x.at_most(0.25)]
     rows = spark.createDataFrame([(value,) for value in values], "x double").selectExpr(*(term.sql for term in terms))
     with np.errstate(all="ignore"):
         in_numpy = np.column_stack([term.evaluate({"x": np.array(values)}) for term in terms])

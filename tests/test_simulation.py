@@ -11,7 +11,7 @@ from netab_spark.studies.simulate import simulate
 from tests.support.lab import DAY, netab, one
 from tests.support.worlds import put_in_lab, ring_of_villages
 
-ALL = "dim ht hajek cae mii gnn amii amii_reg"
+ALL = "dim dim_reg ht hajek cae mii gnn amii amii_reg"
 HALVES = {"control": 0.5, "treatment": 0.5}
 
 

@@ -10,6 +10,8 @@ from collections.abc import Callable
 from netab_spark.dates import parse_date
 from netab_spark.version import VERSION
 
+NETWORKS = ("default", "paper", "paper-relu")
+
 
 def _date(text: str) -> dt.date:
     try:
@@ -83,7 +85,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     sub = command("train", "fit the GNN and write tables.predictions")
     sub.add_argument("--date", type=_date, required=True)
-    sub.add_argument("--model", choices=("default", "paper"))
+    sub.add_argument("--model", choices=NETWORKS)
     sub.add_argument("--train-on", choices=("all", "boundary"))
     sub.add_argument("--seed", type=_seed)
     sub.add_argument("--force", action="store_true", help="replace a table that netab did not write")
@@ -117,6 +119,16 @@ def make_parser() -> argparse.ArgumentParser:
         sub = command(name, about)
         sub.add_argument("--p", nargs="+", type=_share, help="treatment shares (default: 0.1 0.3 0.5)")
         sub.add_argument("--days", type=_count, help="days before the start to use (default: up to 14)")
+        sub.add_argument(
+            "--direct", type=_finite, default=0.0, help="plant this effect of a unit's own arm: 0.2 is 20%%"
+        )
+        sub.add_argument("--spillover", type=_finite, default=0.0, help="plant this effect of all its neighbours' arms")
+        sub.add_argument(
+            "--share-of",
+            choices=("own", "mean"),
+            default="own",
+            help="of the unit's own value (default), or of the mean",
+        )
         study(sub)
         if name == "power":
             sub.add_argument("--power", type=_between(float, 0.499, 1, "from 0.5 to below 1"), default=0.8)
@@ -128,7 +140,7 @@ def make_parser() -> argparse.ArgumentParser:
     sub.add_argument("--r2", type=_finite, default=0.0, help="the strength of two-hop interference")
     sub.add_argument("--hops", type=int, choices=(1, 2), default=1)
     sub.add_argument("--model", default="paper", help="the outcome model; see docs/accuracy.md")
-    sub.add_argument("--predictor", choices=("default", "paper"), default="default", help="the GNN behind gnn and amii")
+    sub.add_argument("--predictor", choices=NETWORKS, default="default", help="the GNN behind gnn and amii")
     sub.add_argument("--train-on", choices=("all", "boundary"), default="all")
     study(sub)
     return parser

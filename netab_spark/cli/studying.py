@@ -17,7 +17,9 @@ from netab_spark.scorecard.jobs import open_experiment
 from netab_spark.session import get_session
 from netab_spark.studies import planning
 from netab_spark.studies import simulate as study
+from netab_spark.studies.history import read_history
 from netab_spark.studies.models import OutcomeModel, check_model
+from netab_spark.studies.planted import Planted
 from netab_spark.tables.frames import spark_errors
 from netab_spark.tables.reader import Tables
 
@@ -50,10 +52,10 @@ def simulate(arguments: Namespace) -> None:
 
 def _redraw(arguments: Namespace) -> planning.Redrawn:
     with open_experiment(load_config(arguments.config, overrides=estimator_overrides(arguments))) as experiment:
-        history = planning.read_history(experiment, arguments.days)
-    return planning.redraw(
-        history, arguments.p or DEFAULT_SHARES, arguments.reps, arguments.seed, daily=arguments.command == "aa"
-    )
+        history = read_history(experiment, arguments.days)
+    shares, daily = arguments.p or DEFAULT_SHARES, arguments.command == "aa"
+    planted = Planted(arguments.direct, arguments.spillover, arguments.share_of)
+    return planning.redraw(history, shares, arguments.reps, arguments.seed, daily=daily, planted=planted)
 
 
 def power(arguments: Namespace) -> None:

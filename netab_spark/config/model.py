@@ -28,7 +28,7 @@ from netab_spark.errors import ConfigError, suggest
 class Training(Section):
     enabled: bool = False
     """Whether `netab scorecard` trains before it scores."""
-    model: Literal["default", "paper"] = "default"
+    model: Literal["default", "paper", "paper-relu"] = "default"
     units: Literal["all", "boundary"] = "all"
     """Whose outcomes the model is fitted to."""
     seed: int = Field(default=0, ge=0, lt=2**31)
@@ -67,6 +67,8 @@ class Decision(Section):
     """The correction across metrics and arms that the verdict uses."""
     sequential: bool = True
     """Whether the verdict allows for a look on every day."""
+    schedule: Literal["even", "late"] = "even"
+    """How the daily looks share alpha. `late` keeps most of it for `end_date`."""
 
 
 class Config(Section):
@@ -104,6 +106,8 @@ class Config(Section):
             raise ValueError(f"arms: the chances add up to {sum(self.arms.values()):g}, which is more than 1")
         if self.end_date and not 0 <= (self.end_date - self.start_date).days < MAX_DAYS:
             raise ValueError(f"end_date: must be on or after start_date, and within {MAX_DAYS} days of it")
+        if self.decision.schedule == "late" and self.end_date is None:
+            raise ValueError("decision.schedule: `late` keeps alpha for the last day, so it needs an end_date")
         if len({name.lower() for name in self.segments}) < len(self.segments):
             raise ValueError("segments: a column is named twice")
         if len(self.series) < sum(len(metric.series(name)) for name, metric in self.metrics.items()):

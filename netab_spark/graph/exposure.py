@@ -24,6 +24,8 @@ from netab_spark.tables.store import Store, Stored
 log = logging.getLogger(__name__)
 
 UNIT_SETS = {"arm": "true", "clean": "clean", "interior": "interior"}
+REVISION = 2
+"""Raise this when the exposure's columns change, so that stored ones are built again."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,8 @@ def get_exposure(config: Config, tables: Tables, profile: Profile, store: Store)
     names = ["assignments", *(["covariates"] if uses_covariates(config, tables) else [])]
     inputs = profile.inputs | {name: fingerprint(tables[name]) for name in names}
     arms, network = list(config.ordered_arms), config.network
-    key = digest(inputs, arms, network.hops, network.covariates, config.segments) if all(inputs.values()) else None
+    settings = (REVISION, arms, network.hops, network.covariates, config.segments)
+    key = digest(inputs, *settings) if all(inputs.values()) else None
     slot = f"experiments/{config.key}/exposure"
     stored = store.get(slot, key)
     if stored is None:
@@ -95,21 +98,26 @@ def get_exposure(config: Config, tables: Tables, profile: Profile, store: Store)
 
 
 def _one_hop(profile: DataFrame, clusters: DataFrame, arms: int, groups: int) -> DataFrame:
-    """Adds `level`, `group`, `clean`, and `share1_<a>`: the share of the neighbours that have arm a."""
+    """Adds `level`, `group`, `clean`, `share1_<a>` (the share of the neighbours that have arm a) and `reach`
+    (the group of the unit's own cluster and of each that it touches, with that cluster's share of its neighbours)."""
     rank = F.row_number().over(Window.orderBy(F.col("cluster_id").cast("string")))
     grouped = clusters.withColumn("group", (rank - 1) % groups)
     own = ["unit_id", "degree", "c", "interior", "inside"]
     touched = profile.select(*own, F.col("cluster_id").alias("own_cluster"), F.inline_outer("touches"))
     counted = (
-        join_ids(touched, clusters, "cluster_id", "left")
+        join_ids(touched, grouped, "cluster_id", "left")
         .groupBy(*own, F.col("own_cluster").alias("cluster_id"))
-        .agg(*(F.expr(f"sum(if(level = {arm}, neighbours, 0)) AS n{arm}") for arm in range(arms)))
+        .agg(
+            *(F.expr(f"sum(if(level = {arm}, neighbours, 0)) AS n{arm}") for arm in range(arms)),
+            F.expr("collect_list(if(level IS NULL, NULL, struct(`group`, neighbours / degree AS share))) AS reach"),
+        )
     )
     clean = " OR ".join(f"(level = {arm} AND n{arm} = degree)" for arm in range(arms))
     return join_ids(counted, grouped, "cluster_id", "inner").selectExpr(
         *("unit_id", "cluster_id", "`group`", "level", "degree", "c", "interior"),
         "inside / greatest(degree, 1) AS inside",
         f"{clean} AS clean",
+        "if(inside > 0, reach, array_append(reach, struct(`group`, 0D AS share))) AS reach",
         *(f"n{arm} / greatest(degree, 1) AS share1_{arm}" for arm in range(arms)),
     )
 

@@ -72,6 +72,13 @@ class MemoryGraph:
         """The share of each unit's neighbours that are in its own cluster."""
         return np.asarray((self._touches * self._member).sum(axis=1) / np.maximum(self.degree, 1))
 
+    @cached_property
+    def reach(self) -> sparse.csr_array:
+        """A stored entry for each unit's own cluster and each of its neighbours': their share of its neighbours."""
+        marked = (self._touches + self._member / 2).tocsr()
+        marked.data = np.floor(marked.data) / np.repeat(np.maximum(self.degree, 1), np.diff(marked.indptr))
+        return marked
+
     def neighbour_mean(self, values: Array) -> Array:
         return np.asarray(self.adjacency @ values / np.maximum(self.degree, 1))
 

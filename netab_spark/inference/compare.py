@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from netab_spark.errors import first_line
+from netab_spark.inference import noise
 from netab_spark.inference.estimator import Estimate, Estimator, Unavailable
 from netab_spark.inference.intervals import Contrast
 from netab_spark.inference.sums import Source, Sums
@@ -17,8 +18,15 @@ from netab_spark.inference.unit import Unit, reads_predictions
 
 log = logging.getLogger(__name__)
 
+UNITS = Products([1], [1])
 ROUNDING = 1e-10
 """A standard error this small, relative to the means, is rounding and not noise."""
+DOMINANT = 0.9
+"""If one cluster among many supplies this share of the variance, nothing shows how large the variance is."""
+MANY = 5
+USELESS = 5
+"""For a metric that is never negative, a margin of this many times the larger mean says nothing."""
+REMEDY = "cap the metric, run for longer, or give the smaller arm more clusters"
 
 
 @dataclass(frozen=True)
@@ -83,8 +91,9 @@ def compare(plan: Plan, sources: Sequence[Source], counts: Counts, arms: Sequenc
             with np.errstate(all="ignore"):
                 parts = [_run(plan, source, len(arms)) for source in sources]
                 estimate = parts[0] if len(parts) == 1 else _ratio(*parts)
+                units = sources[0](UNITS)[..., 0, 0]
                 return [
-                    _compare_arm(plan.estimator, estimate, used, arms, arm, is_ratio=len(parts) > 1)
+                    _compare_arm(plan.estimator, estimate, counts, units, arms, arm, is_ratio=len(parts) > 1)
                     for arm in range(1, len(arms))
                 ]
         except Exception as error:
@@ -103,29 +112,41 @@ def _run(plan: Plan, source: Source, arms: int) -> Estimate:
     result = plan.estimator.mean(Sums(plan.requests, source, arms))
     estimate = result if isinstance(result, Estimate) else Estimate(result)
     means = np.atleast_2d(np.asarray(estimate.means, dtype=float))
-    replicates = len(source(as_products(1)[0])) + 1
+    replicates = len(source(UNITS)) + 1
     if means.shape != (replicates, arms) and not (plan.estimator.no_interval and means.shape == (1, arms)):
         raise ValueError(f"mean() must be shaped (replicate, arm) = {(replicates, arms)}, not {means.shape}")
-    return Estimate(means, estimate.deviations, plan.estimator.no_interval or estimate.no_interval)
+    means = np.concatenate([means[:1].clip(*estimate.bounds), means[1:]])
+    return replace(estimate, means=means, no_interval=plan.estimator.no_interval or estimate.no_interval)
 
 
 def _ratio(top: Estimate, bottom: Estimate) -> Estimate:
+    """The jackknife divides replicate by replicate; the other kinds of noise go through the ratio's two slopes."""
     means = top.means / bottom.means
-    slopes = ((top.deviations, 1 / bottom.means[0]), (bottom.deviations, -means[0] / bottom.means[0]))
+    by_top, by_bottom = 1 / bottom.means[0], -means[0] / bottom.means[0]
+    slopes = ((top.deviations, by_top), (bottom.deviations, by_bottom))
     deviations = [part * slope for part, slope in slopes if part is not None]
-    return Estimate(means, np.concatenate(deviations) if deviations else None, top.no_interval or bottom.no_interval)
-
-
-def _noise(estimate: Estimate, arm: int) -> Array:
-    """A vector whose squared length is the variance of the arm's mean."""
-    left_out = estimate.means[1:, arm]
-    jackknife = (left_out - left_out.mean()) * np.sqrt(1 - 1 / len(left_out))
-    return jackknife if estimate.deviations is None else np.append(jackknife, estimate.deviations[:, arm])
+    ratio = Estimate(means, np.concatenate(deviations) if deviations else None, top.no_interval or bottom.no_interval)
+    if top.influence is not None and bottom.influence is not None:
+        ratio = replace(ratio, influence=top.influence * by_top + bottom.influence * by_bottom)
+    if top.bounds[0] == bottom.bounds[0] == 0:
+        ratio = replace(ratio, bounds=(0.0, np.inf))
+    if top.pull is not None and bottom.pull is not None:
+        ratio = replace(ratio, pull=top.pull * by_top + bottom.pull * by_bottom)
+    return ratio
 
 
 def _compare_arm(
-    estimator: Estimator, estimate: Estimate, used: Sequence[Count], arms: Sequence[str], arm: int, *, is_ratio: bool
+    estimator: Estimator,
+    estimate: Estimate,
+    counts: Counts,
+    units: Array,
+    arms: Sequence[str],
+    arm: int,
+    *,
+    is_ratio: bool,
 ) -> Comparison:
+    """`units` counts the units of each group and level."""
+    used = counts[estimator.units]
     kind = {"clean": "clean ", "interior": "interior "}.get(estimator.units, "")
     not_finite = "has a zero denominator" if is_ratio else "has a mean that is not finite"
     means: list[float | None] = []
@@ -148,9 +169,20 @@ def _compare_arm(
     smaller = min((arm, 0), key=lambda side: used[side].groups)
     if used[smaller].groups < 2:
         return result(f"no interval: arm {arms[smaller]!r} has {kind}units in only one cluster")
-    contrast = Contrast(arm_mean, control_mean, _noise(estimate, arm), _noise(estimate, 0), used[smaller].groups - 1)
-    if not np.isfinite(contrast.std_error):
+    both = (used[arm], used[0])
+    noises = [
+        noise.left_out(estimate, arm, used[smaller].groups - 1),
+        noise.redrawn(estimate, arm, units, [n.units for n in both], sum(n.groups for n in both) - 2),
+    ]
+    if not all(np.isfinite(each.std_error) for each in noises):
         return result("no interval: the estimate rests on a single cluster")
-    if contrast.std_error <= ROUNDING * max(abs(arm_mean), abs(control_mean)):
+    larger_mean = max(abs(arm_mean), abs(control_mean))
+    noises = [each for each in noises if each.std_error > ROUNDING * larger_mean]
+    if not noises:
         return result("no interval: the metric does not vary between clusters")
-    return result(None, contrast)
+    widest = max(noises, key=lambda each: each.margin(0.05))
+    if widest.largest_share > DOMINANT and used[smaller].groups >= MANY:
+        return result(f"no interval: one cluster supplies {widest.largest_share:.0%} of the variance; {REMEDY}")
+    if estimate.bounds[0] == 0 and widest.margin(0.05) > USELESS * larger_mean:
+        return result(f"no interval: its margin would be over {USELESS} times the mean; {REMEDY}")
+    return result(None, Contrast(arm_mean, control_mean, tuple(noises)))

@@ -8,6 +8,8 @@ import numpy as np
 
 OPEN_ENDED_HORIZON = 14
 """With no end date, half of the error budget is spent in this many days."""
+LAST_DAY_SHARE = 0.8
+"""What the `late` schedule keeps for the last day."""
 
 
 def holm(p_values: Sequence[float]) -> list[float]:
@@ -31,11 +33,13 @@ CORRECTIONS: dict[str, Callable[[Sequence[float]], list[float]]] = {
 }
 
 
-def look_share(day: int, planned_days: int | None) -> float:
+def look_share(day: int, planned_days: int | None, schedule: str = "even") -> float:
     """The share of alpha that the look on this day (1 is the first) may spend.
 
     The shares add up to at most 1, so the union bound holds however the days are correlated.
     """
-    if planned_days is not None:
+    if planned_days is None:
+        return OPEN_ENDED_HORIZON / ((day + OPEN_ENDED_HORIZON - 1) * (day + OPEN_ENDED_HORIZON))
+    if schedule == "even" or planned_days == 1:
         return 1 / planned_days
-    return OPEN_ENDED_HORIZON / ((day + OPEN_ENDED_HORIZON - 1) * (day + OPEN_ENDED_HORIZON))
+    return LAST_DAY_SHARE if day == planned_days else (1 - LAST_DAY_SHARE) * day / sum(range(planned_days))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -28,6 +29,12 @@ class Estimate:
     """Shaped (any, arm); `deviations.T @ deviations` is added to the covariance of the means."""
     no_interval: str | None = None
     """Why this experiment allows no honest interval, if so."""
+    influence: Array | None = None
+    """Shaped (group, arm): what each group's draw added to each mean, if it reaches beyond the group's own units."""
+    pull: Array | None = None
+    """Shaped (group, level, arm): how far each mean would move if the group had drawn that level."""
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    """The published means are held within these. The replicates are not, so that they still show the noise."""
 
 
 class Estimator(ABC):

@@ -1,10 +1,12 @@
-"""Student-t intervals from a jackknife covariance."""
+"""Student-t intervals. An effect has several estimates of its noise, and the widest interval stands."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
+import numpy as np
 from scipy import special
 
 from netab_spark.inference.terms import Array
@@ -16,14 +18,45 @@ def t_quantile(df: float, alpha: float) -> float:
 
 
 @dataclass(frozen=True)
+class Noise:
+    """One estimate of the noise in two means. Each array has a row for each independent source, such as a
+    cluster, and the sum of its squares is the variance of that mean."""
+
+    arm: Array
+    control: Array
+    most_df: float
+
+    @cached_property
+    def _variances(self) -> Array:
+        return np.asarray(((self.arm - self.control) ** 2).reshape(len(self.arm), -1).sum(axis=1))
+
+    @property
+    def std_error(self) -> float:
+        return math.sqrt(self._variances.sum())
+
+    @property
+    def largest_share(self) -> float:
+        """The share of the variance that comes from one source."""
+        return float(self._variances.max() / self._variances.sum())
+
+    @cached_property
+    def df(self) -> float:
+        """Satterthwaite's: when a few sources supply most of the variance, it is poorly known."""
+        shares = self._variances / self._variances.sum()
+        # A normal variable's fourth moment is 3, so equal clusters give back their own number.
+        return min(self.most_df, 3 / float(shares @ shares) - 1)
+
+    def margin(self, alpha: float) -> float:
+        return t_quantile(self.df, alpha) * self.std_error
+
+
+@dataclass(frozen=True)
 class Contrast:
-    """An arm against the control. `arm_noise @ arm_noise` is the variance of the arm's mean."""
+    """An arm against the control."""
 
     arm_mean: float
     control_mean: float
-    arm_noise: Array
-    control_noise: Array
-    df: float
+    noises: tuple[Noise, ...]
 
     @property
     def effect(self) -> float:
@@ -31,32 +64,36 @@ class Contrast:
 
     @property
     def std_error(self) -> float:
-        return math.hypot(*(self.arm_noise - self.control_noise))
+        return max(noise.std_error for noise in self.noises)
 
     @property
     def p_value(self) -> float:
-        return 2 * float(special.stdtr(self.df, -abs(self.effect) / self.std_error))
+        return max(2 * float(special.stdtr(noise.df, -abs(self.effect) / noise.std_error)) for noise in self.noises)
 
-    def for_far_tails(self) -> Contrast:
-        """With Satterthwaite's degrees of freedom, if fewer, for the tiny alphas of daily looks.
+    def of_arm_alone(self) -> Contrast:
+        """The arm's mean against a fixed 0."""
+        return Contrast(self.arm_mean, 0.0, tuple(replace(noise, control=0 * noise.control) for noise in self.noises))
 
-        When a few clusters supply most of the variance, the t quantile is too short far out in the tail.
-        """
-        shares = ((self.arm_noise - self.control_noise) / self.std_error) ** 2
-        # A normal variable's fourth moment is 3, so equal clusters give back their own number.
-        return replace(self, df=min(self.df, 3 / float(shares @ shares) - 1))
+    def margin(self, alpha: float) -> float:
+        """The interval's half-width."""
+        return max(noise.margin(alpha) for noise in self.noises)
 
     def interval(self, alpha: float) -> tuple[float, float]:
-        half = t_quantile(self.df, alpha) * self.std_error
-        return self.effect - half, self.effect + half
+        return self.effect - self.margin(alpha), self.effect + self.margin(alpha)
 
     def relative_interval(self, alpha: float) -> tuple[float, float] | None:
         """Fieller's interval for effect / |control mean|; None if the control mean could be 0."""
-        if self.control_mean == 0:
-            return None
-        scale = t_quantile(self.df, alpha) / abs(self.control_mean)
-        base = self.control_noise * math.copysign(scale, self.control_mean)
-        top = (self.arm_noise - self.control_noise) * scale
+        ends: list[float] = []
+        for noise in self.noises:
+            if self.control_mean == 0 or (found := self._fieller(noise, alpha)) is None:
+                return None
+            ends += found
+        return min(ends), max(ends)
+
+    def _fieller(self, noise: Noise, alpha: float) -> tuple[float, float] | None:
+        scale = t_quantile(noise.df, alpha) / abs(self.control_mean)
+        base = np.ravel(noise.control) * math.copysign(scale, self.control_mean)
+        top = np.ravel(noise.arm - noise.control) * scale
         lift = self.effect / abs(self.control_mean)
         a, b, c = 1 - float(base @ base), lift - float(top @ base), lift**2 - float(top @ top)
         if a <= 0:

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from netab_spark.inference.estimator import Estimator
+from netab_spark.inference.estimator import Estimate, Estimator
 from netab_spark.inference.sums import Sums
-from netab_spark.inference.terms import Array, Products, Request, Term
+from netab_spark.inference.terms import Array, Products, Reach, Request, Term
 from netab_spark.inference.unit import Unit
 
 
@@ -39,7 +39,8 @@ class Spillover(Estimator):
     """The slope of the metric on the arms of a unit's neighbours in other clusters; 0 for the control.
 
     Those arms are drawn independently of the unit's own. Taken relative to its expected value, their share
-    is unrelated to everything about the unit, so the slope is 0 unless there is interference.
+    is unrelated to everything about the unit, so the slope is 0 unless there is interference. The metric is
+    taken in units of its noise, or a few hubs would hide what happens to everyone else.
     """
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
@@ -49,13 +50,38 @@ class Spillover(Estimator):
         assigned = sum(outside[1:], outside[0])
         surprise = [outside[arm] - assigned * (unit.chances[arm] / sum(unit.chances)) for arm in arms[1:]]
         row = [*surprise, *own[1:], unit.inside, unit.degree.log1p(), Term.of(1)]
-        return {"xx": Products(row, row), "xy": Products(row, [unit.y])}
+        with_y = [*row, unit.y / unit.scale]
+        return {
+            "gram": Products(row, with_y),
+            "reached": Reach([1], with_y, by_share=True),
+            "reached_inside": Products([unit.inside], with_y),
+        }
 
-    def mean(self, sums: Sums) -> Array:
-        xx, xy = (sums.replicates(sums.by_group(name).sum(axis=1)) for name in ("xx", "xy"))
-        slopes = np.linalg.solve(xx + 1e-12 * sums.size * np.eye(xx.shape[-1]), xy)[:, : sums.arms - 1, 0]
-        identified = xx[0].diagonal()[: sums.arms - 1] > 1e-9
-        return np.pad(np.where(identified, slopes, np.nan), ((0, 0), (1, 0)))
+    def mean(self, sums: Sums) -> Estimate:
+        gram, slopes = sums.replicates(sums.by_group("gram").sum(axis=1)), sums.arms - 1
+        xx, xy = gram[..., :-1], gram[..., -1:]
+        inverse = np.linalg.inv(xx + 1e-12 * sums.size * np.eye(xx.shape[-1]))
+        coefficients = (inverse @ xy)[..., 0]
+        identified = xx[0].diagonal()[:slopes] > 1e-9
+        means = np.pad(np.where(identified, coefficients[:, :slopes], np.nan), ((0, 0), (1, 0)))
+
+        # A cluster that draws an arm raises that arm's regressor for its members' friends in other clusters.
+        outside = (sums.by_group("reached") - sums.by_group("reached_inside")).sum(axis=1)[:, 0]
+        residuals = outside @ np.append(-coefficients[0], 1)
+        pull = np.zeros((len(residuals), sums.levels, sums.arms))
+        pull[:, 1 : sums.arms, 1:] = residuals[:, None, None] * inverse[0, :slopes, :slopes]
+        return Estimate(means, pull=pull)
+
+
+def size_sums(unit: Unit) -> Mapping[str, Request]:
+    return {"size": abs(unit.y), "square": unit.y * unit.y}
+
+
+def concentration(sums: Sums) -> tuple[float, float]:
+    """Kish's effective number of units behind the metric, and the largest share that one group holds."""
+    by_group = sums.by_group("size").sum(axis=1)
+    total = by_group.sum()
+    return float(total**2 / sums.population("square")), float(by_group.max() / total)
 
 
 def weight_sums(unit: Unit) -> Mapping[str, Request]:

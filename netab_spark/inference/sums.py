@@ -39,6 +39,11 @@ class Sums:
         """The number of units in the population."""
         return float(self._source(Products([ONE], [ONE])).sum())
 
+    @property
+    def levels(self) -> int:
+        """The number of arms, and one more if some unit or neighbour has none."""
+        return int(self._source(Products([ONE], [ONE])).shape[1])
+
     def by_group(self, name: str) -> Array:
         """The raw sums, shaped (group, level, ...). The levels are the arms, then any "no arm"."""
         products, shape = as_products(self._requests[name])

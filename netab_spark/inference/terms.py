@@ -46,6 +46,9 @@ class Term:
     def __neg__(self) -> Term:
         return 0 - self
 
+    def __abs__(self) -> Term:
+        return _apply("abs({0})", np.abs, self)
+
     def __mul__(self, other: Term | float) -> Term:
         factor = Term.of(other)
         if ONE in (self, factor):
@@ -70,6 +73,13 @@ class Term:
     def log1p(self) -> Term:
         """log(1 + x); NaN at and below -1."""
         return _apply("coalesce(log1p({0}), double('NaN'))", lambda x: np.where(x > -1, np.log1p(x), np.nan), self)
+
+    def exp(self) -> Term:
+        return _apply("exp({0})", np.exp, self)
+
+    def at_most(self, ceiling: Term | float) -> Term:
+        """The smaller of the two."""
+        return _apply("least({0}, {1})", np.minimum, self, ceiling)
 
     def at_least(self, floor: Term | float) -> Term:
         """The larger of the two."""
@@ -109,6 +119,20 @@ class Products:
             raise ValueError("a list of terms to sum is empty")
         object.__setattr__(self, "left", tuple(map(Term.of, left)))
         object.__setattr__(self, "right", tuple(map(Term.of, right)))
+
+
+@dataclass(frozen=True, init=False)
+class Reach(Products):
+    """Products that are charged to every cluster whose draw reaches the unit: its own, and its neighbours'.
+
+    With `by_share`, a cluster is charged in proportion to its share of the unit's neighbours; else in full.
+    """
+
+    by_share: bool
+
+    def __init__(self, left: Sequence[Term | float], right: Sequence[Term | float], *, by_share: bool) -> None:
+        super().__init__(left, right)
+        object.__setattr__(self, "by_share", by_share)
 
 
 Request = Term | float | Sequence[Term | float] | Products

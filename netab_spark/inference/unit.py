@@ -33,6 +33,11 @@ class Unit:
     """The metric. A ratio is estimated twice, for its numerator and for its denominator."""
     pre: Term | None
     """The metric before the experiment, when `pre_days` is set."""
+    baseline: Term
+    """The metric's fitted level for a unit like this one, where 1 is the mean. A metric with negative values
+    and even noise has no level; this is then its pre-experiment value, or 0 without one."""
+    scale: Term
+    """The size of the metric's noise for a unit like this one, where 1 is the mean."""
     prediction: Term
     """The exported prediction for the unit's own arm."""
     predictions: tuple[Term, ...]
@@ -69,6 +74,8 @@ def describe_unit(design: Design, *, has_pre: bool) -> Unit:
     return Unit(
         y=column("y"),
         pre=column("pre") if has_pre else None,
+        baseline=column("baseline"),
+        scale=column("scale"),
         prediction=column("f_own"),
         predictions=tuple(column(f"f_{arm}") for arm in range(len(design.arms))),
         shares=tuple(
@@ -85,5 +92,9 @@ def reads_predictions(term: Term) -> bool:
     return any(name.startswith("f_") for name in term.columns)
 
 
+def changes_daily(term: Term) -> bool:
+    return reads_predictions(term) or "y" in term.columns
+
+
 def depends_on_metric(term: Term) -> bool:
-    return reads_predictions(term) or not term.columns.isdisjoint({"y", "pre"})
+    return changes_daily(term) or not term.columns.isdisjoint({"pre", "baseline", "scale"})

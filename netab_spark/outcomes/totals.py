@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pyspark.sql import DataFrame
@@ -29,8 +29,15 @@ class Totals:
     frame: DataFrame
     """`unit_id`, `y<i>`, `pre<i>` if there is a pre-period, and evidence. A bad value makes a NaN."""
     caps: dict[int, float]
+    pre_caps: dict[int, float]
+    """A percentile of the pre-experiment value is its own, so that it stays the same from day to day."""
     fingerprint: str | None
     resumed_from: dt.date | None
+    kept: bool
+    """Whether `frame` can be read again without summing the outcomes again."""
+
+    def reusable(self, store: Store) -> Totals:
+        return self if self.kept else replace(self, frame=store.cache(self.frame), kept=True)
 
     @property
     def evidence_sql(self) -> dict[str, str]:
@@ -68,23 +75,43 @@ class Totals:
         return self.check(found, found["matched"], [i for i in indexes if not np.isfinite(found[f"s{i}"])])
 
 
-def get_totals(rows: OutcomeRows, date: dt.date, population: DataFrame, store: Store) -> Totals:
+def get_totals(
+    rows: OutcomeRows, date: dt.date, population: DataFrame, store: Store, *, running: bool = True
+) -> Totals:
+    """Unless `running`, the stored running totals are neither used nor changed."""
     fingerprint = of_days(rows.source, rows.table, rows.days, rows.first, date)
-    sums, resumed_from = _running_sums(rows, date, fingerprint, store)
-    caps = {index: part.cap for index, (_, part) in enumerate(rows.series) if isinstance(part.cap, float)}
+    sums, resumed_from, kept = _running_sums(rows, date, fingerprint if running else None, store)
+    fixed = {index: part.cap for index, (_, part) in enumerate(rows.series) if isinstance(part.cap, float)}
     percentiles = {
         index: part.cap.percentile for index, (_, part) in enumerate(rows.series) if isinstance(part.cap, Percentile)
     }
-    if percentiles:
-        sums = store.cache(sums)
-        caps |= _percentile_caps(join_ids(sums, population.select("unit_id"), "unit_id", "semi"), percentiles)
-    final = {
-        name: F.expr(finish(rows, caps, index, name).sql)
-        for index, (_, part) in enumerate(rows.series)
-        for name in [f"y{index}", *([f"pre{index}"] if rows.pre_days else [])]
-        if part.type == "conversion" or index in caps
-    }
-    return Totals(rows, date, sums.withColumns(final) if final else sums, caps, fingerprint, resumed_from)
+    if percentiles and not kept:
+        sums, kept = store.cache(sums), True
+    caps, final = {"y": fixed, "pre": fixed}, {}
+    for prefix in ("y", "pre") if rows.pre_days else ("y",):
+        if percentiles:
+            members = join_ids(sums, population.select("unit_id"), "unit_id", "semi")
+            caps[prefix] = fixed | _percentile_caps(members, prefix, percentiles)
+        for index, (_, part) in enumerate(rows.series):
+            if part.type == "conversion" or index in caps[prefix]:
+                final[f"{prefix}{index}"] = F.expr(finish(rows, caps[prefix], index, f"{prefix}{index}").sql)
+    frame = sums.withColumns(final) if final else sums
+    return Totals(rows, date, frame, caps["y"], caps["pre"], fingerprint, resumed_from, kept)
+
+
+def totals_fingerprint(rows: OutcomeRows, date: dt.date) -> str | None:
+    """Changes whenever the totals through this date could; None if metadata cannot tell."""
+    fingerprint = None if _is_volatile(rows) else of_days(rows.source, rows.table, rows.days, rows.first, date)
+    return fingerprint and digest(_definition(rows), [part.cap for _, part in rows.series], date, fingerprint)
+
+
+def _is_volatile(rows: OutcomeRows) -> bool:
+    return any(is_volatile(part.expression) or is_volatile(part.where) for _, part in rows.series)
+
+
+def _definition(rows: OutcomeRows) -> tuple[object, ...]:
+    series = [part.model_dump(exclude={"cap"}) for _, part in rows.series]
+    return series, rows.config.timezone, rows.first, rows.pre_days
 
 
 def finish(rows: OutcomeRows, caps: Mapping[int, float], index: int, name: str) -> Term:
@@ -97,18 +124,14 @@ def finish(rows: OutcomeRows, caps: Mapping[int, float], index: int, name: str) 
 
 def _running_sums(
     rows: OutcomeRows, date: dt.date, fingerprint: str | None, store: Store
-) -> tuple[DataFrame, dt.date | None]:
-    """Start from the stored sums of an earlier day, if no file behind them has changed."""
-    volatile = any(is_volatile(part.expression) or is_volatile(part.where) for _, part in rows.series)
-    if rows.days.partition is None or fingerprint is None or volatile:
-        return rows.by_unit(rows.first, date), None
-    config = rows.config
-    definition = (
-        [part.model_dump(exclude={"cap"}) for _, part in rows.series],
-        config.timezone,
-        rows.first,
-        rows.pre_days,
-    )
+) -> tuple[DataFrame, dt.date | None, bool]:
+    """Start from the stored sums of an earlier day, if no file behind them has changed.
+
+    Returns the sums, that day, and whether they are now in the store.
+    """
+    if rows.days.partition is None or fingerprint is None or _is_volatile(rows):
+        return rows.by_unit(rows.first, date), None, False
+    config, definition = rows.config, _definition(rows)
     slot = f"experiments/{config.key}/totals"
     through, latest = None, store.latest(slot)
     if latest:
@@ -119,22 +142,22 @@ def _running_sums(
     if latest is None or through is None:
         sums = rows.by_unit(rows.first, date)
     elif through > date:
-        return rows.by_unit(rows.first, date), None
+        return rows.by_unit(rows.first, date), None, False
     elif through == date:
-        return latest.frame, through
+        return latest.frame, through, True
     else:
         sums = rows.by_unit(through + dt.timedelta(1), date, latest.frame)
     if store.writable:
         sums = store.put(slot, digest(definition, fingerprint), sums, lambda _: {"through": date.isoformat()}).frame
-    return sums, through
+    return sums, through, store.writable
 
 
-def _percentile_caps(sums: DataFrame, percentiles: Mapping[int, float]) -> dict[int, float]:
+def _percentile_caps(sums: DataFrame, prefix: str, percentiles: Mapping[int, float]) -> dict[int, float]:
     """Nearest-rank percentiles of the positive totals, to within 0.1%.
 
     Counts in narrow bins give the same answer on any partitioning, which an approximate sketch does not.
     """
-    values = sums.select(F.posexplode(F.array(*(f"y{index}" for index in percentiles))))
+    values = sums.select(F.posexplode(F.array(*(f"{prefix}{index}" for index in percentiles))))
     bins = (
         values.where("col > 0 AND NOT isnan(col * 0D)")
         .groupBy("pos", F.expr("floor(ln(col) * 1000)"))

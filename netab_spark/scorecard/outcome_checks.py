@@ -12,6 +12,7 @@ from netab_spark.inference.unit import Unit
 from netab_spark.tables.contracts import Health
 
 INTERFERENCE_ALPHA = 0.01
+FEW_UNITS = 30
 
 
 class OutcomeChecks:
@@ -22,12 +23,13 @@ class OutcomeChecks:
         self._pre = None if unit.pre is None else make_plan(probes.MeanOf(unit.pre), unit)
         self._spillover = make_plan(probes.Spillover(), unit)
         self._weights = probes.weight_sums(unit)
+        self._sizes = probes.size_sums(unit)
         self._fit = probes.fit_sums(unit) if predictions else {}
 
     @property
     def blocks(self) -> list[Products]:
         plans = [*(plan for _, plan in self._traits), self._spillover, *([self._pre] if self._pre else [])]
-        requests = [*self._weights.values(), *self._fit.values()]
+        requests = [*self._weights.values(), *self._sizes.values(), *self._fit.values()]
         return [block for plan in plans for block in plan.blocks] + [as_products(each)[0] for each in requests]
 
     def run(self, sources: Mapping[str, Source], counts: Counts, *, adjusted: bool) -> list[Health]:
@@ -53,6 +55,7 @@ class OutcomeChecks:
                 else f"No sign that {name} depends on the arms of a unit's neighbours. A weak link could go unseen."
             )
             yield Health("interference", "warn" if found else "pass", p_value, detail, name)
+        yield self._concentration(name, source, counts)
         explained = probes.variance_explained(Sums(self._fit, source, len(self._arms))) if predicted else None
         if explained is not None:
             advice = " They are worse than a constant: retrain, or rely on amii_reg." if explained < -0.05 else ""
@@ -60,6 +63,22 @@ class OutcomeChecks:
                 f"The predictions explain {round(100 * explained)}% of the variance of {name} among interior units."
             )
             yield Health("prediction_fit", "warn" if advice else "pass", explained, detail + advice, name)
+
+    def _concentration(self, name: str, source: Source, counts: Counts) -> Health:
+        """Only a warning: the metric's own intervals widen or are withheld, and the other metrics keep theirs."""
+        units, largest = probes.concentration(Sums(self._sizes, source, len(self._arms)))
+        fewest, arm = min((count.units, arm) for count, arm in zip(counts["arm"], self._arms, strict=True))
+        in_arm = units * fewest / counts["population"][0].units
+        detail = (
+            f"{name} is spread as if over {units:,.0f} equal units; no cluster holds more than {largest:.1%} of it."
+        )
+        if in_arm >= FEW_UNITS:
+            return Health("concentration", "pass", in_arm, detail, name)
+        advice = (
+            f" That leaves about {in_arm:.2g} for {arm}, so a few units decide the result. "
+            "Cap the metric if a few have huge values; for a rare event, run for longer or use a larger arm."
+        )
+        return Health("concentration", "warn", in_arm, detail + advice, name)
 
     def _balance(self, traits: Sequence[tuple[str, Plan, Source]], counts: Counts) -> Health:
         tests = [

@@ -32,9 +32,8 @@ def make_row(comparison: Comparison, alpha: float, look_share: float) -> Row:
     if contrast is not None:
         row |= {"std_error": contrast.std_error, "p_value": contrast.p_value}
         row["ci_lower"], row["ci_upper"] = contrast.interval(alpha)
-        daily = contrast.for_far_tails()
-        row["seq_ci_lower"], row["seq_ci_upper"] = daily.interval(alpha * look_share)
-        row["seq_p_value"] = min(daily.p_value / look_share, 1.0)
+        row["seq_ci_lower"], row["seq_ci_upper"] = contrast.interval(alpha * look_share)
+        row["seq_p_value"] = min(contrast.p_value / look_share, 1.0)
         if relative := contrast.relative_interval(alpha):
             row["rel_ci_lower"], row["rel_ci_upper"] = relative
         elif base:
@@ -58,10 +57,9 @@ def add_verdicts(
     if not healthy:
         return
     alpha = decision.alpha * (look_share if decision.sequential else 1)
-    contrasts = [contrast.for_far_tails() if decision.sequential else contrast for _, contrast in tested]
-    adjusted = CORRECTIONS[decision.correction]([contrast.p_value for contrast in contrasts])
+    adjusted = CORRECTIONS[decision.correction](p_values)
     each = alpha if decision.correction == "none" else alpha / len(tested)
-    for (row, _), contrast, p_value in zip(tested, contrasts, adjusted, strict=True):
+    for (row, contrast), p_value in zip(tested, adjusted, strict=True):
         row["verdict"] = _verdict(config.metrics[row["metric"]], contrast, p_value < alpha, each)
 
 

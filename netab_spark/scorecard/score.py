@@ -43,7 +43,9 @@ def score(experiment: Experiment, date: dt.date) -> Scorecard:
 class _Run:
     def __init__(self, experiment: Experiment, date: dt.date) -> None:
         self.experiment, self.config, self.date = experiment, experiment.config, date
-        self.look_share = look_share(self.config.day_number(date), self.config.planned_days)
+        self.look_share = look_share(
+            self.config.day_number(date), self.config.planned_days, self.config.decision.schedule
+        )
         self.estimators = load_estimators(self.config.network.estimators)
         self.primary = self.config.network.primary or primary_of(self.estimators)
         self.series = {name: index for index, name in enumerate(self.config.series)}
@@ -67,13 +69,16 @@ class _Run:
         plans = {name: make_plan(estimator, unit) for name, estimator in self.estimators.items()}
         wants_predictions = any(plan.needs_predictions for plan in plans.values())
         with self._timed("totals"):
-            totals = get_totals(experiment.outcomes, self.date, exposure.everyone, experiment.store)
+            totals = get_totals(experiment.outcomes, self.date, exposure.everyone, experiment.store).reusable(
+                experiment.store
+            )
 
         def gather(predictions: DataFrame | None) -> tuple[ClusterSums, OutcomeChecks]:
             checks = OutcomeChecks(unit, design.arms, exposure.features, predictions=predictions is not None)
             usable = [plan for plan in plans.values() if predictions is not None or not plan.needs_predictions]
-            sums = ClusterSums(exposure, design, [*checks.blocks, *(block for plan in usable for block in plan.blocks)])
-            sums.gather(totals, predictions, experiment.store, f"experiments/{config.key}/sums")
+            blocks = [*checks.blocks, *(block for plan in usable for block in plan.blocks)]
+            sums = ClusterSums(experiment, unit, blocks)
+            sums.gather(totals, predictions)
             return sums, checks
 
         with self._timed("sums"):

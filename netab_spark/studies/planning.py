@@ -2,200 +2,168 @@
 
 from __future__ import annotations
 
-import datetime as dt
-import logging
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
-from pyspark.sql import functions as F
 
 from netab_spark.config.model import Config
-from netab_spark.errors import ConfigError, InputError
-from netab_spark.experiment import Experiment
-from netab_spark.graph.collect import align, collect_graph
-from netab_spark.graph.covariates import read_covariates
-from netab_spark.graph.memory import Array, MemoryGraph
+from netab_spark.graph.memory import Array
+from netab_spark.inference.baseline import fitting_day
 from netab_spark.inference.compare import Comparison, make_plan
 from netab_spark.inference.corrections import look_share
 from netab_spark.inference.registry import load_estimators
+from netab_spark.inference.sums import Source
 from netab_spark.inference.unit import describe_unit
-from netab_spark.outcomes.rows import OutcomeRows
-from netab_spark.outcomes.totals import finish, get_totals
 from netab_spark.progress import track
 from netab_spark.studies.draw import Draw, make_design
-from netab_spark.tables.frames import to_arrow
+from netab_spark.studies.history import History
+from netab_spark.studies.planted import Planted
 
-log = logging.getLogger(__name__)
-
-DEFAULT_DAYS = 14
+Row = dict[str, Any]
 RATES = ("false_alarm_rate", "peeking_rate", "sequential_rate")
-MAX_CELLS = 200_000_000
+NO_EFFECT = Planted()
 
 
-@dataclass(frozen=True)
-class History:
-    """A stand-in experiment on the days before the real one."""
+@dataclass
+class Cell:
+    """One estimator on one metric at one treated share. The lists have an item for each draw with an estimate."""
 
-    config: Config
-    graph: MemoryGraph
-    looks: list[dict[str, Array]]
-    """For each day, every unit's `y<i>` so far, and its `pre<i>`."""
-    covariates: dict[str, Array]
+    truth: float
+    draws: int = 0
+    reason: str | None = None
+    errors: list[float] = field(default_factory=list)
+    control_means: list[float] = field(default_factory=list)
+    margins: list[tuple[float, float]] = field(default_factory=list)
+    """The half-widths of the last day's single-look and sequential intervals; NaN if it has none."""
+    misses: list[tuple[bool, bool, bool]] = field(default_factory=list)
+    """Whether an interval missed the truth, in the order of RATES."""
 
+    def add(self, looks: Sequence[Comparison], truths: Sequence[float], config: Config) -> None:
+        """`looks` are the last days of the experiment, in order."""
+        last, alpha, days = looks[-1], config.decision.alpha, config.planned_days or len(looks)
+        self.draws += 1
+        self.reason = last.reason or self.reason
+        if last.effect is None or last.control_mean is None:
+            return
+        margins, errors = np.full((len(looks), 2), np.nan), np.zeros(len(looks))
+        for place, (look, truth) in enumerate(zip(looks, truths, strict=True)):
+            if look.contrast:
+                share = look_share(days - len(looks) + 1 + place, days, config.decision.schedule)
+                margins[place] = look.contrast.margin(alpha), look.contrast.margin(alpha * share)
+                errors[place] = look.contrast.effect - truth
+        missed = np.abs(errors)[:, None] > margins
+        self.errors.append(last.effect - self.truth)
+        self.control_means.append(last.control_mean)
+        self.margins.append((margins[-1, 0], margins[-1, 1]))
+        self.misses.append((bool(missed[-1, 0]), bool(missed[:, 0].any()), bool(missed[:, 1].any())))
 
-def read_history(experiment: Experiment, days: int | None) -> History:
-    config, tables, store = experiment.config, experiment.tables, experiment.store
-    last = config.start_date - dt.timedelta(1)
-    outcomes = experiment.outcomes
-    earliest, latest = outcomes.days.extent(outcomes.table, before=config.start_date)
-    if earliest is None or latest is None:
-        raise InputError(f"outcomes: there are no rows before start_date, {config.start_date}, to plan from")
-    last = min(last, latest)
-    available = (last - earliest).days + 1
-    days = days or min(available, config.planned_days or DEFAULT_DAYS, DEFAULT_DAYS)
-    if days > available:
-        raise ConfigError(f"--days: the outcomes have only {available} days before start_date")
-    pre_days = min(config.network.pre_days, available - days)
-    if pre_days < config.network.pre_days:
-        log.warning(
-            "only %d days are left for the pre-experiment value, so amii_reg will do better than shown", pre_days
-        )
-    log.info("using the %d days through %s", days, last)
-    stand_in = config.model_copy(update={"start_date": last - dt.timedelta(days - 1), "end_date": last})
-    rows = OutcomeRows(tables["outcomes"], stand_in, pre_days=pre_days)
+    @property
+    def with_interval(self) -> Array:
+        return ~np.isnan(np.reshape(self.margins, (-1, 2))[:, 0])
 
-    collected = collect_graph(tables, "a power or A/A analysis")
-    if collected.graph.size * days * len(rows.series) > MAX_CELLS:
-        raise ConfigError(f"--days: units times days times metrics may be at most {MAX_CELLS:,}")
-    population = experiment.profile.frame.select("unit_id")
-    totals = get_totals(rows, last, population, store)
-    totals.check_alone(population)
-    indexes = range(len(rows.series))
-    by_day = rows.values(rows.first, last).groupBy(
-        "unit_id", F.greatest(F.col("day") - pre_days, F.lit(-1)).alias("look")
-    )
-    table = to_arrow(by_day.agg(*(F.sum(f"v{index}").alias(f"y{index}") for index in indexes)))
+    def accuracy(self) -> Row:
+        row: Row = {"true_effect": self.truth if np.isfinite(self.truth) else None}
+        row |= dict.fromkeys(("bias", "rmse", "coverage", "median_width", "interval_rate"))
+        if self.errors:
+            errors, kept = np.array(self.errors), self.with_interval
+            row |= {"bias": float(errors.mean()), "rmse": float(np.sqrt((errors**2).mean()))}
+            row["interval_rate"] = float(kept.sum() / self.draws)
+            if kept.any():
+                row["coverage"] = 1 - float(np.array(self.misses)[kept, 0].mean())
+                row["median_width"] = 2 * float(np.median(np.array(self.margins)[kept, 0]))
+        return row
 
-    def day_sums(look: int) -> dict[str, Array]:
-        return align(table.filter(np.asarray(table["look"]) == look).drop_columns("look"), collected.unit_ids)
+    def false_alarms(self) -> Row:
+        """The share of intervals that miss: on the last day; on any day; on any day with sequential intervals."""
+        if not self.with_interval.any():
+            return dict.fromkeys(RATES)
+        return dict(zip(RATES, np.array(self.misses)[self.with_interval].mean(axis=0).tolist(), strict=True))
 
-    def finished(prefix: str, sums: dict[str, Array]) -> dict[str, Array]:
-        return {f"{prefix}{i}": finish(rows, totals.caps, i, f"y{i}").evaluate(sums) for i in indexes}
-
-    pre = finished("pre", day_sums(-1)) if pre_days else {}
-    running, looks = {f"y{index}": np.zeros(collected.graph.size) for index in indexes}, []
-    for look in range(days):
-        running = {name: running[name] + values for name, values in day_sums(look).items()}
-        looks.append(finished("y", running) | pre)
-    covariates = read_covariates(config, tables, population, store).frame.drop("segments")
-    return History(stand_in, collected.graph, looks, align(to_arrow(covariates), collected.unit_ids))
-
-
-@dataclass(frozen=True)
-class _Looks:
-    """What is kept of one draw."""
-
-    effect: float
-    control_mean: float
-    margin: float
-    sequential_margin: float
-    """The half-widths of the last day's two intervals."""
-    alarms: dict[str, bool]
+    def detectable_effect(self, power: float) -> Row:
+        """The constant shift in the treated mean that this share of the intervals would have detected."""
+        row: Row = dict.fromkeys(("baseline", "std_error", "mde", "rel_mde", "seq_mde", "detection_rate"))
+        kept = self.with_interval
+        if kept.any():
+            errors, margins = np.array(self.errors)[kept], np.array(self.margins)[kept]
+            base = float(np.mean(np.array(self.control_means)[kept]))
+            mde, sequential = (float(np.quantile([each + errors, each - errors], power)) for each in margins.T)
+            row |= {"baseline": base, "std_error": float(errors.std()), "mde": mde, "seq_mde": sequential}
+            row["rel_mde"] = mde / abs(base) if base else None
+            if self.truth:
+                detected = np.sign(self.truth) * (self.truth + errors) > margins[:, 0]
+                row["detection_rate"] = float(detected.sum() / self.draws)
+        return row
 
 
 @dataclass(frozen=True)
 class Redrawn:
     config: Config
-    draws: dict[tuple[str, str, float], list[_Looks]]
-    reasons: dict[tuple[str, str, float], str]
+    cells: dict[tuple[str, str, float], Cell]
+    """By metric, estimator and treated share."""
 
-    def _cells(self) -> Iterator[tuple[dict[str, Any], list[_Looks], dict[str, Any]]]:
+    def detectable_effects(self, power: float) -> list[Row]:
+        return [head | cell.detectable_effect(power) | tail for head, cell, tail in self._rows()]
+
+    def false_alarms(self) -> list[Row]:
+        return [head | cell.false_alarms() | tail for head, cell, tail in self._rows()]
+
+    def _rows(self) -> Iterator[tuple[Row, Cell, Row]]:
         order = {name: index for index, name in enumerate(self.config.metrics)}
-        for key in sorted(self.draws, key=lambda key: order[key[0]]):
-            draws = self.draws[key]
-            tail = {
-                "days": self.config.planned_days,
-                "reps": len(draws),
-                "reason": None if draws else self.reasons.get(key),
-            }
-            yield dict(zip(("metric", "estimator", "p"), key, strict=True)), draws, tail
-
-    def detectable_effects(self, power: float) -> list[dict[str, Any]]:
-        """The constant shift in the treated mean that this share of the draws would have detected."""
-        rows = []
-        for head, draws, tail in self._cells():
-            row: dict[str, Any] = dict.fromkeys(("baseline", "std_error", "mde", "rel_mde", "seq_mde"))
-            if draws:
-                base = float(np.mean([draw.control_mean for draw in draws]))
-                row |= {"baseline": base, "std_error": float(np.std([draw.effect for draw in draws]))}
-                errors = np.array([[draw.effect, -draw.effect] for draw in draws])
-                for name, margin in (("mde", "margin"), ("seq_mde", "sequential_margin")):
-                    row[name] = float(np.quantile(errors.T + [getattr(draw, margin) for draw in draws], power))
-                row["rel_mde"] = row["mde"] / abs(base) if base else None
-            rows.append(head | row | tail)
-        return rows
-
-    def false_alarms(self) -> list[dict[str, Any]]:
-        """The share of draws that cry wolf: on the last day; on any day; on any day with sequential intervals."""
-        rows = []
-        for head, draws, tail in self._cells():
-            rates = {name: float(np.mean([draw.alarms[name] for draw in draws])) if draws else None for name in RATES}
-            rows.append(head | rates | tail)
-        return rows
+        for key in sorted(self.cells, key=lambda key: order[key[0]]):
+            cell = self.cells[key]
+            reps = int(cell.with_interval.sum())
+            tail = {"days": self.config.planned_days, "reps": reps, "reason": None if reps else cell.reason}
+            yield dict(zip(("metric", "estimator", "p"), key, strict=True)), cell, cell.accuracy() | tail
 
 
-def redraw(history: History, shares: Sequence[float], reps: int, seed: int, *, daily: bool) -> Redrawn:
+def redraw(
+    history: History, shares: Sequence[float], reps: int, seed: int, *, daily: bool, planted: Planted = NO_EFFECT
+) -> Redrawn:
     """Treat a share p of the clusters, and hold out the rest. `daily` scores every look, not only the last."""
     config, graph = history.config, history.graph
+    days = range(1 if daily else len(history.looks), len(history.looks) + 1)
+    looks = [history.looks[day - 1] for day in days]
     places = {name: index for index, name in enumerate(config.series)}
-    draws: dict[tuple[str, str, float], list[_Looks]] = defaultdict(list)
-    reasons = {}
+    parts = {metric: [places[name] for name in each.series(metric)] for metric, each in config.metrics.items()}
+    at_launch = planted.lift(graph, np.ones(graph.size))
+    truths = {metric: [_truth(look, parts[metric], planted, at_launch) for look in looks] for metric in parts}
+    cells: dict[tuple[str, str, float], Cell] = {}
     for p in shares:
-        design = make_design(
-            graph, {"control": 1 - p, "treatment": p}, hops=config.network.hops, covariates=len(history.covariates)
-        )
-        unit = describe_unit(design, has_pre="pre0" in history.looks[0])
+        arms = {"control": 1 - p, "treatment": p}
+        design = make_design(graph, arms, hops=config.network.hops, covariates=len(history.covariates))
+        unit = describe_unit(design, has_pre="pre0" in looks[0])
         plans = {name: make_plan(each, unit) for name, each in load_estimators(config.network.estimators).items()}
         for rep in track(range(reps), f"p = {p}"):
             draw = Draw.random(graph, design, np.random.default_rng([seed, rep]))
-            for metric, definition in config.metrics.items():
-                indexes = [places[name] for name in definition.series(metric)]
-                sources = [
-                    [
-                        draw.source(
-                            look[f"y{i}"],
-                            **history.covariates,
-                            **({"pre": look[f"pre{i}"]} if unit.pre is not None else {}),
-                        )
-                        for i in indexes
-                    ]
-                    for look in (history.looks if daily else history.looks[-1:])
-                ]
-                for name, plan in plans.items():
-                    kept = draws[metric, name, p]
-                    if plan.needs_predictions:
-                        reasons[metric, name, p] = "exported predictions belong to one assignment; see amii_reg"
-                        continue
-                    results = [draw.compare(plan, look)[0] for look in sources]
-                    kept += _summarize(results, config)
-                    reasons[metric, name, p] = results[-1].reason or ""
-    return Redrawn(config, dict(draws), reasons)
+            effect = partial(planted.added, lift=planted.lift(graph, draw.level * 1.0))
+            for metric, indexes in parts.items():
+                results: dict[str, list[Comparison]] = {name: [] for name in plans if not plans[name].needs_predictions}
+                for day in days:
+                    # In a ratio, the effect is added to the numerator.
+                    sources = [_source(draw, history, day, indexes[0], effect)]
+                    sources += [_source(draw, history, day, index, np.zeros_like) for index in indexes[1:]]
+                    for name, so_far in results.items():
+                        so_far += draw.compare(plans[name], sources)
+                for name in plans:
+                    cell = cells.setdefault((metric, name, p), Cell(truths[metric][-1]))
+                    if name in results:
+                        cell.add(results[name], truths[metric], config)
+                    else:
+                        cell.reason = "exported predictions belong to one assignment; see amii_reg"
+    return Redrawn(config, cells)
 
 
-def _summarize(results: Sequence[Comparison], config: Config) -> list[_Looks]:
-    final = results[-1].contrast
-    if final is None:
-        return []
-    alpha = config.decision.alpha
-    daily = alpha * look_share(1, config.planned_days)
-    looks = [each.contrast for each in results if each.contrast]
-    alarms = (
-        final.p_value < alpha,
-        any(look.p_value < alpha for look in looks),
-        any(look.for_far_tails().p_value < daily for look in looks),
-    )
-    margins = (final.interval(alpha)[1] - final.effect, final.for_far_tails().interval(daily)[1] - final.effect)
-    return [_Looks(final.effect, final.control_mean, *margins, dict(zip(RATES, alarms, strict=True)))]
+def _source(draw: Draw, history: History, day: int, index: int, effect: Callable[[Array], Array]) -> Source:
+    look, early = history.looks[day - 1], history.looks[fitting_day(day) - 1]
+    y, early_y = (each[f"y{index}"] + effect(each[f"y{index}"]) for each in (look, early))
+    pre = {"pre": look[f"pre{index}"]} if f"pre{index}" in look else {}
+    return draw.source(y, early_y=early_y, predictions=None, **history.covariates, **pre)
+
+
+def _truth(look: dict[str, Array], indexes: list[int], planted: Planted, at_launch: Array) -> float:
+    top, *bottom = (look[f"y{index}"] for index in indexes)
+    with np.errstate(all="ignore"):
+        return float(planted.added(top, at_launch).mean() / (bottom[0].mean() if bottom else 1))

@@ -12,7 +12,6 @@ from netab_spark.extras import require_extra
 from netab_spark.graph.memory import MemoryGraph
 from netab_spark.inference.compare import Comparison, make_plan
 from netab_spark.inference.estimator import Estimator
-from netab_spark.inference.intervals import t_quantile
 from netab_spark.inference.unit import describe_unit
 from netab_spark.progress import track
 from netab_spark.studies.draw import Draw, make_design
@@ -64,12 +63,9 @@ def _summary(comparisons: Sequence[Comparison], estimand: str, truth: float) -> 
     errors = np.array([each.effect if estimand == "gate" else each.arm_mean for each in comparisons], float) - truth
     covered = []
     for each, error in zip(comparisons, errors, strict=True):
-        if each.contrast is not None and estimand == "gate":
-            covered.append(abs(error) <= t_quantile(each.contrast.df, 0.05) * each.contrast.std_error)
-        elif each.contrast is not None:
-            covered.append(
-                abs(error) <= t_quantile(each.arm_count.groups - 1, 0.05) * np.linalg.norm(each.contrast.arm_noise)
-            )
+        if each.contrast is not None:
+            contrast = each.contrast if estimand == "gate" else each.contrast.of_arm_alone()
+            covered.append(abs(error) <= contrast.margin(0.05))
     return {
         "bias": float(errors.mean()) if len(errors) else None,
         "std": float(errors.std()) if len(errors) else None,

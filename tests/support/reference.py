@@ -43,8 +43,40 @@ class Reference:
         predicted = fmean(self.f[unit, arm] for unit in self.cluster_of)
         return predicted if estimator == "gnn" else predicted + fmean(y[unit] - self.f[unit, arm] for unit in units)
 
-    def std_error(self, estimator, arm, control):
-        clusters = set(self.cluster_of.values())
-        effects = [self.mean(estimator, arm, each) - self.mean(estimator, control, each) for each in clusters]
-        centre = fmean(effects)
-        return ((len(effects) - 1) * fmean((effect - centre) ** 2 for effect in effects)) ** 0.5
+    def jackknife(self, estimator, arm):
+        """What each cluster adds to the arm's mean."""
+        left_out = {each: self.mean(estimator, arm, each) for each in set(self.cluster_of.values())}
+        centre = fmean(left_out.values())
+        return {each: (centre - mean) * (1 - 1 / len(left_out)) ** 0.5 for each, mean in left_out.items()}
+
+    def influence(self, estimator, arm):
+        """The same; but a clean unit is charged to every cluster that could have spoilt it."""
+        if estimator not in ("ht", "hajek", "cae"):
+            return self.jackknife(estimator, arm)
+        units = self.used(estimator, arm)
+        weight = {unit: self.chances[arm] ** -len(self.touched(unit)) for unit in units}
+        if estimator == "cae":
+            weight = {unit: 1 / sum(self.cluster_of[each] == self.cluster_of[unit] for each in units) for unit in units}
+        total, mean = (
+            (len(self.cluster_of), 0) if estimator == "ht" else (sum(weight.values()), self.mean(estimator, arm))
+        )
+        charged = dict.fromkeys(self.cluster_of.values(), 0.0)
+        for unit in units:
+            for each in self.touched(unit):
+                charged[each] += weight[unit] * (self.y.get(unit, 0.0) - mean) / total / len(self.touched(unit)) ** 0.5
+        centre = fmean(charged.values()) if estimator == "ht" else 0
+        return {each: value - centre for each, value in charged.items()}
+
+    def noises(self, estimator, arm, control):
+        """The standard error and degrees of freedom of the jackknife, and of drawing the clusters again."""
+        sides = (arm, control)
+        clusters = [len(self.clusters(estimator, side)) for side in sides]
+        n, m = (len(self.used(estimator, side)) for side in sides)
+        a, b = (self.jackknife(estimator, side) for side in sides)
+        left_out = [(a[each] - b[each]) ** 2 for each in a]
+        a, b = (self.influence(estimator, side) for side in sides)
+        redrawn = [(n * a[each] + m * b[each]) ** 2 / (n * m) for each in a]
+        return [
+            (sum(parts) ** 0.5, min(most, 3 * sum(parts) ** 2 / sum(part**2 for part in parts) - 1))
+            for parts, most in ((left_out, min(clusters) - 1), (redrawn, sum(clusters) - 2))
+        ]
