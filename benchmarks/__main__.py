@@ -8,19 +8,21 @@ from pathlib import Path
 
 PERFORMANCE = ("daily", "history", "unit_profile", "scale", "startup")
 ON_REAL_GRAPHS = ("accuracy", "calibration", "cluster_quality")
-NAMES = (*PERFORMANCE, "cluster_speed", *ON_REAL_GRAPHS)
+NAMES = (*PERFORMANCE, "cluster_speed", *ON_REAL_GRAPHS, "real")
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(NAMES)}; by default the first five")
 parser.add_argument("--graphs", type=Path, help="the folder with <name>-edges.csv.gz and <name>-clusters.csv")
+parser.add_argument("--real", type=Path, help="the folder with digg, github and twitch")
 parser.add_argument("--data", type=Path, help="keep the generated tables here; by default they are deleted")
 arguments = parser.parse_args()
+given = dict.fromkeys(ON_REAL_GRAPHS, "graphs") | {"real": "real"}
 for name in arguments.names:
-    if name not in NAMES or (name in ON_REAL_GRAPHS and arguments.graphs is None):
-        parser.error(f"{name} needs --graphs" if name in NAMES else f"unknown benchmark {name!r}")
+    if name not in NAMES or (name in given and getattr(arguments, given[name]) is None):
+        parser.error(f"{name} needs --{given[name]}" if name in NAMES else f"unknown benchmark {name!r}")
 
 with tempfile.TemporaryDirectory(prefix="netab-benchmark-") as scratch:
     for name in arguments.names or PERFORMANCE:
-        folder = arguments.graphs if name in ON_REAL_GRAPHS else arguments.data or Path(scratch)
+        folder = getattr(arguments, given[name]) if name in given else arguments.data or Path(scratch)
         for row in importlib.import_module(f"benchmarks.{name}").run(folder.absolute()):
             print(json.dumps({"benchmark": name, **row}), flush=True)

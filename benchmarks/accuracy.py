@@ -32,16 +32,24 @@ def study(
 def run(folder: Path) -> Iterator[dict[str, Any]]:
     for name in GRAPHS:
         graph = real_graph(folder, name)
-        studies = [study(graph, "dim ht hajek cae mii amii_reg", "paper", r2, 1000) for r2 in (0, 1)]
-        studies.append(study(graph, "hajek cae mii amii_reg", "no-covariates", 0, 1000))
-        studies += [study(graph, "mii amii_reg", model, 0, 1000) for model in MODELS if model not in PAPER_MODELS]
-        studies += [
-            study(graph, "gnn amii", "paper", r2, 120 if r2 or name != GRAPHS[0] else 400, Training()) for r2 in (0, 1)
-        ]
-        if name == GRAPHS[0]:
-            studies += [
-                study(graph, "gnn amii", "paper", 0, 102, Training(model="paper", units=units))
-                for units in ("all", "boundary")
-            ]
-        for rows in studies:
+        for rows in (*without_networks(graph, name), *with_networks(graph, name)):
             yield from ({"graph": name, **row} for row in rows)
+
+
+def without_networks(graph: MemoryGraph, name: str) -> Iterator[Iterator[dict[str, Any]]]:
+    yield from (study(graph, "dim ht hajek cae mii amii_reg", "paper", r2, 1000) for r2 in (0, 1))
+    if name == GRAPHS[0]:
+        yield study(graph, "hajek cae mii amii_reg", "no-covariates", 0, 1000)
+        yield from (study(graph, "mii amii_reg", model, 0, 1000) for model in MODELS if model not in PAPER_MODELS)
+
+
+def with_networks(graph: MemoryGraph, name: str) -> Iterator[Iterator[dict[str, Any]]]:
+    for r2 in (0, 1):
+        yield study(graph, "gnn amii", "paper", r2, 120 if r2 or name != GRAPHS[0] else 400, Training())
+    if name == GRAPHS[0]:
+        for training in (
+            Training(model="paper"),
+            Training(model="paper", units="boundary"),
+            Training(model="paper-relu"),
+        ):
+            yield study(graph, "gnn amii", "paper", 0, 102, training)

@@ -16,9 +16,10 @@ from netab_spark.inference.unit import describe_unit
 from netab_spark.scorecard.design_checks import srm
 from netab_spark.scorecard.outcome_checks import OutcomeChecks
 from netab_spark.studies.draw import Draw, make_design
-from netab_spark.studies.planning import History, redraw
+from netab_spark.studies.history import History
+from netab_spark.studies.planning import redraw
 
-DAYS, REPS, SHARES = 14, 1000, (0.1, 0.5)
+DAYS, REPS, SHARES = 14, 500, (0.1, 0.5)
 
 
 def daily_counts(graph: MemoryGraph, days: int, rng: np.random.Generator) -> Array:
@@ -33,9 +34,8 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
     counts = daily_counts(graph, 2 * DAYS, np.random.default_rng(0))
     pre, totals = counts[:DAYS].sum(axis=0), counts[DAYS:].cumsum(axis=0)
     window = {"start_date": "2026-03-01", "end_date": f"2026-03-{DAYS}"}
-    config = load_config(
-        window | {"experiment": "aa", "control": "a", "arms": {"a": 0.5, "b": 0.5}, "metrics": {"y": {"column": "y"}}}
-    )
+    design = {"experiment": "aa", "control": "a", "arms": {"a": 0.5, "b": 0.5}, "decision": {"schedule": "late"}}
+    config = load_config(window | design | {"metrics": {"y": {"column": "y"}}})
     for p in SHARES:
         yield {"p": p, **_check_rates(graph, p, totals[-1], pre)}
     history = History(config, graph, [{"y0": total, "pre0": pre} for total in totals], {})

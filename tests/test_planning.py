@@ -30,5 +30,50 @@ def test_power_and_false_alarms_on_the_users_own_history(lab):
     assert row["sequential_rate"] <= 0.05 < row["peeking_rate"]
 
 
+def test_a_planted_effect_shows_which_estimator_to_trust(lab):
+    graph, rng = ring_of_villages(60, 10), np.random.default_rng(0)
+    y = rng.normal(10, 1, graph.size)
+    put_in_lab(lab, graph).estimators("dim mii")
+    lab.table("outcomes", [(u, "2026-02-28", value, 4) for u, value in enumerate(y.tolist())], "unit_id,date,y,n")
+    lab.config["metrics"]["rate"] = {"numerator": "y", "denominator": "n"}
+    planted = ("--p", 0.5, "--reps", 200, "--direct", 0.1, "--spillover", 0.4)
+
+    rows = lab.run("aa", *planted, "--share-of", "mean").rows
+    dim, mii = (one(rows, estimator=name, metric="y") for name in ("dim", "mii"))
+    assert mii["true_effect"] == approx(y.mean() * (0.1 + 0.4 * (graph.degree > 0).mean()))
+    assert one(rows, estimator="mii", metric="rate")["true_effect"] == approx(mii["true_effect"] / 4)
+    assert dim["bias"] == approx(-4 * (1 - graph.inside.mean()), rel=0.1)
+    assert dim["coverage"] < 0.05 < 0.9 < mii["coverage"] == approx(1 - mii["false_alarm_rate"])
+    assert mii["median_width"] == approx(4 * mii["rmse"], rel=0.25)
+
+    row = one(lab.run("power", *planted).rows, estimator="mii", metric="y")
+    assert row["true_effect"] == approx((y * (0.1 + 0.4 * (graph.degree > 0))).mean())
+    assert (row["detection_rate"], row["interval_rate"]) == (1, 1)
+
+
+def test_a_planted_draw_equals_the_spark_scorecard(lab):
+    """Eight days of counts, so that the baseline comes from day 7."""
+    graph, rng = ring_of_villages(30, 12), np.random.default_rng(0)
+    counts = rng.poisson(rng.gamma(1, 1, graph.size) * graph.degree, (9, graph.size)) * 1.0
+    level = (np.random.default_rng([0, 0]).random(graph.clusters) >= 0.5) * 1
+    z = level[graph.cluster]
+    lift = 1 + 0.2 * z + 0.3 * graph.neighbour_mean(z)
+    rows = [
+        (u, f"2026-{month}-{10 + day}", value)
+        for month, planted in (("02", 1), ("03", lift))
+        for day, values in enumerate(counts)
+        for u, value in enumerate((values * (planted if day else 1)).tolist())
+    ]
+    put_in_lab(lab, graph, level).table("outcomes", rows).estimators("dim_reg cae amii_reg")
+    lab.config["start_date"] = "2026-03-01"
+    lab.config["network"]["pre_days"] = 1
+    drawn = lab.run("power", "--p", 0.5, "--reps", 1, "--days", 8, "--direct", 0.2, "--spillover", 0.3).rows
+    lab.config["start_date"] = "2026-03-11"
+    for row in lab.score("2026-03-18").rows:
+        expected = one(drawn, estimator=row["estimator"])
+        assert row["effect"] == approx(expected["true_effect"] + expected["bias"], rel=1e-6)
+        assert row["ci_upper"] - row["ci_lower"] == approx(expected["median_width"], rel=1e-6)
+
+
 def test_planning_needs_outcomes_from_before_the_start(lab):
     assert "no rows before start_date" in lab.run("power").refusal
