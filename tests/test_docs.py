@@ -54,13 +54,14 @@ def test_the_yaml_examples_are_valid():
 def test_the_python_examples_agree_with_the_command(spark, tmp_path, capsys):
     need(find_spec("tea_tasting"), "the tea-tasting extra")
     shutil.copytree(QUICKSTART, tmp_path / "copy", ignore=shutil.ignore_patterns("warehouse"))
-    row = one(netab("scorecard", tmp_path / "copy/config.yaml", "--date", "2026-03-02").rows, is_primary=True)
+    rows = netab("scorecard", tmp_path / "copy/config.yaml", "--from", "2026-03-01", "--to", "2026-03-02").rows
+    first, row = (each for each in rows if each["is_primary"])
     names = {path.stem: spark.read.csv(str(path), header=True, inferSchema=True) for path in QUICKSTART.glob("*.csv")}
     totals = (
-        names["outcomes"].where("date >= '2026-03-01'").groupBy("unit_id").sum("messages").toDF("unit_id", "messages")
+        names["outcomes"].where("date = '2026-03-01'").groupBy("unit_id").sum("messages").toDF("unit_id", "messages")
     )
     names["data"] = names["clusters"].join(names["assignments"], "cluster_id").join(totals, "unit_id", "left").fillna(0)
     for snippet in blocks("python", PAGES["api.md"]):
         exec(snippet, names)
     assert names["result"].scorecard.where("is_primary").first().effect == pytest.approx(row["effect"])
-    assert f" {row['control_mean']:#.3g} " in capsys.readouterr().out.partition("messages_at_launch")[2]
+    assert f" {first['control_mean']:#.3g} " in capsys.readouterr().out.partition("messages_at_launch")[2]
