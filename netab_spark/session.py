@@ -4,9 +4,6 @@ from __future__ import annotations
 
 import logging
 import os
-import re
-import shutil
-import subprocess
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +13,7 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 
 from netab_spark.config.model import Config
-from netab_spark.errors import SetupError
+from netab_spark.java import check_java
 
 # On tiny tables, compiling and planning cost more than the work itself.
 SMALL_BYTES = 2**20
@@ -29,9 +26,6 @@ SMALL_CONF = {
     "spark.sql.shuffle.partitions": "1",
 }
 
-NEEDS_JAVA = "netab runs Spark, which needs Java 17 or 21"
-HOW_TO_GET_JAVA = "Install one (such as the package openjdk-17-jre-headless), or point JAVA_HOME at one."
-
 
 def under_spark_submit() -> bool:
     return "PYSPARK_GATEWAY_PORT" in os.environ
@@ -41,7 +35,9 @@ def is_connect(spark: SparkSession) -> bool:
     return ".connect." in type(spark).__module__
 
 
-def get_session(*configs: Config, one_job: bool = False, meanwhile: Callable[[], None] = lambda: None) -> SparkSession:
+def get_session(
+    *configs: Config, one_job: bool = False, meanwhile: Callable[[], object] = lambda: None
+) -> SparkSession:
     """The active session, or a new one that suits these experiments.
 
     `one_job` says that the session will serve nothing else, so that it may be tuned to their size.
@@ -54,21 +50,19 @@ def get_session(*configs: Config, one_job: bool = False, meanwhile: Callable[[],
         return SparkSession.builder.getOrCreate()
     from pyspark import SparkConf, SparkContext
 
+    if SparkContext._active_spark_context is not None:
+        # The active session is per thread. This finds the one that another thread made, and changes nothing in it.
+        return SparkSession.builder.getOrCreate()
     embedded = not under_spark_submit()
     small = embedded and one_job and all(map(_is_small, configs))
     if embedded:
-        java = _find_java()
+        check_java()
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_DRIVER_MEMORY", "3g")
         options = [*(SMALL_JVM if small else []), *_quiet_log(), os.environ.get("SPARK_SUBMIT_OPTS", "")]
         os.environ["SPARK_SUBMIT_OPTS"] = " ".join(options)
-    try:
-        # Starts the JVM alone, so that SparkConf shows what the user has set.
-        SparkContext._ensure_initialized()
-    except RuntimeError:
-        if embedded:
-            _check_version(java)
-        raise
+    # Starts the JVM alone, so that SparkConf shows what the user has set.
+    SparkContext._ensure_initialized()
     conf = SparkConf()
     defaults = {"spark.app.name": "netab", "spark.python.sql.dataFrameDebugging.enabled": "false"}
     if any(config.uses_catalog for config in configs):
@@ -114,19 +108,3 @@ def _quiet_log() -> list[str]:
     if "SPARK_CONF_DIR" in os.environ or "SPARK_HOME" in os.environ or not settings.is_file():
         return []
     return [f"-Dlog4j2.configurationFile={settings.as_uri()}"]
-
-
-def _find_java() -> str:
-    home = os.environ.get("JAVA_HOME")
-    java = shutil.which("java", path=str(Path(home, "bin")) if home else None)
-    if java is None:
-        where = f"JAVA_HOME is {home}, which has no bin/java" if home else "there is no `java` on the PATH"
-        raise SetupError(f"{NEEDS_JAVA}, and {where}. {HOW_TO_GET_JAVA}")
-    return java
-
-
-def _check_version(java: str) -> None:
-    answer = subprocess.run([java, "-version"], capture_output=True, text=True, check=False).stderr
-    version = re.search(r'version "(\d+)', answer)
-    if version is None or int(version[1]) < 17:
-        raise SetupError(f"{NEEDS_JAVA}, and {java} says: {answer.strip()[:80]!r}. {HOW_TO_GET_JAVA}") from None

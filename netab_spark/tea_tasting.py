@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from tea_tasting import get_config
 from tea_tasting.metrics import MetricBase
 
 from netab_spark.config.load import load_config
@@ -36,16 +37,30 @@ class NetworkMeanResult(NamedTuple):
     pvalue: float
     reason: str | None
     failed_checks: str
-    """The details of the health checks that failed; do not decide unless this is empty."""
+    """The details of the health checks that failed; if any did, the intervals and the p-value are NaN."""
 
 
-_COLUMNS = "control_mean arm_mean effect ci_lower ci_upper rel_effect rel_ci_lower rel_ci_upper p_value"
+_COLUMNS = "control_mean arm_mean effect ci_lower ci_upper rel_effect rel_ci_lower rel_ci_upper"
+
+
+class _NoPValue(float):
+    """A NaN that sorts as 1. A plain NaN would upset the order in which tea-tasting corrects the other metrics."""
+
+    def __neg__(self) -> float:
+        return -1.0
+
+    def __lt__(self, other: float) -> bool:
+        return False
+
+    def __gt__(self, other: float) -> bool:
+        return True
 
 
 class NetworkMean(MetricBase[NetworkMeanResult]):
-    """The effect on the mean of `value`, from a Spark DataFrame with one row for each assigned unit.
+    """The effect on the mean of `value`, from a Spark DataFrame with one row for every assigned unit.
 
     `arms` gives each variant's chance. In `predictions`, `metric` is `value` and `arm` is the variant.
+    `confidence_level` and `alternative` default to tea-tasting's global config.
     """
 
     def __init__(
@@ -60,11 +75,16 @@ class NetworkMean(MetricBase[NetworkMeanResult]):
         covariates: DataFrame | None = None,
         unit: str = "unit_id",
         hops: int = 1,
-        confidence_level: float = 0.95,
+        confidence_level: float | None = None,
+        alternative: Literal["two-sided", "greater", "less"] | None = None,
     ) -> None:
         self.value, self.arms, self.estimator, self.unit = value, dict(arms), estimator, unit
         self.edges, self.clusters, self.predictions, self.covariates = (edges, clusters, predictions, covariates)
-        self.hops, self.confidence_level = hops, confidence_level
+        self.hops = hops
+        self.confidence_level: Any = get_config("confidence_level") if confidence_level is None else confidence_level
+        self.alternative = alternative or get_config("alternative")
+        if self.alternative not in ("two-sided", "greater", "less"):
+            raise ConfigError(f"alternative: {self.alternative!r} is not two-sided, greater or less")
 
     def analyze(self, data: Any, control: object, treatment: object, variant: str) -> NetworkMeanResult:
         if not hasattr(data, "sparkSession"):
@@ -79,7 +99,7 @@ class NetworkMean(MetricBase[NetworkMeanResult]):
                 "arms": {_as_spark_text(arm): chance for arm, chance in self.arms.items()},
                 "metrics": {self.value: {"column": "value"}},
                 "network": {"estimators": [self.estimator], "hops": self.hops},
-                "decision": {"alpha": 1 - self.confidence_level},
+                "decision": {"alpha": (1 - self.confidence_level) * (1 if self.alternative == "two-sided" else 2)},
             }
         )
         unit, arm, value = (F.col(quote(name)) for name in (self.unit, variant, self.value))
@@ -92,10 +112,28 @@ class NetworkMean(MetricBase[NetworkMeanResult]):
         tables["outcomes"] = data.select(unit.alias("unit_id"), F.expr(f"DATE '{_DAY}' AS date"), value.alias("value"))
         with open_experiment(config, data.sparkSession, given=tables) as experiment:
             card = score(experiment, config.start_date)
+        found = {check["check"]: check["value"] for check in card.health}
+        counts = experiment.counts(0)
+        absent = counts["population"][0].units - sum(count.units for count in counts["arm"])
+        if missing_units := found["assignments.unlisted_units"] + absent * (sum(self.arms.values()) > 1 - 1e-9):
+            raise InputError(
+                f"data: {missing_units:,.0f} assigned units of `clusters` have no row. Give each a row, with 0 if it "
+                "did nothing. For a subgroup, use `segments` in netab's own config, which keeps the whole graph."
+            )
         row = next(row for row in card.rows if row["arm"] == _as_spark_text(treatment))
-        failed = " ".join(check["detail"] for check in card.health if check["status"] == "fail")
+        return self._result(row, " ".join(check["detail"] for check in card.health if check["status"] == "fail"))
+
+    def _result(self, row: dict[str, Any], failed: str) -> NetworkMeanResult:
+        if failed:
+            row = row | dict.fromkeys(("ci_lower", "ci_upper", "rel_ci_lower", "rel_ci_upper", "p_value"))
+            row["reason"] = "withheld: a health check failed"
+        elif row["p_value"] is not None and self.alternative != "two-sided":
+            sign, open_end = (1, "ci_upper") if self.alternative == "greater" else (-1, "ci_lower")
+            row = row | {key: sign * math.inf for key in (open_end, f"rel_{open_end}") if row[key] is not None}
+            row["p_value"] = row["p_value"] / 2 if sign * row["effect"] > 0 else 1 - row["p_value"] / 2
         numbers = [math.nan if row[name] is None else row[name] for name in _COLUMNS.split()]
-        return NetworkMeanResult._make([*numbers, row["reason"], failed])
+        p_value = _NoPValue("nan") if row["p_value"] is None else row["p_value"]
+        return NetworkMeanResult._make([*numbers, p_value, row["reason"], failed])
 
 
 def _as_spark_text(variant: object) -> str:

@@ -1,12 +1,15 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import pytest
 from pytest import approx
 
 import netab_spark
-from tests.support.lab import BASE, DAY, HEADERS, MII
+from netab_spark.java import check_java
+from tests.support.lab import BASE, DAY, HEADERS, MII, Y
 from tests.support.needs import ROOT
 
 
@@ -24,6 +27,26 @@ def test_dataframes_in_and_out_leave_the_callers_session_as_it_was(lab, spark):
         netab_spark.score(config, DAY, tables={"edge": tables["edges"]})
 
 
+def test_a_worker_thread_changes_nothing_of_its_hosts(lab, spark, setting):
+    import great_expectations as gx
+    from great_expectations.data_context import project_manager
+
+    setting("spark.sql.timestampType", "TIMESTAMP_NTZ")
+    lab.table("outcomes", [(u, f"{DAY}T0{u[1]}:00:00Z", y) for u, y in Y.items()], "unit_id,timestamp,y")
+    lab.config["timezone"] = "Asia/Tokyo"
+    lab.config["metrics"]["y"]["where"] = f"hour(timestamp) < 12 AND timestamp > TIMESTAMP '{DAY} 10:30'"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("GX_ANALYTICS_ENABLED", "false")
+        context = gx.get_context(mode="ephemeral")
+    settings, environment = spark.sql("SET").collect(), dict(os.environ)
+
+    with ThreadPoolExecutor(1) as pool:
+        result = pool.submit(netab_spark.score, lab.path, DAY).result()
+    assert result.scorecard.where("estimator = 'dim'").first().effect == approx((2 + 5 - 1 - 2) / 6)
+    assert (spark.sql("SET").collect(), dict(os.environ)) == (settings, environment)
+    assert project_manager.get_datasources() is context.data_sources.all()
+
+
 def test_the_api_publishes_only_when_asked(lab, spark):
     netab_spark.score(lab.path, DAY, spark=spark)
     assert netab_spark.read_results(lab.path).scorecard.count() == 0
@@ -39,6 +62,19 @@ def test_a_missing_java_gets_a_plain_message(base_lab):
     assert run.returncode == 2
     assert run.stderr.startswith("netab: netab runs Spark, which needs Java 17")
     assert len(run.stderr.splitlines()) == 1
+
+
+@pytest.mark.parametrize(
+    ("pyspark", "java", "works"), [("4.1.0", 25, False), ("4.1.0", 21, True), ("3.5.1", 21, False)]
+)
+def test_an_unsupported_java_gets_the_same_message(tmp_path, monkeypatch, pyspark, java, works):
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin/java").touch(0o755)
+    (tmp_path / "release").write_text(f'JAVA_VERSION="{java}.0.1"\n')
+    monkeypatch.setenv("JAVA_HOME", str(tmp_path))
+    monkeypatch.setattr("pyspark.__version__", pyspark)
+    with nullcontext() if works else pytest.raises(netab_spark.SetupError, match=f"needs Java 17.* is Java {java}"):
+        assert check_java() is None
 
 
 def test_great_expectations_opens_no_connection():

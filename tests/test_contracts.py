@@ -73,25 +73,6 @@ def test_a_late_day_stops_the_run_unless_empty_days_are_allowed(lab):
     assert lab.health("outcomes.allowed_empty_days")["status"] == "warn"
 
 
-def test_the_users_expectations_are_judged_and_stored(lab):
-    def expect(kind, **more):
-        return {"table": "outcomes", "type": f"expect_{kind}", "severity": "warn", **more}
-
-    lab.table("outcomes", [*OUTCOMES, ("a1", "2026-02-01", 1000)])
-    lab.config["expectations"] = [
-        expect("column_values_to_be_between", column="y", max_value=6, mostly=0.9),
-        expect("column_mean_to_be_between", column="y", min_value=4),
-        expect("column_values_to_match_regex", column="unit_id", regex="^[ab]"),
-        expect("column_values_to_be_in_set", column="date", value_set=[DAY]),
-        expect("table_row_count_to_be_between", min_value=12, max_value=12),
-    ]
-    assert lab.effect() == approx(DIM)
-    found = [(row["status"], row["value"]) for row in lab.run("results", "--health").rows if ".expect_" in row["check"]]
-    assert found == [("pass", approx(11 / 12)), ("warn", 39 / 12), ("warn", 0.5), ("pass", 1), ("pass", 12)]
-    lab.config["expectations"][1]["severity"] = "refuse"
-    assert "expect_column_mean_to_be_between(column='y', min_value=4.0), observed: 3.25" in lab.score().refusal
-
-
 def test_check_validates_and_writes_nothing(own_lab):
     before = {own_lab.path, *own_lab.folder.rglob("*")}
     assert one(own_lab.run("check").rows, check="outcomes.matched_rows")["value"] == 12

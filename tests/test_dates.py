@@ -7,6 +7,7 @@ import pytest
 from netab_spark.config.tables import TableSpec
 from netab_spark.dates import parse_date, parse_dates
 from netab_spark.errors import InputError
+from netab_spark.guest import own_session
 from netab_spark.tables.days import read_days
 from netab_spark.tables.reader import Source
 
@@ -35,11 +36,12 @@ def test_day_and_month_must_be_decided_by_the_data_or_a_setting():
 def days_of_march(spark, tmp_path):
     def read(name, values, zone="America/New_York", **spec):
         pq.write_table(pa.table({"unit_id": range(len(values)), name: values}), tmp_path / "t.parquet")
-        source = Source(spark, "outcomes", TableSpec(path=str(tmp_path / "t.parquet"), **spec))
-        table = source.open()
-        days, last = read_days(source, table, zone), dt.date(2026, 3, 31)
-        rows = table.frame.where(days.between(MARCH, last)).select(days.offset(MARCH, MARCH, last) + 1)
-        return [row[0] for row in rows.collect()]
+        with own_session(spark, zone) as session:
+            source = Source(session, "outcomes", TableSpec(path=str(tmp_path / "t.parquet"), **spec))
+            table = source.open()
+            days, last = read_days(source, table, zone), dt.date(2026, 3, 31)
+            rows = table.frame.where(days.between(MARCH, last)).select(days.offset(MARCH, MARCH, last) + 1)
+            return [row[0] for row in rows.collect()]
 
     return read
 
@@ -53,6 +55,10 @@ TIMESTAMPS = {
     "naive text": [str(time) for time in UTC_TIMES],
     "iso text": [time.isoformat() + "Z" for time in UTC_TIMES],
     "offset text": [(time + dt.timedelta(hours=2)).isoformat() + "+02:00" for time in UTC_TIMES],
+    "nanoseconds": pa.array(UTC_TIMES, pa.timestamp("ns", "UTC")),
+    "naive nanoseconds": pa.array(UTC_TIMES, pa.timestamp("ns")),
+    "naive milliseconds": pa.array(UTC_TIMES, pa.timestamp("ms")),
+    "am and pm": [f"{time - dt.timedelta(hours=5):%d %b %Y %I:%M %p} -05:00" for time in UTC_TIMES],
     "seconds": SECONDS,
     "milliseconds as text": [str(seconds * 1000) for seconds in SECONDS],
 }
@@ -60,9 +66,16 @@ TIMESTAMPS = {
 
 @pytest.mark.parametrize("kind", TIMESTAMPS)
 def test_timestamps_fall_on_the_same_days_in_any_session_zone(days_of_march, setting, kind):
-    for zone in ("Pacific/Kiritimati", "America/Los_Angeles"):
+    for zone, name in (("Pacific/Kiritimati", "timestamp"), ("America/Los_Angeles", "date")):
         setting("spark.sql.session.timeZone", zone)
-        assert days_of_march("timestamp", TIMESTAMPS[kind]) == [7, 8, 8, 9]
+        assert days_of_march(name, TIMESTAMPS[kind]) == [7, 8, 8, 9]
+
+
+def test_a_date_that_is_typed_as_midnight_stays_that_date(days_of_march):
+    midnights = [dt.datetime(2026, 3, day) for day in (1, 9)]
+    typed = [pa.array(midnights, pa.timestamp("us", zone)) for zone in (None, "UTC")]
+    for values in (*typed, ["2026-03-01T00:00:00Z", "9 Mar 2026 12:00:00 AM"]):
+        assert days_of_march("date", values) == [1, 9]
 
 
 def test_a_table_can_say_which_zone_its_naive_timestamps_are_in(days_of_march):

@@ -13,7 +13,7 @@ from netab_spark.config.metrics import Metric
 from netab_spark.config.model import Config, Decision, Network, Training
 from netab_spark.config.tables import TableSpec
 from netab_spark.scorecard.schema import SCORECARD
-from tests.support.lab import netab, one
+from tests.support.lab import netab
 from tests.support.needs import ROOT, need
 
 PAGES = {path.name: path.read_text() for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}

@@ -1,3 +1,4 @@
+import json
 import os
 
 import pytest
@@ -77,3 +78,20 @@ def test_changed_edges_and_a_damaged_store_are_both_noticed(own_lab):
     for file in own_lab.folder.glob("warehouse/netab_store/**/part-*"):
         file.unlink()
     assert own_lab.effect("mii") == approx(2.5)
+
+
+def test_a_profile_from_before_null_words_is_reused_only_if_it_is_right(own_lab, monkeypatch):
+    def age():
+        (path,) = own_lab.folder.glob("warehouse/netab_store/profiles/*/manifest.json")
+        manifest = json.loads(path.read_text())
+        del manifest["facts"]["reading"]
+        path.write_text(json.dumps(manifest))
+
+    own_lab.score()
+    age()
+    assert "building the unit profile" not in own_lab.score().err
+    with monkeypatch.context() as patch:
+        patch.setattr("netab_spark.tables.reading.cells.NULL_WORDS", ("",))
+        assert own_lab.table("edges", [*EDGES, ("a1", "\\N")]).effect("mii") != approx(MII)
+    age()
+    assert "building the unit profile" in own_lab.score().err

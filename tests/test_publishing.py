@@ -29,6 +29,14 @@ def test_a_rerun_replaces_only_its_own_experiment_and_day(lab):
     assert lab.run("results").rows == other
 
 
+def test_days_past_a_shortened_window_are_not_shown(lab):
+    rows = lab.table("outcomes", TWO_DAYS).run("scorecard", "--from", DAY, "--to", NEXT).rows
+    lab.config["end_date"] = DAY
+    assert lab.run("results").rows == rows[:2]
+    assert lab.run("results", "--date", NEXT, "--health").rows == []
+    assert "nothing is published" in lab.run("report", "--date", NEXT).refusal
+
+
 def test_a_refused_rerun_and_a_reanalysis_leave_the_published_result(lab):
     published = lab.score().rows
     rows = lab.run("reanalyze", "--date", DAY, "--estimators", "cae", "--set", "metrics.y.cap=1").rows

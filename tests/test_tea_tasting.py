@@ -1,9 +1,13 @@
+import math
 from importlib.util import find_spec
 
+import pytest
 from pytest import approx
 
+from netab_spark import InputError
 from tests.support.lab import CLUSTERS, DIM, EDGES, MII, Y
 from tests.support.needs import need
+from tests.support.worlds import ring_of_villages
 
 
 def test_amii_appears_beside_the_platforms_own_metrics(spark):
@@ -29,4 +33,28 @@ def test_amii_appears_beside_the_platforms_own_metrics(spark):
         {"plain": DIM, "mii": MII, "amii": 4 / 3}
     )
     assert "Fewer than 5" in result["amii"].failed_checks
+    assert math.isnan(result["amii"].pvalue) and math.isnan(result["amii"].effect_size_ci_lower)
+    corrected = tt.adjust_fwer(result).to_dicts()
+    assert [row["null_rejected"] for row in corrected[1:]] == [0, 0]
+    assert corrected[0]["pvalue_adj"] == approx(1 - (1 - result["plain"].pvalue) ** 3)
+    with pytest.raises(InputError, match="2 assigned units"):
+        metrics["mii"].analyze(data.where("y != 2 OR user = 'a2'").where("user != 'a1'"), 0, 1, "variant")
     assert [line.split()[0] for line in result.to_string().splitlines()] == ["metric", "plain", "mii", "amii"]
+
+
+def test_the_global_confidence_level_and_alternative_apply(spark):
+    need(find_spec("tea_tasting"), "the tea-tasting extra")
+    import tea_tasting as tt
+
+    from netab_spark.tea_tasting import NetworkMean
+
+    graph = ring_of_villages(20, 6)
+    units = [(unit, k, k % 2, k % 2 + k % 3 + 5.0) for unit, k in enumerate(graph.cluster.tolist())]
+    data = spark.createDataFrame(units, "unit_id long, cluster_id long, variant long, y double")
+    edges = spark.createDataFrame([(u, u + 1) for u in range(119)], ["src", "dst"])
+    network = {"edges": edges, "clusters": data, "arms": {0: 0.5, 1: 0.5}, "estimator": "dim"}
+    both = NetworkMean("y", confidence_level=0.8, **network).analyze(data, 0, 1, "variant")
+    with tt.config_context(confidence_level=0.9, alternative="greater"):
+        one = NetworkMean("y", **network).analyze(data, 0, 1, "variant")
+    assert (one.effect_size_ci_lower, one.effect_size_ci_upper) == (approx(both.effect_size_ci_lower), math.inf)
+    assert one.pvalue == approx(both.pvalue / 2)

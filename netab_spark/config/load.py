@@ -96,7 +96,9 @@ def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
     for parent, key in places:
         if isinstance(parent.get(key), str | os.PathLike):
             parent[key] = {"path": parent[key]}
-    for spec, key in [(data, "store"), *((parent.get(key), "path") for parent, key in places)]:
+    expectations = data.get("expectations")
+    suites = [(each, "suite") for each in expectations] if isinstance(expectations, list) else []
+    for spec, key in [(data, "store"), *suites, *((parent.get(key), "path") for parent, key in places)]:
         if isinstance(spec, dict) and isinstance(spec.get(key), str | os.PathLike) and spec[key]:
             spec[key] = anchor(os.fspath(spec[key]), folder)
 

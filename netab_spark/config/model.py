@@ -91,6 +91,10 @@ class Config(Section):
     network: Network = Network()
     decision: Decision = Decision()
     allow_empty_days: bool = False
+    refuse_unusual_days: bool = False
+    """Whether a day that looks partly loaded, loaded twice or blank in a metric stops the run, or only warns."""
+    accept_design: Text | None = None
+    """The code that the check `design_changed` gave for a change that was made on purpose."""
     expectations: list[Expectation] = Field(default_factory=list, max_length=1000)
     output: Output | None = None
     store: Text | None = None

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
 from netab_spark.config.fields import Section, Text, Zone
 
@@ -38,12 +39,25 @@ class TableSpec(_Located):
     decimal: Literal[".", ","] | None = None
     delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
     encoding: Literal["utf-8", "utf-16-le", "utf-16-be", "windows-1252"] | None = None
+    escape: Literal['"', "\\"] | None = None
+    """What comes before a quote inside a quoted cell."""
+    header: bool | None = None
+    """Whether a list of edges starts with the names of its columns."""
+    null_words: list[Text] | None = None
+    """The texts that mean an empty cell, in place of the usual ones."""
 
     @model_validator(mode="after")
     def _one_place(self) -> TableSpec:
         if (self.path is None) == (self.table is None):
             raise ValueError("give either `path` or `table`")
         return self
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What fingerprints are made of. Keys that store format 1 did not have count only when they are set."""
+        return self.model_dump(
+            exclude={key for key in ("escape", "header", "null_words") if getattr(self, key) is None}
+        )
 
     @property
     def place(self) -> str:
@@ -74,38 +88,42 @@ class Output(_Located):
 
 
 class Expectation(Section):
-    """A Great Expectations expectation, with the arguments that it takes there."""
+    """A Great Expectations expectation, with the arguments that it takes there; or a suite of them."""
+
+    model_config = ConfigDict(json_schema_extra={"additionalProperties": True})
 
     table: TableName
-    type: Literal[
-        "expect_column_values_to_not_be_null",
-        "expect_column_values_to_be_between",
-        "expect_column_values_to_be_in_set",
-        "expect_column_values_to_match_regex",
-        "expect_column_min_to_be_between",
-        "expect_column_max_to_be_between",
-        "expect_column_mean_to_be_between",
-        "expect_column_sum_to_be_between",
-        "expect_column_unique_value_count_to_be_between",
-        "expect_table_row_count_to_be_between",
-    ]
-    column: Text | None = None
-    min_value: float | None = None
-    max_value: float | None = None
-    value_set: list[str | int] | None = None
-    regex: Text | None = None
-    mostly: float = Field(default=1.0, gt=0, le=1)
-    severity: Literal["refuse", "fail", "warn"] = "refuse"
-    """`refuse` publishes nothing, `fail` withholds the verdict, and `warn` only says so."""
+    type: Text | None = None
+    kwargs: dict[str, Any] = Field(default_factory=dict)
+    """The arguments, which may also stand beside `type`."""
+    suite: Text | None = None
+    """A JSON file, as Great Expectations saves a suite."""
+    severity: Literal["refuse", "fail", "warn", "critical", "warning", "info"] | None = None
+    """`refuse` (the default) publishes nothing, `fail` withholds the verdict, and `warn` only says so."""
+
+    @classmethod
+    def _expand(cls, data: Any) -> Any:
+        if not isinstance(data, dict) or not isinstance(data.get("kwargs", {}), dict):
+            return data
+        arguments = data.get("kwargs", {}) | {key: data[key] for key in data if key not in cls.model_fields}
+        for key in arguments.keys() & {"min_value", "max_value", "mostly"}:
+            with suppress(TypeError, ValueError):
+                arguments[key] = float(arguments[key])
+        return {key: data[key] for key in data if key in cls.model_fields} | {"kwargs": arguments}
 
     @model_validator(mode="after")
     def _complete(self) -> Expectation:
-        needs = {"column": "_column_" in self.type, "value_set": "_set" in self.type, "regex": "_regex" in self.type}
-        for key, needed in needs.items():
-            if needed != (getattr(self, key) is not None):
-                raise ValueError(f"{self.type} {'needs' if needed else 'does not take'} `{key}`")
-        if self.type.endswith("between") == (self.min_value is None and self.max_value is None):
-            raise ValueError("`min_value` or `max_value` goes with the expectations that end in `between`")
-        if self.min_value is not None and self.max_value is not None and self.min_value > self.max_value:
+        """What can be said without Great Expectations, which is slow to import and checks the rest."""
+        if (self.type is None) == (self.suite is None):
+            raise ValueError("give either `type` or `suite`")
+        if self.type is None and self.kwargs:
+            raise ValueError(f"a suite does not take `{next(iter(self.kwargs))}`")
+        for ending, needed in (("values_to_be_in_set", "value_set"), ("values_to_match_regex", "regex")):
+            if str(self.type).endswith(f"column_{ending}") and needed not in self.kwargs:
+                raise ValueError(f"{self.type} needs `{needed}`")
+        low, high = (self.kwargs.get(key) for key in ("min_value", "max_value"))
+        if str(self.type).endswith("between") and "quantile" not in str(self.type) and low is high is None:
+            raise ValueError(f"{self.type} needs `min_value` or `max_value`")
+        if isinstance(low, float) and isinstance(high, float) and low > high:
             raise ValueError("`min_value` is above `max_value`")
         return self

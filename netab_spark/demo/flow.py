@@ -27,7 +27,7 @@ from netab_spark.scorecard.jobs import Batch, publish_days
 from netab_spark.scorecard.publish import results_of
 from netab_spark.scorecard.schema import Scorecard
 from netab_spark.session import get_session
-from netab_spark.tables.contracts import preload
+from netab_spark.tables.great import great_expectations
 from netab_spark.tables.reader import Tables
 
 log = logging.getLogger(__name__)
@@ -71,7 +71,7 @@ SERIES = {
 def run_demo(folder: Path, *, units: int, days: int, seed: int) -> tuple[Scorecard, dict[str, float]]:
     """The last day's scorecard, and each metric's true effect."""
     _clear(folder)
-    spark, rng = get_session(meanwhile=preload), np.random.default_rng(seed)
+    spark, rng = get_session(meanwhile=great_expectations), np.random.default_rng(seed)
     last = START + dt.timedelta(days - 1)
     end = max(last, START + dt.timedelta(13))
     (folder / "config.yaml").write_text(MARK + CONFIG.format(start=START, end=end, train=str(has_extra("gnn")).lower()))

@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netab_spark.tables.contracts import enforce
-from netab_spark.tables.frames import count_if, examples, index_in, join_ids, summarize
+from netab_spark.tables.frames import count_if, examples, join_ids, summarize
 from netab_spark.tables.reader import Source
 from netab_spark.tables.store import Store
 
@@ -21,8 +21,9 @@ def cluster_arms(
     mapped = source.spec.columns
     by_unit = table.has("unit_id") and ("unit_id" in mapped or "cluster_id" not in mapped)
     key = "unit_id" if by_unit else "cluster_id"
-    rows = table.frame.select(table.id(key).alias(key), table.text("arm").alias("arm"))
-    rows = rows.withColumn("level", index_in(arms, F.col("arm")))
+    rows = table.frame.select(
+        table.id(key).alias(key), table.raw("arm").alias("arm"), table.place_among("arm", arms).alias("level")
+    )
     listed = rows.groupBy(key).agg(
         F.count("*").alias("rows"),
         F.min("level").alias("level"),

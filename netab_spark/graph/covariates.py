@@ -14,8 +14,9 @@ from netab_spark.errors import ConfigError
 from netab_spark.tables.contracts import enforce
 from netab_spark.tables.frames import count_if, examples, index_in, join_ids, summarize
 from netab_spark.tables.reader import Tables
+from netab_spark.tables.reading.cells import not_finite
 from netab_spark.tables.store import Store
-from netab_spark.tables.table import Table, not_finite
+from netab_spark.tables.table import Table
 
 MAX_FEATURES = 40
 MAX_SEGMENTS = 100

@@ -15,17 +15,20 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netab_spark.graph.edges import read_edges
-from netab_spark.graph.memory import quartiles
+from netab_spark.graph.memory import Array, quartiles
 from netab_spark.graph.population import checked_members
 from netab_spark.tables.contracts import Health, enforce
 from netab_spark.tables.fingerprint import digest, fingerprint
 from netab_spark.tables.frames import BROADCAST_BYTES, hashed
 from netab_spark.tables.reader import Tables
 from netab_spark.tables.store import Store, Stored
+from netab_spark.tables.table import Table
 
 log = logging.getLogger(__name__)
 
 COLUMNS = ("unit_id", "cluster_id", "degree", "touches", "c", "interior", "inside")
+READING = 2
+"""How cells were read for a profile. One from before null words and `12.0` were understood does not say."""
 _COUNTS = ("blank", "loops", "repeated", "both_ways")
 
 
@@ -34,6 +37,7 @@ class Profile:
     stored: Stored
     inputs: dict[str, str | None]
     """The fingerprints of edges and clusters."""
+    slot: str
 
     @property
     def frame(self) -> DataFrame:
@@ -65,18 +69,35 @@ class Profile:
 def get_profile(tables: Tables, store: Store) -> Profile:
     """The stored profile if its edges and clusters are unchanged; else a new one."""
     inputs = {name: fingerprint(tables[name]) for name in ("edges", "clusters")}
-    slot = "profiles/" + digest(*(tables[name].spec.model_dump() for name in inputs))
+    slot = "profiles/" + digest(*(tables[name].spec.identity for name in inputs))
     key = digest(inputs) if all(inputs.values()) else None
     stored = store.get(slot, key)
-    if stored is None:
+    if stored is None or not _reads_the_same(stored, tables, store, slot):
         log.info("building the unit profile")
         members, evidence = checked_members(tables["clusters"])
         edges, units = read_edges(tables["edges"], members)
         assert units is not None
         small = evidence["id_bytes"] + 32 * evidence["units"] <= BROADCAST_BYTES
         frame = unit_profile(edges, units, size=evidence["units"], broadcast=small)
-        stored = store.put(slot, key, frame, lambda built: {"clusters": evidence, **_facts(built)})
-    return Profile(stored, inputs)
+        stored = store.put(slot, key, frame, lambda built: {"reading": READING, "clusters": evidence, **_facts(built)})
+    return Profile(stored, inputs, slot)
+
+
+def _reads_the_same(stored: Stored, tables: Tables, store: Store, slot: str) -> bool:
+    """Whether the tables, as they are read today, would give this profile. An older one is checked once."""
+
+    def verify() -> Array:
+        plain, counted = Table("clusters", tables["clusters"].spec, stored.frame).unmapped, stored.facts["edges"]
+        same_ids = [plain.id(name).eqNullSafe(F.col(name)) for name in ("unit_id", "cluster_id")]
+        rows = sum(counted[name] for name in ("edges", "dangling", "repeated", "reversed", "self_loops", "null"))
+        return np.array(
+            stored.frame.where(~(same_ids[0] & same_ids[1])).isEmpty()
+            and read_edges(tables["edges"])[0].where("src IS NOT NULL AND dst IS NOT NULL").count()
+            == rows - counted["null"]
+            and checked_members(tables["clusters"])[1]["units"] == stored.facts["clusters"]["units"]
+        )
+
+    return stored.facts.get("reading") == READING or bool(store.array(f"{slot}/verified", stored.fingerprint, verify))
 
 
 def unit_profile(edges: DataFrame, units: DataFrame, *, size: int, broadcast: bool) -> DataFrame:

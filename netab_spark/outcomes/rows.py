@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -12,19 +12,21 @@ from netab_spark.config.model import Config
 from netab_spark.tables.days import read_days
 from netab_spark.tables.frames import examples, quote
 from netab_spark.tables.reader import Source
-from netab_spark.tables.table import not_finite
+from netab_spark.tables.reading.cells import not_finite
+from netab_spark.tables.reading.sql import with_sql
 
-DAYS_PER_WORD = 60
-"""Which days have rows is gathered as bits, in as many longs as the window needs."""
 COUNTS = ("rows", "blank_cells", "null_dates")
 
 
 class OutcomeRows:
-    def __init__(self, source: Source, config: Config, *, pre_days: int) -> None:
+    def __init__(self, source: Source, config: Config, *, pre_days: int, whole: bool = False) -> None:
+        """Unless `whole`, the days before the pre-experiment period may be left out."""
         self.source, self.config, self.pre_days = source, config, pre_days
         self.first = config.start_date - dt.timedelta(pre_days)
         self.series = list(config.series.items())
-        self.table = source.open({part.column for _, part in self.series if part.column})
+        self.table = source.open(
+            {part.column for _, part in self.series if part.column}, since=None if whole else self.first
+        )
         self.days = read_days(source, self.table, config.timezone)
         sql = {}
         for index, (name, part) in enumerate(self.series):
@@ -33,13 +35,10 @@ class OutcomeRows:
                     sql[f"_netab_{key}{index}"] = (f"metrics.{name}.{key}", text)
         self._sql = sql
 
-    def words(self, last: dt.date) -> list[str]:
-        return [f"days{word}" for word in range((last - self.first).days // DAYS_PER_WORD + 1)]
-
     def values(self, first: dt.date, last: dt.date) -> DataFrame:
         """`unit_id`, `day` (0 on `self.first`), `v<i>` (NaN if not a number), and `blank_cells`."""
         table = self.table.where(self.days.between(first, last))
-        table = table.with_sql(self._sql, [alias for alias in self._sql if "where" in alias])
+        table = with_sql(table, self._sql, [alias for alias in self._sql if "where" in alias])
         cells: dict[str, Column] = {}
         values = []
         for index, (name, part) in enumerate(self.series):
@@ -64,32 +63,33 @@ class OutcomeRows:
         return read.selectExpr("unit_id", "day", *values, f"{blanks} AS blank_cells")
 
     def by_unit(self, first: dt.date, last: dt.date, earlier: DataFrame | None = None) -> DataFrame:
-        """`unit_id`, the sums `y<i>` (and `pre<i>`), and evidence; added to `earlier` sums if given."""
+        """The sums `y<i>` (and `pre<i>`) and the COUNTS of each unit, added to `earlier` sums if given.
+
+        The same pass gives a row for each `day`, with no unit. Its sums count the rows in which a series is not 0,
+        and its `checksum` is 0 if every row has a copy.
+        """
         indexes = range(len(self.series))
-        sums = [f"v{index} AS y{index}" for index in indexes]
-        if self.pre_days:
-            sums = [f"if(day >= {self.pre_days}, v{index}, 0D) AS y{index}" for index in indexes]
-            sums += [f"if(day < {self.pre_days}, v{index}, 0D) AS pre{index}" for index in indexes]
-        words = self.words(last)
-        rows = self.values(first, last).selectExpr(
-            "unit_id",
+        checksum = f"xxhash64(unit_id, {', '.join(f'v{index}' for index in indexes)})"
+        rows = self.values(first, last).selectExpr("*", "explode(array(false, true)) AS of_day")
+        parts = {"y": f"day >= {self.pre_days}", "pre": f"day < {self.pre_days}"} if self.pre_days else {"y": "true"}
+        sums = [
+            f"if(of_day, {f'double(v{i} != 0)' if name == 'y' else '0D'}, if({during}, v{i}, 0D)) AS {name}{i}"
+            for name, during in parts.items()
+            for i in indexes
+        ]
+        rows = rows.selectExpr(
+            "if(of_day, NULL, unit_id) AS unit_id",
+            "if(of_day, coalesce(day, -1), NULL) AS day",
             *sums,
-            f"bigint(coalesce(day >= {self.pre_days}, false)) AS rows",
+            f"bigint(of_day OR coalesce(day >= {self.pre_days}, false)) AS rows",
             "bigint(blank_cells) AS blank_cells",
             "bigint(day IS NULL) AS null_dates",
-            *(
-                f"if(day div {DAYS_PER_WORD} = {index}, shiftleft(1L, day % {DAYS_PER_WORD}), 0L) AS {word}"
-                for index, word in enumerate(words)
-            ),
+            f"if(of_day, {checksum}, 0L) AS checksum",
         )
         if earlier is not None:
-            rows = rows.unionByName(earlier, allowMissingColumns=True)
-        totals = [f"{'bit_or' if name in words else 'sum'}({name}) AS {name}" for name in rows.columns[1:]]
-        return rows.groupBy("unit_id").agg(*map(F.expr, totals))
-
-    def empty_days(self, last: dt.date, words: Mapping[str, int]) -> list[dt.date]:
-        seen = sum(words[word] << index * DAYS_PER_WORD for index, word in enumerate(self.words(last)))
-        return [self.first + dt.timedelta(day) for day in range((last - self.first).days + 1) if not seen >> day & 1]
+            rows = rows.unionByName(earlier)
+        totals = [f"{'bit_xor' if name == 'checksum' else 'sum'}({name}) AS {name}" for name in rows.columns[2:]]
+        return rows.groupBy("unit_id", "day").agg(*map(F.expr, totals))
 
     def explain_not_numbers(self, index: int, last: dt.date) -> str:
         name, part = self.series[index]

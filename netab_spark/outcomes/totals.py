@@ -5,21 +5,26 @@ from __future__ import annotations
 import datetime as dt
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netab_spark.config.metrics import Percentile
+from netab_spark.dates import days_between
 from netab_spark.inference.terms import Term, column
 from netab_spark.outcomes.rows import COUNTS, OutcomeRows
+from netab_spark.outcomes.volume import Day, unusual_days
 from netab_spark.tables.contracts import Health, enforce
 from netab_spark.tables.fingerprint import digest, is_volatile, of_days
 from netab_spark.tables.frames import join_ids, summarize
 from netab_spark.tables.store import Store
 
 log = logging.getLogger(__name__)
+
+REVISION = 2
+"""Raise this when the totals' columns or the reading of cells change, so that stored ones are summed again."""
 
 
 @dataclass(frozen=True)
@@ -33,28 +38,33 @@ class Totals:
     """A percentile of the pre-experiment value is its own, so that it stays the same from day to day."""
     fingerprint: str | None
     resumed_from: dt.date | None
-    kept: bool
-    """Whether `frame` can be read again without summing the outcomes again."""
-
-    def reusable(self, store: Store) -> Totals:
-        return self if self.kept else replace(self, frame=store.cache(self.frame), kept=True)
+    by_day: DataFrame
+    """The rows of `OutcomeRows.by_unit` that stand for days."""
 
     @property
     def evidence_sql(self) -> dict[str, str]:
         """The aggregates of `frame` that `check` needs."""
-        return {name: f"sum({name})" for name in COUNTS} | {
-            word: f"bit_or({word})" for word in self.rows.words(self.date)
+        return {name: f"sum({name})" for name in COUNTS}
+
+    def _days(self) -> dict[dt.date, Day]:
+        indexes = range(len(self.rows.series))
+        return {
+            self.rows.first + dt.timedelta(row.day): Day(row.rows, row.checksum == 0, [row[f"y{i}"] for i in indexes])
+            for row in self.by_day.collect()
         }
 
     def check(self, evidence: Mapping[str, int], matched_rows: int, not_finite: Sequence[int]) -> list[Health]:
         """Judge the outcomes by their contract. `not_finite` lists the series whose sum is NaN."""
         config = self.rows.config
-        empty = self.rows.empty_days(self.date, evidence)
+        days = self._days()
+        empty = [day for day in days_between(self.rows.first, self.date) if day not in days]
+        unusual = list(unusual_days(days, config.start_date, [name for name, _ in self.rows.series]))
         during = [day for day in empty if day >= config.start_date]
         found = {
             "not_numbers": len(not_finite),
             "null_dates": evidence["null_dates"],
             "allowed_empty_days" if config.allow_empty_days else "empty_days": len(during),
+            "refused_unusual_days" if config.refuse_unusual_days else "unusual_days": len(unusual),
             "matched_rows": matched_rows,
             "unknown_rows": evidence["rows"] - matched_rows,
             "blank_cells": evidence["blank_cells"],
@@ -62,6 +72,7 @@ class Totals:
         if self.rows.pre_days:
             found["empty_pre_days"] = len(empty) - len(during)
         explain = dict.fromkeys(("empty_days", "allowed_empty_days"), lambda: ", ".join(map(str, during[:10])))
+        explain |= dict.fromkeys(("unusual_days", "refused_unusual_days"), lambda: "; ".join(unusual[-10:]))
         explain["not_numbers"] = lambda: self.rows.explain_not_numbers(not_finite[0], self.date)
         return enforce("outcomes", found, explain)
 
@@ -78,15 +89,16 @@ class Totals:
 def get_totals(
     rows: OutcomeRows, date: dt.date, population: DataFrame, store: Store, *, running: bool = True
 ) -> Totals:
-    """Unless `running`, the stored running totals are neither used nor changed."""
+    """Without `running` they are for one use: they are not cached, and stored totals are neither used nor changed."""
     fingerprint = of_days(rows.source, rows.table, rows.days, rows.first, date)
     sums, resumed_from, kept = _running_sums(rows, date, fingerprint if running else None, store)
     fixed = {index: part.cap for index, (_, part) in enumerate(rows.series) if isinstance(part.cap, float)}
     percentiles = {
         index: part.cap.percentile for index, (_, part) in enumerate(rows.series) if isinstance(part.cap, Percentile)
     }
-    if percentiles and not kept:
-        sums, kept = store.cache(sums), True
+    if not kept and (running or percentiles):
+        sums = store.cache(sums)
+    sums, by_day = sums.where("day IS NULL").drop("day", "checksum"), sums.where("day >= 0")
     caps, final = {"y": fixed, "pre": fixed}, {}
     for prefix in ("y", "pre") if rows.pre_days else ("y",):
         if percentiles:
@@ -96,7 +108,7 @@ def get_totals(
             if part.type == "conversion" or index in caps[prefix]:
                 final[f"{prefix}{index}"] = F.expr(finish(rows, caps[prefix], index, f"{prefix}{index}").sql)
     frame = sums.withColumns(final) if final else sums
-    return Totals(rows, date, frame, caps["y"], caps["pre"], fingerprint, resumed_from, kept)
+    return Totals(rows, date, frame, caps["y"], caps["pre"], fingerprint, resumed_from, by_day)
 
 
 def totals_fingerprint(rows: OutcomeRows, date: dt.date) -> str | None:
@@ -111,7 +123,7 @@ def _is_volatile(rows: OutcomeRows) -> bool:
 
 def _definition(rows: OutcomeRows) -> tuple[object, ...]:
     series = [part.model_dump(exclude={"cap"}) for _, part in rows.series]
-    return series, rows.config.timezone, rows.first, rows.pre_days
+    return REVISION, series, rows.config.timezone, rows.first, rows.pre_days
 
 
 def finish(rows: OutcomeRows, caps: Mapping[int, float], index: int, name: str) -> Term:

@@ -15,13 +15,15 @@ from netab_spark.config.load import load_config
 from netab_spark.config.model import Config
 from netab_spark.errors import ConfigError, NetabError
 from netab_spark.experiment import Experiment
+from netab_spark.guest import adopt, own_session
 from netab_spark.inference.registry import load_estimators
 from netab_spark.scorecard.publish import Results, results_of
 from netab_spark.scorecard.schema import Row, Scorecard
 from netab_spark.scorecard.score import score
 from netab_spark.session import get_session
-from netab_spark.tables.contracts import Health, preload
+from netab_spark.tables.contracts import Health
 from netab_spark.tables.frames import spark_errors
+from netab_spark.tables.great import great_expectations
 from netab_spark.tables.reader import Tables
 from netab_spark.tables.store import Store
 
@@ -38,14 +40,16 @@ def open_experiment(
 ) -> Iterator[Experiment]:
     """Unless `writable`, stored profiles are used but nothing is written."""
     load_estimators(config.network.estimators)
-    spark = spark or get_session(config, one_job=True, meanwhile=preload)
+    spark = spark or get_session(config, one_job=True, meanwhile=great_expectations)
     home = config.output and not config.store and results_of(config, spark).home
-    store = Store(spark, config.store or (f"{home}/netab_store" if home else None), writable=writable)
-    try:
-        with spark_errors():
-            yield Experiment(config, Tables(spark, config.tables, given), store)
-    finally:
-        store.close()
+    with own_session(spark, config.timezone) as session:
+        store = Store(session, config.store or (f"{home}/netab_store" if home else None), writable=writable)
+        try:
+            with spark_errors():
+                frames = {name: adopt(frame, session) for name, frame in (given or {}).items()}
+                yield Experiment(config, Tables(session, config.tables, frames), store)
+        finally:
+            store.close()
 
 
 @dataclass
@@ -81,7 +85,7 @@ def run_daily(paths: Sequence[Path], dates: Sequence[dt.date]) -> Batch:
             if len(twins) > 1:
                 raise ConfigError(f"experiment: {' and '.join(twins)} would both publish as {config.experiment!r}")
             load_estimators(config.network.estimators)
-            spark = get_session(*(each for _, each in live), one_job=True, meanwhile=preload)
+            spark = get_session(*(each for _, each in live), one_job=True, meanwhile=great_expectations)
             publish_days(config, _due(config, dates), results_of(config, spark), spark, batch)
     return batch
 
@@ -95,7 +99,7 @@ def publish_days(config: Config, dates: Sequence[dt.date], results: Results, spa
                     from netab_spark.predictors.job import train
 
                     train(experiment, date)
-                    experiment.tables = Tables(spark, config.tables)
+                    experiment.tables = Tables(experiment.tables.spark, config.tables)
             scorecard = score(experiment, date)
             results.publish(scorecard)
             batch.published.append(scorecard)

@@ -6,10 +6,12 @@ import datetime as dt
 import io
 import re
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
@@ -23,6 +25,7 @@ from netab_spark.tables.files import Files, files_for
 from netab_spark.tables.frames import from_arrow, quote, quote_table
 
 TABLE = "netab_results"
+HISTORY = ["record", "date", "inputs", "context", "schema_version"]
 _SQL_TYPES = {
     "string": "string",
     "date32[day]": "date",
@@ -42,6 +45,7 @@ class Results(ABC):
 
     home: str
     """The folder that holds the store, unless the config names another."""
+    last = dt.date.max
 
     @abstractmethod
     def publish(self, scorecard: Scorecard) -> None: ...
@@ -49,8 +53,17 @@ class Results(ABC):
     @abstractmethod
     def _records(self, date: dt.date | None) -> list[Row]: ...
 
+    @abstractmethod
+    def _history(self) -> list[Row]: ...
+
+    def history(self) -> Scorecard:
+        """Only the records of runs and designs, of every day that can be read."""
+        records = sorted((row for row in self._history() if row["date"] <= self.last), key=lambda row: row["date"])
+        return Scorecard.from_records([row for row in records if row["schema_version"] <= SCHEMA_VERSION])
+
     def read(self, date: dt.date | None = None) -> Scorecard:
-        records = sorted(self._records(date), key=lambda row: row["date"])
+        """Days after the experiment's end were published under a longer window, and are left out."""
+        records = sorted((row for row in self._records(date) if row["date"] <= self.last), key=lambda row: row["date"])
         if any(row["schema_version"] > SCHEMA_VERSION for row in records):
             raise InputError("output: these results were published by a newer netab; upgrade to read them")
         return Scorecard.from_records(records)
@@ -75,6 +88,15 @@ class _Folder(Results):
                 records += pq.ParquetFile(io.BytesIO(self._files.read(f"{self._folder}/{name}"))).read().to_pylist()
             except pa.ArrowInvalid:
                 raise InputError(f"output: {self._folder}/{name} is damaged; score that day again") from None
+        return records
+
+    def _history(self) -> list[Row]:
+        records: list[Row] = []
+        for name in filter(re.compile(r"[0-9-]{10}\.parquet").fullmatch, self._files.children(self._folder)):
+            # A damaged day must not stop the run that replaces it.
+            with suppress(pa.ArrowInvalid):
+                table = pq.ParquetFile(io.BytesIO(self._files.read(f"{self._folder}/{name}"))).read(HISTORY)
+                records += table.filter(pc.field("record").isin(["run", "design"])).to_pylist()
         return records
 
 
@@ -106,15 +128,27 @@ class _IcebergTable(Results):
         frame.coalesce(1).writeTo(self._table).overwrite(day)
 
     def _records(self, date: dt.date | None) -> list[Row]:
+        return self._select(f"date = DATE '{date}'" if date else "true")
+
+    def _history(self) -> list[Row]:
+        return self._select("record IN ('run', 'design')")
+
+    def _select(self, condition: str) -> list[Row]:
         if not self._spark.catalog.tableExists(self._table):
             return []
         self._spark.catalog.refreshTable(self._table)
         frame = self._spark.table(self._table).where(F.col("experiment_key") == self._key)
-        return [row.asDict() for row in (frame.where(f"date = DATE '{date}'") if date else frame).collect()]
+        return [row.asDict() for row in frame.where(condition).collect()]
 
 
 def results_of(config: Config, spark: SparkSession | None = None) -> Results:
     """Starts Spark only if the output is not a local folder."""
+    results = _at_output(config, spark)
+    results.last = config.end_date or dt.date.max
+    return results
+
+
+def _at_output(config: Config, spark: SparkSession | None) -> Results:
     if config.output is None:
         raise ConfigError("output: this command needs to know where results are published")
     path = config.output.path

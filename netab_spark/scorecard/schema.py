@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
@@ -42,8 +42,11 @@ RUN = pa.schema(
 )
 
 RECORDS = {"scorecard": SCORECARD, "health": HEALTH, "run": RUN}
+DESIGN = pa.schema(_KEY + _fields(pa.string(), "context") + _VERSION)
+"""A fourth kind of record, which only the check `design_changed` reads."""
+_ALL = RECORDS | {"design": DESIGN}
 RESULTS = pa.unify_schemas([pa.schema(_fields(pa.string(), "record")), *RECORDS.values()])
-"""All three kinds of record share a table, so that one write replaces them together."""
+"""All kinds of record share a table, so that one write replaces them together."""
 
 
 @dataclass(frozen=True)
@@ -51,9 +54,10 @@ class Scorecard:
     rows: list[Row]
     health: list[Row]
     runs: list[Row]
+    designs: list[Row] = field(default_factory=list)
 
     def to_arrow(self) -> pa.Table:
-        records = zip(RECORDS, (self.rows, self.health, self.runs), strict=True)
+        records = zip(_ALL, (self.rows, self.health, self.runs, self.designs), strict=True)
         run_id = self.runs[0]["run_id"]
         return pa.Table.from_pylist(
             [{"record": name, "run_id": run_id, **row} for name, rows in records for row in rows], RESULTS
@@ -64,6 +68,6 @@ class Scorecard:
         return cls(
             *(
                 [{name: row.get(name) for name in schema.names} for row in records if row["record"] == kind]
-                for kind, schema in RECORDS.items()
+                for kind, schema in _ALL.items()
             )
         )

@@ -13,22 +13,23 @@ from dataclasses import asdict, replace
 from pyspark.sql import DataFrame
 
 from netab_spark.errors import NetabError
+from netab_spark.expectations.check import check_expectations
 from netab_spark.experiment import Experiment
 from netab_spark.inference.compare import Comparison, Plan, compare, make_plan
 from netab_spark.inference.corrections import look_share
 from netab_spark.inference.intervals import Contrast
 from netab_spark.inference.registry import load_estimators, primary_of
-from netab_spark.inference.unit import describe_unit
-from netab_spark.outcomes.predictions import read_predictions
+from netab_spark.inference.unit import Unit, describe_unit
+from netab_spark.outcomes.predictions import Predictions, read_predictions
 from netab_spark.outcomes.totals import Totals, get_totals
-from netab_spark.scorecard import design_checks
+from netab_spark.scorecard import design_checks, watch
 from netab_spark.scorecard.outcome_checks import OutcomeChecks
+from netab_spark.scorecard.publish import results_of
 from netab_spark.scorecard.rows import add_verdicts, make_row
 from netab_spark.scorecard.schema import SCHEMA_VERSION, Row, Scorecard
 from netab_spark.scorecard.sums import ClusterSums
 from netab_spark.tables.contracts import Health, enforce
 from netab_spark.tables.days import read_days
-from netab_spark.tables.expectations import check_expectations
 from netab_spark.tables.fingerprint import digest, from_metadata
 from netab_spark.tables.frames import spark_errors
 from netab_spark.version import VERSION
@@ -50,6 +51,7 @@ class _Run:
         self.primary = self.config.network.primary or primary_of(self.estimators)
         self.series = {name: index for index, name in enumerate(self.config.series)}
         self.timings: dict[str, float] = {}
+        self.predictions: Predictions | None = None
         self.unpredicted: dict[str, str] = {}
         """For each series whose predictions cannot be used, the reason."""
 
@@ -69,44 +71,59 @@ class _Run:
         plans = {name: make_plan(estimator, unit) for name, estimator in self.estimators.items()}
         wants_predictions = any(plan.needs_predictions for plan in plans.values())
         with self._timed("totals"):
-            totals = get_totals(experiment.outcomes, self.date, exposure.everyone, experiment.store).reusable(
-                experiment.store
-            )
-
-        def gather(predictions: DataFrame | None) -> tuple[ClusterSums, OutcomeChecks]:
-            checks = OutcomeChecks(unit, design.arms, exposure.features, predictions=predictions is not None)
-            usable = [plan for plan in plans.values() if predictions is not None or not plan.needs_predictions]
-            blocks = [*checks.blocks, *(block for plan in usable for block in plan.blocks)]
-            sums = ClusterSums(experiment, unit, blocks)
-            sums.gather(totals, predictions)
-            return sums, checks
-
+            totals = get_totals(experiment.outcomes, self.date, exposure.everyone, experiment.store)
         with self._timed("sums"):
-            gathered = None
-            if wants_predictions:
-                try:
-                    with spark_errors():
-                        gathered = gather(read_predictions(experiment.tables["predictions"], config, self.date))
-                except NetabError as error:
-                    # If another table was at fault, the second attempt fails too.
-                    self.unpredicted = dict.fromkeys(self.series, str(error))
-            sums, checks = gathered or gather(None)
-
+            sums, checks = self._gather(unit, plans, totals)
         with self._timed("validation"):
             not_finite = [index for index, evidence in enumerate(sums.series) if not evidence.finite]
             health = totals.check(sums.evidence, sums.matched_rows, not_finite)
             health += self._check_predictions(sums) if wants_predictions else []
             health += [*profile.health(), *exposure.health(), *self._check_expectations()]
+            watched, designs = self._watch(sums)
         with self._timed("inference"):
-            health = [*self._check_design(), *self._check_outcomes(sums, checks, totals, wants_predictions), *health]
+            outcomes = self._check_outcomes(sums, checks, totals, wants_predictions)
+            health = [*self._check_design(), *watched, *outcomes, *health]
             rows = self._rows(plans, sums, totals, healthy=all(row.status != "fail" for row in health))
         key = {"experiment": config.experiment, "date": self.date}
         version = {"schema_version": SCHEMA_VERSION}
         return Scorecard(
             [row | key | version for row in rows],
             [key | asdict(row) | version for row in health],
-            [key | self._record(totals, wants_predictions and gathered is not None) | version],
+            [key | self._record(totals, sums) | version],
+            [key | row | version for row in designs],
         )
+
+    def _gather(self, unit: Unit, plans: Mapping[str, Plan], totals: Totals) -> tuple[ClusterSums, OutcomeChecks]:
+        experiment = self.experiment
+
+        def gather(predictions: DataFrame | None) -> tuple[ClusterSums, OutcomeChecks]:
+            predicted = predictions is not None
+            checks = OutcomeChecks(unit, experiment.design.arms, experiment.exposure.features, predictions=predicted)
+            usable = [plan for plan in plans.values() if predicted or not plan.needs_predictions]
+            sums = ClusterSums(experiment, unit, [*checks.blocks, *(block for plan in usable for block in plan.blocks)])
+            sums.gather(totals, predictions)
+            return sums, checks
+
+        if any(plan.needs_predictions for plan in plans.values()):
+            try:
+                with spark_errors():
+                    self.predictions = read_predictions(experiment.tables["predictions"], self.config, self.date)
+                    return gather(self.predictions.frame)
+            except NetabError as error:
+                # If another table was at fault, the second attempt fails too.
+                self.predictions, self.unpredicted = None, dict.fromkeys(self.series, str(error))
+        return gather(None)
+
+    def _watch(self, sums: ClusterSums) -> tuple[list[Health], list[Row]]:
+        """The checks against what is published, and the design to publish."""
+        if self.config.output is None:
+            return [], []
+        published = results_of(self.config, self.experiment.tables.spark).history()
+        health, design = watch.check_design(self.experiment, published)
+        if self.predictions is None or self.predictions.dated:
+            return [health], [design]
+        stale = watch.check_predictions(sums.predictions_checksum, self.date, self.config.start_date, published)
+        return [health, stale], [design]
 
     def _check_predictions(self, sums: ClusterSums) -> list[Health]:
         for name, index in self.series.items():
@@ -186,10 +203,10 @@ class _Run:
         add_verdicts(family, config, self.look_share, healthy=healthy)
         return rows
 
-    def _record(self, totals: Totals, read_predictions: bool) -> Row:
+    def _record(self, totals: Totals, sums: ClusterSums) -> Row:
         config, tables = self.config, self.experiment.tables
         inputs = self.experiment.exposure.inputs | {"outcomes": totals.fingerprint}
-        if read_predictions:
+        if self.predictions:
             inputs["predictions"] = from_metadata(tables["predictions"])
         context = {
             "decision": config.decision.model_dump(),
@@ -197,6 +214,7 @@ class _Run:
                 name: metric.model_dump(include={"direction", "guardrail"}) for name, metric in config.metrics.items()
             },
             "resumed_from": totals.resumed_from and totals.resumed_from.isoformat(),
+            "predictions_checksum": sums.predictions_checksum if self.predictions else None,
             "units": self.experiment.profile.units,
             "interior_units": sum(self.experiment.profile.degrees(interior=True).values()),
         }

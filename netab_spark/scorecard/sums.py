@@ -104,17 +104,16 @@ class ClusterSums:
             sql |= {"total": "sum(y + pre)", "pre_checksum": "bit_xor(xxhash64(unit_id, pre))"}
         for name, fault in FAULTS.items() if predicted else ():
             sql[name] = f"count_if({' OR '.join(fault.format(term.sql) for term in self._unit.predictions)})"
+        if predicted:
+            sql["f_checksum"] = f"bit_xor(xxhash64(slice, unit_id, {', '.join(f.sql for f in self._unit.predictions)}))"
         return sql
 
     def _read_evidence(self, extras: dict[str, Array], totals: Totals) -> None:
         series, cell = np.divmod(self._tables["daily"][:, 0], self._layout.per_slice)
         inside, outside = cell < self._layout.per_segment, cell == self._layout.outside
         once = (series == 0) & (inside | outside)
-        words = totals.rows.words(totals.date)
-        self.evidence = {
-            name: int((np.bitwise_or if name in words else np.add).reduce(extras[name][once].astype(np.int64)))
-            for name in totals.evidence_sql
-        }
+        self.evidence = {name: int(extras[name][once].sum()) for name in totals.evidence_sql}
+        self.predictions_checksum = int(np.bitwise_xor.reduce(extras.get("f_checksum", 0 * inside)[inside]))
         self.matched_rows = int(extras["rows"][once & inside].sum())
         self.series, self._pre_checksums = [], []
         for index in range(len(totals.rows.series)):

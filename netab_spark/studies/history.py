@@ -39,7 +39,7 @@ class History:
 def read_history(experiment: Experiment, days: int | None) -> History:
     config, tables, store = experiment.config, experiment.tables, experiment.store
     last = config.start_date - dt.timedelta(1)
-    outcomes = experiment.outcomes
+    outcomes = OutcomeRows(tables["outcomes"], config, pre_days=0, whole=True)
     earliest, latest = outcomes.days.extent(outcomes.table, before=config.start_date)
     if earliest is None or latest is None:
         raise InputError(f"outcomes: there are no rows before start_date, {config.start_date}, to plan from")

@@ -15,12 +15,11 @@ from netab_spark.dates import parse_dates
 from netab_spark.errors import InputError
 from netab_spark.tables.frames import quote, quote_table
 from netab_spark.tables.reader import Source
+from netab_spark.tables.reading.folder import FROM_FOLDER
+from netab_spark.tables.reading.times import from_epoch
 from netab_spark.tables.table import Table
 
-MAX_DISTINCT = 50_000
 EPOCH = dt.date(1970, 1, 1)
-_TIME = r"[T ]+\d{1,2}:\d\d.*$"
-_ZONED = r":\d\d(\.\d+)? ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$"
 
 
 def _as_date(date: dt.date) -> Column:
@@ -74,34 +73,46 @@ def read_days(source: Source, table: Table, zone: str) -> Days:
     """From the column `date` or, failing that or if it alone is mapped, `timestamp`."""
     mapped = table.spec.columns
     name = "date" if table.has("date") and ("date" in mapped or "timestamp" not in mapped) else "timestamp"
-    raw, kind = table.raw(name), table.kind(name)
-    folders = _partition_values(source, table.own_name(name))
+    raw, kind, own_zone = table.raw(name), table.kind(name), table.spec.timezone
+    folders = _partition_values(source, table, name)
     partition = table.own_name(name) if folders is not None and source.provider != "iceberg" else None
     if isinstance(kind, T.DateType):
         return Days(raw, partition=partition)
-    if isinstance(kind, T.TimestampType):
-        return Days(_local_date(raw, zone), instant=raw)
-    if isinstance(kind, T.TimestampNTZType):
-        if name == "date":
-            return Days(raw.cast("date"))
-        return Days(F.convert_timezone(F.lit(table.spec.timezone), F.lit(zone), raw).cast("date"))
+    if isinstance(kind, T.TimestampType | T.TimestampNTZType):
+        zoned = isinstance(kind, T.TimestampType)
+        clocks = [F.from_utc_timestamp(raw, each) for each in dict.fromkeys(("UTC", own_zone)) if each != zone]
+        if not zoned:
+            clocks = [raw] * (own_zone != zone)
+        for clock in clocks if name == "date" else ():
+            if (date := _if_only_midnights(table, clock, zoned=zoned)) is not None:
+                return Days(date, instant=raw if zoned else None)
+        if zoned:
+            return Days(_local_date(raw, zone), instant=raw)
+        return Days(F.convert_timezone(F.lit(own_zone), F.lit(zone), raw).cast("date"))
     if isinstance(kind, T.NumericType) and name == "timestamp":
-        return Days(_local_date(_from_epoch(raw.cast("double")), zone))
+        return Days(_local_date(from_epoch(raw.cast("double")), zone))
     if not isinstance(kind, T.StringType | T.IntegralType):
         raise InputError(f"{table.name}: column {name!r} is {kind.simpleString()}, not a date")
 
-    key = raw.cast("string")
-    if folders is None or any(":" in value for value in folders):
-        key, partition = _date_text(key, name, table.spec.timezone, zone), None
-        rows = table.frame.select(key).distinct().limit(MAX_DISTINCT).collect()
-        folders = {row[0] or "" for row in rows}
-    try:
-        if len(folders) >= MAX_DISTINCT:
-            raise ValueError(f"it has over {MAX_DISTINCT:,} different values, such as {min(folders)!r}")
-        return Days(key, parse_dates(folders, table.spec.date_order), partition=partition)
-    except ValueError as error:
-        hint = f", or set tables.{table.name}.date_order" if "could be" in str(error) else ""
-        raise InputError(f"{table.name}: column {name!r}: {error}{hint}") from None
+    if folders is not None and not any(":" in value for value in folders):
+        try:
+            return Days(raw.cast("string"), parse_dates(folders, table.spec.date_order), partition=partition)
+        except ValueError as error:
+            raise table.date_error(table.own_name(name), error) from None
+    times = table.times(table.field(name), allow_blanks=False)
+    if not times.has_clocks or (name == "date" and times.only_midnights):
+        return Days(times.date)
+    is_date = ~times.text.contains(":") & times.date.isNotNull()
+    return Days(F.when(is_date, times.date).otherwise(_local_date(times.instant(own_zone), zone)))
+
+
+def _if_only_midnights(table: Table, clock: Column, *, zoned: bool) -> Column | None:
+    """A `date` that is typed as a time is the date on its own clock, if no row has a time of day there."""
+    if zoned:
+        date, midnight = _local_date(clock, "UTC"), F.unix_micros(clock) % (86400 * 10**6) == 0
+    else:
+        date, midnight = clock.cast("date"), clock == clock.cast("date").cast("timestamp_ntz")
+    return date if table.frame.where(~midnight).isEmpty() else None
 
 
 def _local_date(instant: Column, zone: str) -> Column:
@@ -109,33 +120,13 @@ def _local_date(instant: Column, zone: str) -> Column:
     return F.date_from_unix_date(F.floor(seconds / 86400).cast("int"))
 
 
-def _from_epoch(number: Column) -> Column:
-    """Seconds, or milli-, micro- or nanoseconds, since 1970; their sizes tell them apart."""
-    seconds = F.when(number < 1e8, F.lit(None))
-    for power in (0, 3, 6, 9):
-        seconds = seconds.when(number < 10.0 ** (11 + power), F.floor(number / 10**power))
-    return F.timestamp_seconds(seconds)
-
-
-def _date_text(text: Column, name: str, naive_zone: str, zone: str) -> Column:
-    """Text with its time of day resolved. What cannot be resolved stays, and is refused as a date."""
-    iso = F.translate(F.trim(text), "/", "-")
-    instant = F.when(iso.rlike(_ZONED), F.try_to_timestamp(iso))
-    if name == "date":
-        # In a date column, a time with no zone is a spreadsheet's decoration.
-        dated = F.when(iso.rlike(_ZONED), text).otherwise(F.regexp_replace(text, _TIME, ""))
-        return F.when(text.contains(":"), F.coalesce(_local_date(instant, zone).cast("string"), dated)).otherwise(text)
-    instant = instant.when(iso.contains(":"), F.try_to_timestamp(F.concat(iso, F.lit(f" {naive_zone}"))))
-    instant = instant.when(iso.rlike(r"^\d{9,19}(\.\d+)?$"), _from_epoch(iso.cast("double")))
-    return F.coalesce(_local_date(instant, zone).cast("string"), text)
-
-
-def _partition_values(source: Source, column: str) -> set[str] | None:
+def _partition_values(source: Source, table: Table, role: str) -> set[str] | None:
     """The values of a partition column, without reading data; None if it is not one."""
-    if source.given is not None:
+    column, *nested = table.field(role)
+    if source.given is not None or nested:
         return None
     if source.spec.table is None:
-        if source.format in ("iceberg", "delta") or column not in source.partitions(source.files[0]):
+        if FROM_FOLDER not in table.frame.schema[column].metadata:
             return None
         return {source.partitions(file).get(column, "") for file in source.files}
     if "# Partition Information" not in source.details:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
 import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 from pyspark.sql import SparkSession
 
@@ -25,13 +26,18 @@ class FileInfo(NamedTuple):
     stamp: str
     """Changes whenever the file does."""
 
+    @property
+    def name(self) -> str:
+        return self.path.rsplit("/", 1)[-1]
+
 
 def literal(path: str) -> str:
     """The path as Spark's readers need it: they would take `[1]` or `*` for a pattern."""
     return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
 
 
-def _hidden(name: str) -> bool:
+def is_hidden(name: str) -> bool:
+    """Whether Spark skips a file or folder of this name."""
     return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("._COPYING_")
 
 
@@ -47,13 +53,13 @@ class Files:
     def children(self, path: str) -> list[str]:
         return sorted(os.listdir(self._local(path))) if self._local(path).is_dir() else []
 
-    def walk(self, path: str) -> Iterator[FileInfo]:
+    def walk(self, path: str, *, hidden_files: bool = False) -> Iterator[FileInfo]:
         """The file itself, or the data files below a folder, in order."""
         local = self._local(path)
         if local.is_dir():
             for name in self.children(path):
-                if not _hidden(name):
-                    yield from self.walk(f"{path.rstrip('/')}/{name}")
+                if not is_hidden(name) or (hidden_files and name[0] == "_" and (local / name).is_file()):
+                    yield from self.walk(f"{path.rstrip('/')}/{name}", hidden_files=hidden_files)
         elif local.exists():
             stat = local.stat()
             yield FileInfo(path, stat.st_size, f"{stat.st_mtime_ns}/{stat.st_ctime_ns}")
@@ -61,6 +67,9 @@ class Files:
     def read(self, path: str, limit: int = -1) -> bytes:
         with self._local(path).open("rb") as file:
             return file.read(limit)
+
+    def open(self, file: FileInfo) -> IO[bytes]:
+        return self._local(file.path).open("rb")
 
     def put(self, path: str, data: bytes) -> None:
         """Readers see the old content or the new, whole."""
@@ -106,26 +115,31 @@ class _HadoopFiles(Files):
             return []
         return sorted(status.getPath().getName() for status in self._fs.listStatus(self._api.Path(path)))
 
-    def walk(self, path: str) -> Iterator[FileInfo]:
+    def walk(self, path: str, *, hidden_files: bool = False) -> Iterator[FileInfo]:
         if self.exists(path):
-            yield from self._walk(path, self._fs.getFileStatus(self._api.Path(path)))
+            yield from self._walk(path, self._fs.getFileStatus(self._api.Path(path)), hidden_files)
 
-    def _walk(self, path: str, status: Any) -> Iterator[FileInfo]:
+    def _walk(self, path: str, status: Any, hidden_files: bool) -> Iterator[FileInfo]:
         if not status.isDirectory():
             yield FileInfo(path, status.getLen(), str(status.getModificationTime()))
             return
         children = {child.getPath().getName(): child for child in self._fs.listStatus(self._api.Path(path))}
         for name in sorted(children):
-            if not _hidden(name):
-                yield from self._walk(f"{path.rstrip('/')}/{name}", children[name])
+            if not is_hidden(name) or (hidden_files and name[0] == "_" and children[name].isFile()):
+                yield from self._walk(f"{path.rstrip('/')}/{name}", children[name], hidden_files)
 
-    def read(self, path: str, limit: int = -1) -> bytes:
+    def read(self, path: str, limit: int = -1, offset: int = 0) -> bytes:
         stream = self._fs.open(self._api.Path(path))
         try:
-            io = self._jvm.org.apache.commons.io
-            return bytes(io.IOUtils.toByteArray(io.input.BoundedInputStream(stream, limit)))
+            if offset:
+                stream.seek(offset)
+            commons = self._jvm.org.apache.commons.io
+            return bytes(commons.IOUtils.toByteArray(commons.input.BoundedInputStream(stream, limit)))
         finally:
             stream.close()
+
+    def open(self, file: FileInfo) -> IO[bytes]:
+        return io.BufferedReader(_Ranges(self, file))
 
     def put(self, path: str, data: bytes) -> None:
         direct = self._fs.getUri().getScheme() in OBJECT_STORES
@@ -148,6 +162,31 @@ class _HadoopFiles(Files):
 
     def delete(self, path: str) -> None:
         self._fs.delete(self._api.Path(path), True)
+
+
+class _Ranges(io.RawIOBase):
+    """A remote file of which only the parts that are read are fetched."""
+
+    def __init__(self, system: _HadoopFiles, file: FileInfo) -> None:
+        self._system, self._file, self._position = system, file, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._file.size}[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        data = (
+            self._system.read(self._file.path, len(buffer), self._position) if self._position < self._file.size else b""
+        )
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
 
 
 def files_for(spark: SparkSession, path: str) -> Files:

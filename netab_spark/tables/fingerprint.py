@@ -39,7 +39,7 @@ def fingerprint(source: Source) -> str | None:
     """From metadata where that is conclusive, else from the rows. A caller's DataFrame has none."""
     if source.given is not None:
         return None
-    return from_metadata(source) or digest(source.spec.model_dump(), _content(source.open().frame))
+    return from_metadata(source) or digest(source.spec.identity, _content(source.open().frame))
 
 
 def from_metadata(source: Source, frame: DataFrame | None = None) -> str | None:
@@ -47,7 +47,7 @@ def from_metadata(source: Source, frame: DataFrame | None = None) -> str | None:
     if source.given is not None or is_volatile(source.spec.where):
         return None
     state = source.files if source.spec.table is None else _catalog_state(source, frame)
-    return None if state is None else digest(source.spec.model_dump(), state)
+    return None if state is None else digest(source.spec.identity, state)
 
 
 def of_days(source: Source, table: Table, days: Days, first: dt.date, last: dt.date) -> str | None:
@@ -62,7 +62,7 @@ def of_days(source: Source, table: Table, days: Days, first: dt.date, last: dt.d
         except ValueError:
             return True
 
-    return digest(source.spec.model_dump(), list(filter(matters, source.files)))
+    return digest(source.spec.identity, list(filter(matters, source.files)))
 
 
 def _catalog_state(source: Source, frame: DataFrame | None) -> Any:

@@ -14,13 +14,15 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from netab_spark.errors import InputError
+from netab_spark.tables.reading import limits
 
 BROADCAST_BYTES = 64 * 2**20
 HASH_JOIN_ROWS = 1_000_000
 _MARKED = re.compile(r"netab<<(.*?)>>netab", re.DOTALL)
+_PAST_LIMIT = re.compile(r"Length of parsed input \(\d+\) exceeds|Number of columns processed may have exceeded")
 _DATA_ERRORS = re.compile(
     r"(\[(?:FAILED_READ_FILE|CANNOT_READ_FILE|DIVIDE_BY_ZERO|CAST_INVALID_INPUT|CAST_OVERFLOW|ARITHMETIC_OVERFLOW"
-    r"|CANNOT_PARSE_TIMESTAMP|INVALID_ARRAY_INDEX|PARQUET_TYPE|INVALID_PARAMETER_VALUE)[^\n]*"
+    r"|CANNOT_PARSE_TIMESTAMP|INVALID_ARRAY_INDEX|MALFORMED_CSV|MALFORMED_RECORD|INVALID_PARTITION_VALUE|NUMERIC_VALUE_OUT|PARQUET_TYPE|INVALID_PARAMETER_VALUE)[^\n]*"
     r"|Parquet column cannot be converted[^\n]*|Encountered error while reading file[^\n]*)"
 )
 
@@ -48,10 +50,28 @@ def spark_errors() -> Iterator[None]:
     try:
         yield
     except (PySparkException, Py4JJavaError) as error:
-        if found := _MARKED.search(str(error)) or _DATA_ERRORS.search(str(error)):
-            prefix = "" if found.re is _MARKED else "Spark could not read a table or evaluate the config's SQL: "
-            raise InputError(prefix + found[1][:600]) from None
+        if refusal := marked_refusal(str(error)):
+            raise refusal from None
+        if found := _DATA_ERRORS.search(str(error)):
+            raise InputError(f"Spark could not read a table or evaluate the config's SQL: {found[1][:600]}") from None
         raise
+
+
+def marked_refusal(message: str) -> InputError | None:
+    """The error that `refuse`, or a limit on CSV files, put in a message of Spark's."""
+    if found := _PAST_LIMIT.search(message):
+        file = re.search(r"while reading file (\S+)", message)
+        cause = limits.LONG_LINE if found[0].startswith("Length") else limits.MANY_COLUMNS
+        return InputError(f"{file[1] if file else 'A CSV file'}: {cause}")
+    found = _MARKED.search(message)
+    return found and InputError(found[1][:600])
+
+
+def analyzed_plan(frame: Any) -> str:
+    """The plan with the casts that Spark has added, as text."""
+    if hasattr(type(frame), "_explain_string"):
+        return str(frame._explain_string(extended=True)).partition("== Analyzed Logical Plan ==")[2]
+    return str(frame._jdf.queryExecution().analyzed().toString())
 
 
 def same_id_type(left: DataFrame, right: DataFrame, key: str) -> tuple[DataFrame, DataFrame]:

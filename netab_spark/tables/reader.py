@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import re
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
-from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
@@ -13,11 +13,18 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from netab_spark.config.tables import TableSpec, TableSpecs
+from netab_spark.dates import parse_date
 from netab_spark.errors import ConfigError, InputError, first_line, suggest
-from netab_spark.tables import text_formats
 from netab_spark.tables.contracts import contract
-from netab_spark.tables.files import FileInfo, files_for, literal
-from netab_spark.tables.frames import quote_table, spark_errors
+from netab_spark.tables.files import FileInfo, files_for, is_hidden
+from netab_spark.tables.frames import quote, quote_table, spark_errors
+from netab_spark.tables.reading.columnar import read_columnar
+from netab_spark.tables.reading.delimited import read_delimited
+from netab_spark.tables.reading.edge_lists import read_matrix_market
+from netab_spark.tables.reading.folder import FROM_FOLDER, Folder, partition_values
+from netab_spark.tables.reading.json_lines import read_json_lines
+from netab_spark.tables.reading.merge import merge
+from netab_spark.tables.reading.sql import with_sql
 from netab_spark.tables.table import Table
 
 SUFFIXES = {
@@ -30,12 +37,6 @@ def format_of(path: str) -> str | None:
     return SUFFIXES.get(re.sub(r"\.(gz|bz2)$", "", path.lower()).rsplit(".", 1)[-1])
 
 
-def partition_values(relative_path: str) -> dict[str, str]:
-    """The `key=value` folders of a path."""
-    folders = (folder.partition("=") for folder in relative_path.split("/")[:-1])
-    return {unquote(key): unquote(value) for key, equals, value in folders if equals}
-
-
 class Source:
     """A table that has not been read yet."""
 
@@ -43,18 +44,31 @@ class Source:
         self.spark, self.name, self.spec, self.given = spark, name, spec, given
 
     @cached_property
-    def files(self) -> list[FileInfo]:
-        """The data files of a table that is given by its path."""
+    def _listing(self) -> list[FileInfo]:
+        """Every file below the path, but for those in folders that Spark skips."""
         path = str(self.spec.path)
         if self.given is not None or self.spec.path is None:
             return []
         try:
-            files = list(files_for(self.spark, path).walk(path))
+            return list(files_for(self.spark, path).walk(path, hidden_files=True))
         except OSError as error:
             raise InputError(f"{self.name}: cannot read {self.spec.place}: {error.strerror}") from None
-        if not files:
-            state = "has no data files" if files_for(self.spark, path).exists(path) else "does not exist"
-            raise InputError(f"{self.name}: {self.spec.place} {state}")
+
+    @cached_property
+    def files(self) -> list[FileInfo]:
+        """The data files of a table that is given by its path. An empty file is a marker, not data."""
+        files = [file for file in self._listing if file.size and not is_hidden(file.name)]
+        kinds = {format_of(file.path) for file in files}
+        for file in self._listing:
+            named = file.path == self.spec.path
+            like_data = file.name.startswith("_") and format_of(file.path) in (kinds or set(SUFFIXES.values())) - {None}
+            if file.size and is_hidden(file.name) and (named or like_data):
+                raise InputError(
+                    f"{self.name}: Spark skips {file.path}, whose name starts with {file.name[0]!r}; rename it"
+                )
+        if not files and self.given is None and self.spec.path is not None:
+            exists = files_for(self.spark, self.spec.path).exists(self.spec.path)
+            raise InputError(f"{self.name}: {self.spec.place} {'is empty' if exists else 'does not exist'}")
         return files
 
     @cached_property
@@ -73,7 +87,7 @@ class Source:
         return self.details.get("Provider", "").lower()
 
     def partitions(self, file: FileInfo) -> dict[str, str]:
-        return partition_values(file.path[len(str(self.spec.path)) :])
+        return partition_values(str(self.spec.path), file.path)
 
     @cached_property
     def format(self) -> str:
@@ -92,18 +106,22 @@ class Source:
         return formats.pop()
 
     def _by_content(self, file: FileInfo) -> str:
-        start = files_for(self.spark, file.path).read(file.path, 3)
-        if start not in (b"PAR", b"ORC"):
+        start = files_for(self.spark, file.path).read(file.path, 14)
+        marks = {b"PAR1": "parquet", b"ORC": "orc", b"%%MatrixMarket": "mtx"}
+        found = next((form for mark, form in marks.items() if start.startswith(mark)), None)
+        # Edge lists come with any name, such as KONECT's out.facebook.
+        if found is None and not (self.name == "edges" and file.path == self.spec.path):
             raise InputError(f"{self.name}: cannot tell the format of {file.path}; set tables.{self.name}.format")
-        return "parquet" if start == b"PAR" else "orc"
+        return found or "csv"
 
-    def open(self, extra: Collection[str] = ()) -> Table:
-        """Check the contract's columns and the `extra` ones, and apply `where`."""
+    def open(self, extra: Collection[str] = (), *, since: dt.date | None = None) -> Table:
+        """Check the contract's columns and the `extra` ones, and apply `where`. With `since`, the folders of earlier
+        dates may be left out."""
         required = [*contract(self.name)["required"], *([column] for column in extra)]
         wanted = [[self.spec.columns.get(name, name).strip().lower() for name in names] for names in required]
         try:
             with spark_errors():
-                table = Table(self.name, self.spec, self._read(wanted))
+                table = Table(self.name, self.spec, self._read(wanted, since))
                 _ = table.columns
         except AnalysisException as error:
             raise InputError(f"{self.name}: cannot read {self.spec.place}: {first_line(error)}") from None
@@ -111,46 +129,62 @@ class Source:
             known = [*contract(self.name)["columns"], *extra]
             if name not in known and not contract(self.name)["value_columns"]:
                 raise ConfigError(f"tables.{self.name}.columns: unknown key {name!r}. {suggest(name, known)}")
-            table.own_name(name)
+            table.field(name)
         for names in required:
-            table.own_name(next(filter(table.has, names), names[0]))
+            table.field(next(filter(table.has, names), names[0]))
         if self.spec.where:
             expression = {"_netab_where": (f"tables.{self.name}.where", self.spec.where)}
-            table = table.with_sql(expression, filters=expression).where(F.col("_netab_where"))
+            table = with_sql(table, expression, filters=expression).where(F.col("_netab_where"))
         return table
 
-    def _read(self, wanted: Sequence[Collection[str]]) -> DataFrame:
+    def _read(self, wanted: Sequence[Collection[str]], since: dt.date | None) -> DataFrame:
         if self.given is not None:
             return self.given
         if self.spec.table is not None:
             # Spark remembers a table's files for as long as the session lives.
             self.spark.catalog.refreshTable(quote_table(self.spec.table))
             return self.spark.table(quote_table(self.spec.table))
-        partitions = list(self.partitions(self.files[0]))
-        if self.format == "csv":
-            return text_formats.read_csv(self.spark, self.name, self.spec, self.files, wanted, partitions)
-        if self.format == "mtx":
-            return text_formats.read_matrix_market(self.spark, self.name, self.files)
         if self.format in ("iceberg", "delta"):
             return self.spark.read.format(self.format).load(str(self.spec.path))
-        return self._read_by_spark(partitions)
+        key = self.spec.columns.get("date", "date").lower()
+        by_date = "date" in self.spec.columns or "timestamp" not in self.spec.columns
+        recent = [file for file in self.files if not (since and by_date and self._is_before(file, key, since))]
+        if 0 < len(recent) < len(self.files):
+            frame = self._read_files(recent, wanted)
+            if any(each.name.lower() == key and FROM_FOLDER in each.metadata for each in frame.schema):
+                return frame
+        return self._read_files(self.files, wanted)
 
-    def _read_by_spark(self, partitions: list[str]) -> DataFrame:
-        path = literal(str(self.spec.path))
-        reader = self.spark.read.format(self.format).options(ignoreCorruptFiles=False, ignoreMissingFiles=False)
-        if not partitions:
-            reader = reader.option("recursiveFileLookup", True)
-        elif any(list(self.partitions(file)) != partitions for file in self.files):
-            raise InputError(f"{self.name}: not all files of {self.spec.place} are in {'/'.join(partitions)} folders")
-        frame = text_formats.read_json(self.name, self.spec, reader) if self.format == "json" else reader.load(path)
-        # Spark guesses the types of folder names, and would make 007 a 7.
-        fields = [
-            T.StructField(field.name, T.StringType())
-            if field.name in partitions and not isinstance(field.dataType, T.DateType)
-            else field
-            for field in frame.schema
-        ]
-        return frame if fields == frame.schema.fields else reader.schema(T.StructType(fields)).load(path)
+    def _is_before(self, file: FileInfo, key: str, since: dt.date) -> bool:
+        folders = {name.lower(): value for name, value in self.partitions(file).items()}
+        try:
+            return parse_date(folders.get(key, ""), self.spec.date_order) < since
+        except ValueError:
+            return False
+
+    def _read_files(self, files: Sequence[FileInfo], wanted: Sequence[Collection[str]]) -> DataFrame:
+        has_markers = any(not file.size and not is_hidden(file.name) for file in self._listing)
+        folder = Folder(self.spark, self.name, self.spec, files, has_markers)
+        if self.format == "csv":
+            parts = read_delimited(folder, wanted)
+        elif self.format == "json":
+            parts = read_json_lines(folder)
+        else:
+            parts = read_matrix_market(folder) if self.format == "mtx" else read_columnar(folder, self.format)
+        times = {kind for frame in parts.values() for _, kind in frame.dtypes}
+        return merge(self.name, parts, lambda frame: self._ready_to_widen(frame, zoned="timestamp" in times))
+
+    def _ready_to_widen(self, frame: DataFrame, *, zoned: bool) -> DataFrame:
+        """Ids are read while their own type still shows whether digits were lost, and times get their zone."""
+        table, changed = Table(self.name, self.spec, frame), {}
+        for name, role in contract(self.name)["columns"].items():
+            if role == "id" and table.stores(name) and isinstance(table.kind(name), T.FractionalType):
+                changed[table.own_name(name)] = table.id(name)
+        for name, kind in frame.dtypes:
+            if zoned and kind == "timestamp_ntz":
+                written = F.concat(F.col(quote(name)).cast("string"), F.lit(f" {self.spec.timezone}"))
+                changed[name] = written.cast("timestamp")
+        return frame.withColumns(changed) if changed else frame
 
 
 class Tables:

@@ -1,27 +1,28 @@
-"""An opened table: its columns by netab's names, as ids, numbers or text."""
+"""An opened table: its columns by netab's names, each read as ids, numbers, text or the type that its cells show."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
-from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from netab_spark.config.tables import TableSpec
-from netab_spark.errors import ConfigError, InputError, first_line, suggest
-from netab_spark.tables.dialect import UNSURE
-from netab_spark.tables.frames import count_if, examples, quote, refuse, summarize
-from netab_spark.tables.sql_text import use_of
-from netab_spark.tables.text_formats import DECIMAL
+from netab_spark.errors import InputError, suggest
+from netab_spark.tables.frames import examples, index_in, quote, refuse
+from netab_spark.tables.reading import cells, kinds
+from netab_spark.tables.reading.kinds import Kind
+from netab_spark.tables.reading.times import Times, read_times
 
-NULL_WORDS = ("", "null", "NULL", "Null", "None", "NA", "N/A", "n/a", "\\N")
-_LONG = r"^\d{16,}$"
-_ID = r"^(0\d+|\d{16,})$"
-_PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+DECIMAL = "_netab_decimal"
+"""A column of every text format: each row's decimal mark, or "" where its file does not show one."""
+
+Field = tuple[str, ...]
+"""A column's name, then those of the struct fields within it."""
 
 
 @dataclass(frozen=True)
@@ -34,47 +35,94 @@ class Table:
     def columns(self) -> list[str]:
         return [column for column in self.frame.columns if not column.startswith("_netab_")]
 
+    @property
+    def is_text(self) -> bool:
+        """Whether the format has no types of its own."""
+        return DECIMAL in self.frame.columns
+
+    @property
+    def null_words(self) -> Sequence[str]:
+        return cells.NULL_WORDS if self.spec.null_words is None else ["", *self.spec.null_words]
+
+    @property
+    def unmapped(self) -> Table:
+        """The same table, with its columns under their own names only."""
+        return replace(self, spec=self.spec.model_copy(update={"columns": {}}))
+
+    def where(self, condition: Column) -> Table:
+        return replace(self, frame=self.frame.where(condition))
+
+    # Finding a column
+
+    @cached_property
+    def _types(self) -> list[tuple[Field, T.DataType]]:
+        def walk(struct: T.StructType, parents: Field) -> Iterator[tuple[Field, T.DataType]]:
+            for each in struct:
+                yield (*parents, each.name), each.dataType
+                if isinstance(each.dataType, T.StructType):
+                    yield from walk(each.dataType, (*parents, each.name))
+
+        return [pair for pair in walk(self.frame.schema, ()) if not pair[0][0].startswith("_netab_")]
+
+    def _matches(self, name: str) -> list[Field]:
+        found = [field for field, _ in self._types if ".".join(field).strip().lower() == name.strip().lower()]
+        return [field for field in found if len(field) == min(map(len, found))]
+
     def has(self, name: str) -> bool:
         return name in self.spec.columns or bool(self._matches(name))
 
-    def own_name(self, name: str) -> str:
-        """The table's name for a column. Case and surrounding spaces do not matter."""
+    def stores(self, name: str) -> bool:
+        return len(self._matches(self.spec.columns.get(name, name))) == 1
+
+    def field(self, name: str) -> Field:
+        """Case and surrounding spaces do not matter, and `a.b` is also the field b of the struct a."""
         wanted = self.spec.columns.get(name, name)
         matches = self._matches(wanted)
         if len(matches) > 1:
             raise InputError(f"{self.name}: {self.spec.place} has the column {wanted!r} twice")
         if not matches:
+            headless = " If the first line is an edge, set `header: false`." * (self.name == "edges" and self.is_text)
             raise InputError(
-                f"{self.name}: {self.spec.place} has no column {wanted!r}. {suggest(wanted, self.columns)} "
-                f"To use another column, set tables.{self.name}.columns."
+                f"{self.name}: {self.spec.place} has no column {wanted!r}. "
+                f"{suggest(wanted, ('.'.join(field) for field, _ in self._types))} "
+                f"To use another column, set tables.{self.name}.columns.{headless}"
             )
         return matches[0]
 
-    def _matches(self, name: str) -> list[str]:
-        return [column for column in self.columns if column.strip().lower() == name.strip().lower()]
+    def own_name(self, name: str) -> str:
+        return ".".join(self.field(name))
+
+    def named_in(self, text: str) -> list[Field]:
+        """The fields whose names occur in a text, which includes all that it could refer to."""
+        names = ((field, re.escape(field[-1].strip()).replace("`", "``?")) for field, _ in self._types)
+        return [field for field, name in names if name and re.search(rf"(?<!\w){name}(?!\w)", text, re.IGNORECASE)]
 
     def raw(self, name: str) -> Column:
-        return F.col(quote(self.own_name(name)))
+        return _column(self.field(name))
 
     def kind(self, name: str) -> T.DataType:
-        return self.frame.schema[self.own_name(name)].dataType
+        return dict(self._types)[self.field(name)]
 
-    def text(self, name: str) -> Column:
-        """Null where blank."""
-        text = self.raw(name).cast("string")
-        return F.when(text != "", text)
+    # Reading a column in the way that its role needs
 
     def id(self, name: str) -> Column:
         """A long or a string; never a float, in which long ids would merge."""
-        kind = self.kind(name)
-        if isinstance(kind, T.IntegralType):
-            return self.raw(name).cast("long")
-        if isinstance(kind, T.StringType | T.NullType) or (isinstance(kind, T.DecimalType) and kind.scale == 0):
-            if DECIMAL not in self.frame.columns:
-                return self.text(name)
-            unclosed = refuse(f"{self.name}: column {name!r} has a line break in an id; is a quote not closed?")
-            return F.when(self.raw(name).contains("\n"), unclosed).otherwise(self.text(name))
-        raise InputError(f"{self.name}: column {name!r} is {kind.simpleString()}; ids must be integers or strings")
+        what = f"{self.name}: column {name!r}"
+        value = cells.as_id(self.raw(name), self.kind(name), self.null_words, what)
+        if not self.is_text or not isinstance(self.kind(name), T.StringType):
+            return value
+        unclosed = refuse(f"{what} has a line break in an id; is a quote not closed?")
+        return F.when(self.raw(name).contains("\n"), unclosed).otherwise(value)
+
+    def text(self, name: str) -> Column:
+        """Null where blank. A whole number has no decimals, and a boolean has one spelling."""
+        text = cells.as_text(self.raw(name).cast("string"), self.null_words if self.is_text else [""])
+        word = F.lower(text)
+        return F.when(word.isin("true", "false"), word).otherwise(F.regexp_replace(text, r"^(-?\d+)\.0$", "$1"))
+
+    def place_among(self, name: str, choices: Sequence[str]) -> Column:
+        """The number of the choice that a cell names, such as an arm; null if none. A choice may be called `None`."""
+        return F.coalesce(index_in(choices, F.trim(self.raw(name).cast("string"))), index_in(choices, self.text(name)))
 
     def number(self, name: str) -> Column:
         """A double: null where blank, and NaN where the cell is not a number."""
@@ -85,99 +133,71 @@ class Table:
             return value.cast("double")
         if not isinstance(kind, T.StringType):
             raise InputError(f"{self.name}: {what} is {kind.simpleString()}, not a number")
-        text = F.trim(value)
-        if self.spec.decimal or DECIMAL not in self.frame.columns:
-            comma = F.lit(self.spec.decimal == ",")
-        else:
-            comma = F.col(DECIMAL) == ","
-        swapped = F.when(comma, F.translate(text, ".,", ",.")).otherwise(text)
-        # "1,234" could be either; it is read only when the config gives the mark, or when a decimal part
-        # or a second group settles it.
-        grouped = r"^[+-]?[1-9]\d{0,2}([, \u00a0\u202f']\d{3})+(\.\d+)?$"
-        settled = F.lit(bool(self.spec.decimal)) | ~swapped.rlike(r"^[+-]?\d+,\d{3}$")
-        plain = swapped.rlike(_PLAIN)
-        if not self.spec.decimal and DECIMAL in self.frame.columns:
-            plain &= ~((F.col(DECIMAL) == UNSURE) & text.rlike(r"^[+-]?[1-9]\d{0,2}\.\d{3}$"))
-        return (
-            F.when(plain, swapped.cast("double"))
-            .when(text.isNull() | text.isin(*NULL_WORDS), F.lit(None))
-            .when(swapped.rlike(grouped) & settled, F.regexp_replace(swapped, r"[^\d.+-]", "").cast("double"))
-            .when(F.lower(text).isin("true", "false"), (F.lower(text) == "true").cast("double"))
-            .otherwise(F.lit(float("nan")))
-        )
+        mark = F.col(DECIMAL) if self.is_text and not self.spec.decimal else F.lit(self.spec.decimal or "")
+        return cells.as_number(value, self.null_words, mark, mark_is_given=bool(self.spec.decimal))
 
     def not_numbers(self, name: str) -> str:
         """The sentence that refuses a column with text, NaN or infinity in it."""
-        sample = examples(self.frame.where(not_finite(self.number(name))), self.raw(name))
-        hint = (
-            f" If commas or points are the cause, set tables.{self.name}.decimal."
-            if re.search(r"\d[.,]\d", sample)
-            else ""
-        )
+        sample = examples(self.frame.where(cells.not_finite(self.number(name))), self.raw(name))
+        hint = self._decimal_hint if re.search(r"\d[.,]\d", sample) else ""
         return f"column {name!r} has values that are not finite numbers, such as {sample}.{hint}"
 
-    def where(self, condition: Column) -> Table:
-        return replace(self, frame=self.frame.where(condition))
+    @property
+    def _decimal_hint(self) -> str:
+        return f" If a comma or point could mark either thousands or decimals, set tables.{self.name}.decimal."
 
-    def with_sql(self, expressions: Mapping[str, tuple[str, str]], filters: Collection[str] = ()) -> Table:
-        """Add a column for each of the user's expressions, given as alias: (config key, SQL).
+    def times(self, field: Field, *, allow_blanks: bool = True) -> Times:
+        text = cells.as_text(F.trim(_column(field).cast("string")), self.null_words)
+        try:
+            return read_times(self.frame, text, self.spec.date_order, allow_blanks=allow_blanks)
+        except ValueError as error:
+            raise self.date_error(".".join(field), error) from None
 
-        The aliases in `filters` must be true or false.
-        """
-        if not expressions:
-            return self
-        columns = self.frame.columns
-        numeric = self._numbers_in_text([sql for _, sql in expressions.values()])
-        kept = [F.col(quote(column)).alias(f"_netab_kept_{index}") for index, column in enumerate(columns)]
-        visible = [
-            (self._own_number(column) if column in numeric else F.col(quote(column))).alias(column.strip())
-            for column in self.columns
-        ]
-        typed = self.frame.select(*kept, *visible)
-        for alias, (key, sql) in expressions.items():
-            try:
-                kind = typed.select(F.expr(sql)).schema[0].dataType
-                # An aggregate, a window or a generator would change what a row is; a filter takes none.
-                _ = typed.where(F.expr(sql).isNull()).schema
-            except (AnalysisException, ParseException) as error:
-                raise ConfigError(f"{key}: {first_line(error)}") from None
-            if alias in filters and not isinstance(kind, T.BooleanType):
-                raise ConfigError(f"{key}: a filter must be true or false, but this is {kind.simpleString()}")
-        restored = [F.col(f"_netab_kept_{index}").alias(column) for index, column in enumerate(columns)]
-        added = [F.expr(sql).alias(alias) for alias, (_, sql) in expressions.items()]
-        return replace(self, frame=typed.select(*restored, *added))
+    def date_error(self, name: str, error: ValueError) -> InputError:
+        hint = f", or set tables.{self.name}.date_order" if "could be" in str(error) else ""
+        return InputError(f"{self.name}: column {name!r}: {error}{hint}")
 
-    def _own_number(self, column: str) -> Column:
-        return self.as_number(F.col(quote(column)), T.StringType(), f"column {column!r}")
+    # The typed frame, which SQL and expectations see
 
-    def _numbers_in_text(self, sqls: list[str]) -> set[str]:
-        """The text columns that this SQL should see as numbers.
+    def kinds(self, fields: Collection[Field]) -> dict[Field, tuple[Kind, ...]]:
+        """The ways to read those of the fields that are stored as text, the best first."""
+        texts = [field for field, kind in self._types if field in fields and isinstance(kind, T.StringType)]
+        if not self.is_text:
+            return dict.fromkeys(texts, kinds.ANY_TEXT)
+        both = [(self.read(field, Kind.TEXT), self.as_number(_column(field), T.StringType(), "")) for field in texts]
+        return dict(zip(texts, kinds.survey(self.frame, both), strict=True))
 
-        Left as text, Spark would cut "5.5" to 5 in `minutes > 5`, and make "abc" a null without a word.
-        Where the SQL does not show which is meant, a column is numbers unless it mostly is not, or looks like ids.
-        """
-        texts = [column for column in self.columns if isinstance(self.frame.schema[column].dataType, T.StringType)]
-        uses = {column: use_of(column.strip(), sqls) for column in texts}
-        candidates = [column for column, use in uses.items() if use in ("number", "unclear")]
-        if not candidates:
-            return set()
-        aggregates = {}
-        for index, column in enumerate(candidates):
-            number = self._own_number(column)
-            aggregates[f"filled{index}"] = F.count(number)
-            aggregates[f"bad{index}"] = count_if(not_finite(number))
-            aggregates[f"ids{index}"] = count_if(F.col(quote(column)).rlike(_LONG if uses[column] == "number" else _ID))
-        seen = summarize(self.frame, **aggregates)
-        numeric = set()
-        for index, column in enumerate(candidates):
-            if seen[f"ids{index}"] or (uses[column] == "unclear" and seen[f"bad{index}"] > seen[f"filled{index}"] / 2):
-                continue
-            if seen[f"bad{index}"]:
-                unmapped = replace(self, spec=self.spec.model_copy(update={"columns": {}}))
-                raise InputError(f"{self.name}: {unmapped.not_numbers(column)}")
-            numeric.add(column)
-        return numeric
+    def read(self, field: Field, kind: Kind, *, not_null: Collection[str] = ()) -> Column:
+        """A text field as this type. A cell that is not of the type stops the job."""
+        cell = _column(field)
+        if kind is Kind.TEXT:
+            return (
+                cells.as_text(cell, [w for w in self.null_words if w not in not_null] or [""]) if self.is_text else cell
+            )
+        if kind in (Kind.DATE, Kind.TIME):
+            zone = str(self.frame.sparkSession.conf.get("spark.sql.session.timeZone"))
+            return self.times(field).date if kind is Kind.DATE else self.times(field).instant(zone)
+        text = cells.as_text(F.trim(cell), self.null_words)
+        start = f"{self.name}: column {'.'.join(field)!r} has values that are not "
+        if kind is Kind.BOOLEAN:
+            neither = refuse(f"{start}true or false, such as '", text, "'")
+            return F.when(text.isNotNull(), F.coalesce(cells.as_boolean(text), neither))
+        number = self.as_number(cell, T.StringType(), "")
+        bad = refuse(f"{start}finite numbers, such as '", F.substring(cell, 1, 120), f"'.{self._decimal_hint}")
+        value = F.when(cells.not_finite(number), bad).otherwise(number).cast(kind.value)
+        return (
+            F.when(text.rlike(r"^-?\d{1,38}$"), text.cast(kind.value)).otherwise(value)
+            if kind is Kind.LONG_ID
+            else value
+        )
+
+    def visible(self, replaced: Mapping[Field, Column]) -> list[Column]:
+        """The table's own columns, with some fields replaced."""
+        columns = {name: F.col(quote(name)) for name in self.columns}
+        for (top, *inner), value in replaced.items():
+            columns[top] = columns[top].withField(".".join(map(quote, inner)), value) if inner else value
+        return [column.alias(name.strip()) for name, column in columns.items()]
 
 
-def not_finite(number: Column) -> Column:
-    return F.isnan(number * 0)
+def _column(field: Field) -> Column:
+    return F.col(".".join(map(quote, field)))

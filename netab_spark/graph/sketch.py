@@ -1,0 +1,69 @@
+"""A few kilobytes that show whether two large tables have the same content, and in how many keys they differ.
+
+Each key falls in one bucket, which holds the XOR of its rows' hashes. A bucket differs if any of its keys does.
+Each tier of buckets takes an eighth of the keys of the one before, so some tier is neither empty nor full.
+"""
+
+from __future__ import annotations
+
+import base64
+import math
+import zlib
+
+import numpy as np
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from netab_spark.inference.terms import Array
+
+BUCKETS, TIERS = 1024, 10
+EXACT_UP_TO = 1000
+"""Up to this many keys, each is kept apart, and the count is exact."""
+Sketch = dict[int, int]
+
+
+def hashes(rows: DataFrame, key: list[Column], value: list[Column]) -> DataFrame:
+    """`key` and `row` hashes. Ids are hashed as text, so that their stored type does not matter."""
+    key, value = ([column.cast("string") for column in columns] for columns in (key, value))
+    return rows.select(F.xxhash64(*key).alias("key"), F.xxhash64(*key, *value).alias("row"))
+
+
+def summarize_hashes(hashed: DataFrame, keys: int) -> DataFrame:
+    """`bucket` and `content`. `hashed` has one row for each of its `keys`."""
+    tier = f"least(int(-log(8, (shiftrightunsigned(key, 12) + 1) / {2.0**52}D)), {TIERS - 1})"
+    bucket = f"{tier} * {BUCKETS} + pmod(key, {BUCKETS})"
+    # A small table also keeps 30 more bits of each key, above the bucket's number.
+    apart = f" + {BUCKETS * TIERS} * (1 + pmod(shiftright(key, 10), {2**30}))" if keys <= EXACT_UP_TO else ""
+    return hashed.groupBy(F.expr(bucket + apart).alias("bucket")).agg(
+        F.expr("pmod(bit_xor(row), 4294967296) AS content")
+    )
+
+
+def difference(old: Sketch, new: Sketch) -> tuple[int, bool]:
+    """The number of keys that were added, removed or changed, and whether that is exact."""
+    exact = all(bucket >= BUCKETS * TIERS for bucket in (*old, *new))
+    if not exact:
+        old, new = _folded(old), _folded(new)
+    differing = [bucket for bucket in old.keys() | new.keys() if old.get(bucket, 0) != new.get(bucket, 0)]
+    if exact:
+        return len(differing), True
+    by_tier = np.bincount(np.array(differing, dtype=int) // BUCKETS, minlength=TIERS)
+    first = next((tier for tier in range(TIERS) if by_tier[tier] < 0.9 * BUCKETS), TIERS - 1)
+    keys = sum(-BUCKETS * math.log1p(-min(count, BUCKETS - 1) / BUCKETS) for count in by_tier[first:])
+    return round(keys * 8**first), False
+
+
+def _folded(sketch: Sketch) -> Sketch:
+    folded: Sketch = {}
+    for bucket, content in sketch.items():
+        folded[bucket % (BUCKETS * TIERS)] = folded.get(bucket % (BUCKETS * TIERS), 0) ^ content
+    return folded
+
+
+def to_text(pairs: Array) -> str:
+    """From rows of (bucket, content)."""
+    return base64.b64encode(zlib.compress(pairs[np.argsort(pairs[:, 0])].astype("<i8").tobytes())).decode()
+
+
+def from_text(text: str) -> Sketch:
+    return dict(np.frombuffer(zlib.decompress(base64.b64decode(text)), dtype="<i8").reshape(-1, 2).tolist())

@@ -1,0 +1,67 @@
+"""The type of a text column, which its cells decide."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from enum import Enum
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from netab_spark.tables.frames import summarize
+from netab_spark.tables.reading import cells, times
+
+
+class Kind(Enum):
+    """Each value is the Spark type that such a column gets."""
+
+    TEXT = "string"
+    WHOLE = "bigint"
+    LONG_ID = "decimal(38, 0)"
+    NUMBER = "double"
+    BOOLEAN = "boolean"
+    DATE = "date"
+    TIME = "timestamp"
+
+
+ANY_TEXT = (Kind.TEXT, Kind.NUMBER, Kind.BOOLEAN)
+
+# The first line whose classes include those of all the cells gives the column's type, and then the types that
+# it can also be read as where SQL needs one.
+_KINDS: list[tuple[set[str], tuple[Kind, ...]]] = [
+    (set(), ANY_TEXT),
+    ({"bit"}, (Kind.WHOLE, Kind.BOOLEAN, Kind.TEXT)),
+    ({"bit", "whole"}, (Kind.WHOLE, Kind.TEXT)),
+    ({"bit", "whole", "long"}, (Kind.LONG_ID, Kind.TEXT)),
+    ({"bit", "whole", "long", "fraction"}, (Kind.NUMBER, Kind.TEXT)),
+    ({"bit", "true"}, (Kind.BOOLEAN, Kind.TEXT, Kind.NUMBER)),
+    ({"date"}, (Kind.DATE, Kind.TEXT)),
+    ({"date", "time"}, (Kind.TIME, Kind.TEXT)),
+]
+_DATE = r"(?i)^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|(\d\d?\.?[ -][a-z]+|[a-z]+\.? \d\d?)[.,]?[ -]\d{4})"
+
+
+def survey(frame: DataFrame, columns: Sequence[tuple[Column, Column]]) -> list[tuple[Kind, ...]]:
+    """For each column, given as its text and its number, the ways to read it, the best first. One pass."""
+    if not columns:
+        return []
+    found = summarize(frame, **{f"c{i}": F.collect_set(_class_of(*column)) for i, column in enumerate(columns)})
+    return [next((kinds for classes, kinds in _KINDS if set(seen) <= classes), ANY_TEXT) for seen in found.values()]
+
+
+def _class_of(text: Column, number: Column) -> Column:
+    clock = times.clock_of(text)
+    return (
+        F.when(text.isNull(), F.lit(None))
+        .when(text.isin("0", "1", "0.0", "1.0"), "bit")
+        .when(text.rlike(r"^0\d+$|^\d{39,}$"), "label")
+        .when(text.rlike(r"^-?\d{16,}$"), "long")
+        .when(cells.as_boolean(text).isNotNull(), F.when(F.length(text) > 1, "true").otherwise("letter"))
+        .when(
+            text.rlike(f"{_DATE}($|{times.CLOCK})"),
+            F.when((clock == "") | clock.rlike(times.MIDNIGHT), "date").otherwise("time"),
+        )
+        .when(cells.not_finite(number), "text")
+        .when((number == F.rint(number)) & (F.abs(number) < 2**53), "whole")
+        .otherwise("fraction")
+    )

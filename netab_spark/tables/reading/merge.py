@@ -1,0 +1,56 @@
+"""One frame from files that differ in their columns, letter case or types."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import reduce
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from netab_spark.errors import InputError
+from netab_spark.tables.frames import quote, refuse
+
+
+def merge(name: str, parts: Mapping[str, DataFrame], prepare: Callable[[DataFrame], DataFrame]) -> DataFrame:
+    """`parts` has a frame for each set of like files, under the path of one. `prepare` settles what a cast would
+    spoil. A column that a file lacks is never blank: it refuses the run, if anything reads it there."""
+    if len(parts) == 1:
+        return next(iter(parts.values()))
+    frames = {path: prepare(frame) for path, frame in parts.items()}
+    columns: dict[str, dict[str, T.StructField]] = {}
+    for path, frame in frames.items():
+        for field in frame.schema:
+            if columns.setdefault(field.name.strip().lower(), {}).setdefault(path, field) is not field:
+                raise InputError(f"{name}: {path} has the column {field.name!r} twice")
+    widest = {key: _widest(name, by_path) for key, by_path in columns.items()}
+
+    def cell(path: str, key: str) -> Column:
+        first = next(iter(columns[key].values()))
+        if path not in columns[key]:
+            missing = refuse(f"{name}: {path} has no column {first.name!r}, though other files have it")
+            return missing.cast(widest[key] or first.dataType).alias(first.name)
+        own = F.col(quote(columns[key][path].name))
+        return (own.cast(kind) if (kind := widest[key]) else own).alias(first.name)
+
+    aligned = (frame.select(*(cell(path, key) for key in columns)) for path, frame in frames.items())
+    return reduce(lambda left, right: left.unionByName(right, allowMissingColumns=True), aligned)
+
+
+def _widest(name: str, fields: Mapping[str, T.StructField]) -> T.DataType | None:
+    """None for structs, whose fields Spark matches by name."""
+    kinds = {field.dataType for field in fields.values()} - {T.NullType()}
+    if len(kinds) <= 1:
+        return next(iter(kinds), T.NullType())
+    if all(isinstance(kind, T.StructType) for kind in kinds):
+        return None
+    if all(isinstance(kind, T.IntegralType | T.BooleanType) for kind in kinds):
+        return T.LongType()
+    if all(isinstance(kind, T.NumericType | T.BooleanType) for kind in kinds):
+        return T.DoubleType()
+    if all(isinstance(kind, T.NumericType | T.BooleanType | T.DateType | T.StringType) for kind in kinds):
+        return T.StringType()
+    examples = {field.dataType.simpleString(): path for path, field in fields.items()}
+    column = next(iter(fields.values())).name
+    raise InputError(f"{name}: column {column!r} is " + " but ".join(f"{k} in {path}" for k, path in examples.items()))
