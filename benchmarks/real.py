@@ -71,8 +71,10 @@ def _check_rates(history: History, p: float) -> Iterator[dict[str, Any]]:
     """With no effect. `balance` is given each metric as if it had been measured before the start."""
     design = make_design(history.graph, {"control": 1 - p, "treatment": p}, covariates=len(history.covariates))
     look = history.looks[-1]
-    checks = OutcomeChecks(describe_unit(design, has_pre="pre0" in look), design.arms, [], predictions=False)
-    balance = OutcomeChecks(describe_unit(design, has_pre=True), design.arms, [], predictions=False)
+    checks, balance = (
+        OutcomeChecks(describe_unit(design, has_pre=has_pre), design.arms, list(history.covariates), predictions=False)
+        for has_pre in ("pre0" in look, True)
+    )
     for index, metric in enumerate(history.config.metrics):
         y, seen = look[f"y{index}"], Counter[str]()
         known: dict[str, Array] = history.covariates | ({"pre": look[f"pre{index}"]} if "pre0" in look else {})
@@ -80,7 +82,7 @@ def _check_rates(history: History, p: float) -> Iterator[dict[str, Any]]:
             draw = Draw.random(history.graph, design, np.random.default_rng([0, rep]))
             rows = [
                 *checks.per_series(metric, draw.source(y, **known), draw.counts, predicted=False),
-                *balance.run({metric: draw.source(y, pre=y)}, draw.counts, adjusted=True),
+                *balance.run({metric: draw.source(y, **known | {"pre": y})}, draw.counts, adjusted=True),
             ]
             seen.update(f"{row.check} {row.status}" for row in rows)
         names = ("interference warn", "balance fail", "concentration warn")

@@ -18,6 +18,8 @@ def own_session(spark: SparkSession, timezone: str) -> Iterator[SparkSession]:
         "spark.sql.session.timeZone": timezone,
         "spark.sql.timestampType": "TIMESTAMP_LTZ",
         "spark.sql.legacy.parquet.nanosAsLong": "true",
+        # Or a cell could be refused in a row that an earlier filter drops, such as a CSV file's header.
+        "spark.sql.subexpressionElimination.skipForShortcutExpr": "true",
     }
     with (_borrowed if is_connect(spark) else _cloned)(spark, settings) as session:
         yield session

@@ -22,6 +22,7 @@ SMALL_JVM = ["-XX:TieredStopAtLevel=1", "-XX:+NeverActAsServerClassMachine"]
 SMALL_CONF = {
     "spark.sql.adaptive.enabled": "false",
     "spark.sql.autoBroadcastJoinThreshold": "-1",
+    "spark.sql.codegen.factoryMode": "NO_CODEGEN",
     "spark.sql.codegen.wholeStage": "false",
     "spark.sql.shuffle.partitions": "1",
 }

@@ -20,6 +20,7 @@ def spark(tmp_path_factory):
     """One session for every test, in an unusual time zone, with a Hive metastore and an Iceberg catalog."""
     home = tmp_path_factory.mktemp("spark")
     settings = SMALL_CONF | {
+        "spark.sql.codegen.cache.maxEntries": "2000",
         "spark.driver.memory": "3g",
         "spark.driver.extraJavaOptions": f"{QUICK_JVM} -Dderby.system.home={home}",
         "spark.log.level": "OFF",

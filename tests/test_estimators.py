@@ -44,6 +44,7 @@ def test_the_worked_example_gives_its_expected_numbers(spark):
 def test_spark_agrees_with_a_plain_implementation_on_messy_graphs(lab, setting, seed):
     setting("spark.sql.shuffle.partitions", seed + 1)
     setting("spark.sql.codegen.wholeStage", seed == 1)
+    setting("spark.sql.codegen.factoryMode", "FALLBACK" if seed in (1, 2) else "NO_CODEGEN")
     setting("spark.sql.adaptive.enabled", seed == 1)
     rng = random.Random(seed)
     chances = {"control": 0.4, "red": 0.3, "blue": 0.2} if seed % 2 else {"control": 0.6, "red": 0.4}

@@ -41,6 +41,7 @@ def test_messy_edges_change_nothing_and_each_kind_is_counted(lab, monkeypatch, b
 
 def test_a_hub_with_a_million_neighbours(spark, setting):
     setting("spark.sql.codegen.wholeStage", True)
+    setting("spark.sql.codegen.factoryMode", "FALLBACK")
     edges = spark.range(1, 1_000_001).selectExpr("0L AS src", "id AS dst")
     clusters = spark.range(1001).selectExpr("id AS unit_id", "id % 500 AS cluster_id")
     hub = unit_profile(edges, clusters, size=1001, broadcast=True).where("unit_id = 0").first()

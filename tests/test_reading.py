@@ -200,7 +200,7 @@ def test_spellings_of_ids(read):
         (["no", "Yes", "YES"], "NOT z"),
         (["0", "1", "1"], "NOT z"),
         (["True", "FALSE", "false"], "z = 1"),
-        (["10", "9", "2.5"], "z > y"),
+        (["10", "9", "2.5"], "z > y AND z < 2 * y"),
         (["1", "2", "2"], "z != 'beta' AND z != '2'"),
         (["1 Mar 2026", "2026/02/28", "2 Feb 2026"], "z >= '2026-03-01'"),
         (["3/13/2026 1:00 PM", "3/13/2026 1:00 AM", ""], "hour(z) = 13"),
@@ -209,6 +209,7 @@ def test_spellings_of_ids(read):
 )
 def test_a_filter_sees_the_type_that_the_cells_show(read, setting, ansi, cells, where):
     setting("spark.sql.ansi.enabled", ansi)
+    setting("spark.sql.codegen.factoryMode", "FALLBACK")
     files = csv_of(*((unit, f"9.5\t{cell}") for unit, cell in enumerate(cells)), header="unit_id\tdate\ty\tz")
     assert read(files, where=where) == [("0", 9.5)]
 
@@ -280,7 +281,13 @@ def test_any_mix_of_spellings_reads_as_the_clean_table(read, seed):
         return text.translate(str.maketrans(".,", ",.")) if comma else text
 
     lines = [
-        [rng.choice(["{}", "{}.0", " {} "]).format(unit), "x", number(y), rng.choice(["False", "no", "0"]), 'a "b"']
+        [
+            rng.choice(["{}", "{},0" if comma else "{}.0", " {} "]).format(unit),
+            "x",
+            number(y),
+            rng.choice(["False", "no", "0"]),
+            'a "b"',
+        ]
         for unit, y in rows
     ]
     lines += [["1", "x", "1", rng.choice(["TRUE", "yes", "1"]), ""]]

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from netab_spark.config.model import Config
 from netab_spark.tables.days import read_days
-from netab_spark.tables.frames import examples, quote
+from netab_spark.tables.frames import examples
 from netab_spark.tables.reader import Source
 from netab_spark.tables.reading.cells import not_finite
 from netab_spark.tables.reading.sql import with_sql
@@ -47,8 +47,7 @@ class OutcomeRows:
                 cells.setdefault(cell, table.number(part.column))
             else:
                 cell = f"_netab_expression{index}"
-                kind = table.frame.schema[cell].dataType
-                cells[cell] = table.as_number(F.col(quote(cell)), kind, f"the expression of metric {name!r}")
+                cells[cell] = table.as_number((cell,), f"the expression of metric {name!r}")
             value = f"coalesce(cell{list(cells).index(cell)}, 0D)"
             if part.type == "conversion":
                 value = f"({value} + abs({value}))"

@@ -44,6 +44,16 @@ def refuse(*message: Column | str) -> Column:
     return F.raise_error(F.concat(F.lit("netab<<"), *parts, F.lit(">>netab")))
 
 
+def text_sql(text: str) -> str:
+    """A literal for SQL, whatever the text contains."""
+    return f"'{text}'" if re.fullmatch(r"[\w /#<>()]*", text) else f"string(X'{text.encode().hex()}')"
+
+
+def refuse_sql(message: str, example: str = "''") -> str:
+    """`refuse` as SQL; `example` is SQL too."""
+    return f"raise_error(concat('netab<<', {text_sql(message)}, {example}, '>>netab'))"
+
+
 @contextmanager
 def spark_errors() -> Iterator[None]:
     """Turn the failures of Spark jobs that the data caused into InputErrors."""

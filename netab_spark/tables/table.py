@@ -13,7 +13,7 @@ from pyspark.sql import types as T
 
 from netab_spark.config.tables import TableSpec
 from netab_spark.errors import InputError, suggest
-from netab_spark.tables.frames import examples, index_in, quote, refuse
+from netab_spark.tables.frames import examples, index_in, quote, refuse, refuse_sql
 from netab_spark.tables.reading import cells, kinds
 from netab_spark.tables.reading.kinds import Kind
 from netab_spark.tables.reading.times import Times, read_times
@@ -108,17 +108,18 @@ class Table:
     def id(self, name: str) -> Column:
         """A long or a string; never a float, in which long ids would merge."""
         what = f"{self.name}: column {name!r}"
-        value = cells.as_id(self.raw(name), self.kind(name), self.null_words, what)
-        if not self.is_text or not isinstance(self.kind(name), T.StringType):
-            return value
-        unclosed = refuse(f"{what} has a line break in an id; is a quote not closed?")
-        return F.when(self.raw(name).contains("\n"), unclosed).otherwise(value)
+        cell = _sql(self.field(name))
+        value = cells.as_id(cell, self.kind(name), self.null_words, what)
+        if self.is_text and isinstance(self.kind(name), T.StringType):
+            unclosed = refuse_sql(f"{what} has a line break in an id; is a quote not closed?")
+            value = f"if(contains({cell}, char(10)), {unclosed}, {value})"
+        return F.expr(value)
 
     def text(self, name: str) -> Column:
         """Null where blank. A whole number has no decimals, and a boolean has one spelling."""
-        text = cells.as_text(self.raw(name).cast("string"), self.null_words if self.is_text else [""])
-        word = F.lower(text)
-        return F.when(word.isin("true", "false"), word).otherwise(F.regexp_replace(text, r"^(-?\d+)\.0$", "$1"))
+        text = cells.as_text(f"string({_sql(self.field(name))})", self.null_words if self.is_text else [""])
+        whole = rf"regexp_replace({text}, r'^(-?\d+)\.0$', '$1')"
+        return F.expr(f"if(lower({text}) IN ('true', 'false'), lower({text}), {whole})")
 
     def place_among(self, name: str, choices: Sequence[str]) -> Column:
         """The number of the choice that a cell names, such as an arm; null if none. A choice may be called `None`."""
@@ -126,15 +127,16 @@ class Table:
 
     def number(self, name: str) -> Column:
         """A double: null where blank, and NaN where the cell is not a number."""
-        return self.as_number(self.raw(name), self.kind(name), f"column {name!r}")
+        return self.as_number(self.field(name), f"column {name!r}")
 
-    def as_number(self, value: Column, kind: T.DataType, what: str) -> Column:
+    def as_number(self, field: Field, what: str = "") -> Column:
+        kind = dict(self._types)[field] if len(field) > 1 else self.frame.schema[field[0]].dataType
         if isinstance(kind, T.NumericType | T.BooleanType | T.NullType):
-            return value.cast("double")
+            return _column(field).cast("double")
         if not isinstance(kind, T.StringType):
             raise InputError(f"{self.name}: {what} is {kind.simpleString()}, not a number")
-        mark = F.col(DECIMAL) if self.is_text and not self.spec.decimal else F.lit(self.spec.decimal or "")
-        return cells.as_number(value, self.null_words, mark, mark_is_given=bool(self.spec.decimal))
+        given = {".": f"'{cells.GROUPED}'", ",": "','", None: DECIMAL if self.is_text else "''"}
+        return F.expr(cells.as_number(_sql(field), self.null_words, given[self.spec.decimal]))
 
     def not_numbers(self, name: str) -> str:
         """The sentence that refuses a column with text, NaN or infinity in it."""
@@ -147,7 +149,7 @@ class Table:
         return f" If a comma or point could mark either thousands or decimals, set tables.{self.name}.decimal."
 
     def times(self, field: Field, *, allow_blanks: bool = True) -> Times:
-        text = cells.as_text(F.trim(_column(field).cast("string")), self.null_words)
+        text = F.expr(cells.as_text(f"trim(string({_sql(field)}))", self.null_words))
         try:
             return read_times(self.frame, text, self.spec.date_order, allow_blanks=allow_blanks)
         except ValueError as error:
@@ -164,25 +166,24 @@ class Table:
         texts = [field for field, kind in self._types if field in fields and isinstance(kind, T.StringType)]
         if not self.is_text:
             return dict.fromkeys(texts, kinds.ANY_TEXT)
-        both = [(self.read(field, Kind.TEXT), self.as_number(_column(field), T.StringType(), "")) for field in texts]
+        both = [(self.read(field, Kind.TEXT), self.as_number(field)) for field in texts]
         return dict(zip(texts, kinds.survey(self.frame, both), strict=True))
 
     def read(self, field: Field, kind: Kind, *, not_null: Collection[str] = ()) -> Column:
         """A text field as this type. A cell that is not of the type stops the job."""
         cell = _column(field)
         if kind is Kind.TEXT:
-            return (
-                cells.as_text(cell, [w for w in self.null_words if w not in not_null] or [""]) if self.is_text else cell
-            )
+            words = ["", *(word for word in self.null_words if word not in not_null)]
+            return F.expr(cells.as_text(_sql(field), words)) if self.is_text else cell
         if kind in (Kind.DATE, Kind.TIME):
             zone = str(self.frame.sparkSession.conf.get("spark.sql.session.timeZone"))
             return self.times(field).date if kind is Kind.DATE else self.times(field).instant(zone)
-        text = cells.as_text(F.trim(cell), self.null_words)
+        text = F.expr(cells.as_text(f"trim({_sql(field)})", self.null_words))
         start = f"{self.name}: column {'.'.join(field)!r} has values that are not "
         if kind is Kind.BOOLEAN:
             neither = refuse(f"{start}true or false, such as '", text, "'")
-            return F.when(text.isNotNull(), F.coalesce(cells.as_boolean(text), neither))
-        number = self.as_number(cell, T.StringType(), "")
+            return F.when(text.isNotNull(), F.coalesce(F.expr(cells.as_boolean(_sql(field))), neither))
+        number = self.as_number(field)
         bad = refuse(f"{start}finite numbers, such as '", F.substring(cell, 1, 120), f"'.{self._decimal_hint}")
         value = F.when(cells.not_finite(number), bad).otherwise(number).cast(kind.value)
         return (
@@ -200,4 +201,8 @@ class Table:
 
 
 def _column(field: Field) -> Column:
-    return F.col(".".join(map(quote, field)))
+    return F.col(_sql(field))
+
+
+def _sql(field: Field) -> str:
+    return ".".join(map(quote, field))

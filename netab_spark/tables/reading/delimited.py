@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
+from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
 from netab_spark.errors import InputError
-from netab_spark.tables.frames import quote, refuse
+from netab_spark.tables.frames import quote, refuse_sql, text_sql
 from netab_spark.tables.reading import limits
 from netab_spark.tables.reading.dialect import HEAD_BYTES, Dialect, decode, sniff
 from netab_spark.tables.reading.edge_lists import EdgeList, read_edge_list, sniff_edge_list
@@ -23,6 +22,7 @@ SPLIT_ABOVE = 128 * 2**20
 
 # Spark 4 has no Windows-1252, which differs from Latin-1 only in these places.
 _LATIN_1 = bytes(code for code in range(0x80, 0xA0) if code not in b"\x81\x8d\x8f\x90\x9d")
+_PADDING = " \t\u00a0\ufeff"
 _CHARSETS = {"utf-8": "UTF-8", "utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE", "windows-1252": "ISO-8859-1"}
 
 
@@ -68,41 +68,37 @@ def _read(folder: Folder, dialect: Dialect, paths: list[str], multi_line: bool) 
         reader, T.StructType([T.StructField(name, T.StringType()) for name in [*raw, BROKEN]]), paths, whole=False
     )
 
-    cells = [F.col(column) for column in raw]
+    cells = raw
     if dialect.encoding == "windows-1252":
-        cells = [F.translate(cell, _LATIN_1.decode("latin-1"), _LATIN_1.decode("cp1252")) for cell in cells]
-    cells = [F.btrim(cell, F.lit(" \t\u00a0\ufeff")) for cell in cells]
-    columns = [cell.alias(title) for cell, title in zip(cells, dialect.header, strict=True) if title]
+        latin, windows = (text_sql(_LATIN_1.decode(name)) for name in ("latin-1", "cp1252"))
+        cells = [f"translate({cell}, {latin}, {windows})" for cell in cells]
+    cells = [f"btrim({cell}, {text_sql(_PADDING)})" for cell in cells]
+    columns = [f"{cell} AS {quote(title)}" for cell, title in zip(cells, dialect.header, strict=True) if title]
     titles = {title.lower() for title in dialect.header}
     folders = [quote(field.name) for field in folder.partitions if field.name.lower() not in titles]
-    decimal = F.lit(dialect.decimal or "").alias(DECIMAL)
-    return frame.where(_is_data(cells, dialect, f"{folder.name}: {folder.spec.place}: ")).select(
-        *columns, *folders, decimal
-    )
+    rows = frame.where(_is_data(cells, dialect, f"{folder.name}: {folder.spec.place}: "))
+    return rows.selectExpr(*columns, *folders, f"'{dialect.decimal or ''}' AS {DECIMAL}")
 
 
-def _is_data(cells: Sequence[Column], dialect: Dialect, where: str) -> Column:
-    """False for blank rows, titles and the header; a refusal for a row that was misread."""
-    width = len(cells)
-    row = F.concat_ws("\x1f", *(F.coalesce(cell, F.lit("")) for cell in cells))
+def _is_data(cells: Sequence[str], dialect: Dialect, where: str) -> str:
+    """SQL that is false for blank rows, titles and the header, and refuses a row that was misread."""
+    width, filled = len(cells), (f"coalesce({cell}, '')" for cell in cells)
+    row = f"concat_ws(char(31), {', '.join(filled)})"
     skipped = ["\x1f".join([*line, *[""] * width][:width]) for line in ((), dialect.header, *dialect.titles)]
     # With a byte-order mark in front of it, Spark does not see that the first cell is quoted.
     skipped += ['"' + line.replace("\x1f", '"\x1f', 1) if "\x1f" in line else f'"{line}"' for line in skipped[1:]]
     # A quote that is not closed swallows the rows after it, which then show as lines inside one cell.
-    mark = f"\\x{{{ord(dialect.delimiter):x}}}"
-    swallowed = row.contains("\n") & row.rlike(
-        rf"\n[^\n\x1f{mark}]*+({mark}(?! )[^\n\x1f{mark}]*+){{{max(width - 1, 1)}}}"
-    )
+    mark = rf"\x{{{ord(dialect.delimiter):x}}}"
+    swallowed = rf"\n[^\n\x1f{mark}]*+({mark}(?! )[^\n\x1f{mark}]*+){{{max(width - 1, 1)}}}"
     if dialect.escape is None:
-        swallowed |= row.contains("\n") & row.contains('\\"')
-    unclosed = "a quoted cell runs on into the next rows. Close its quote, or set `escape`: "
-    return (
-        F.when(row.isin(skipped), False)
-        .when(
-            F.col(BROKEN).isNotNull(),
-            refuse(where, f"a row does not have the header's {width} cells: ", F.substring(BROKEN, 1, 120)),
-        )
-        .when(swallowed, refuse(where, unclosed, F.translate(F.substring(row, 1, 120), "\x1f", dialect.delimiter)))
-        .when(row.contains("\ufffd"), refuse(where, f"a row is not {dialect.encoding}; set `encoding`"))
-        .otherwise(True)
-    )
+        swallowed += r'|\\"[^\x1f]*\n'
+    ragged = refuse_sql(f"{where}a row does not have the header's {width} cells: ", f"left({BROKEN}, 120)")
+    unclosed = refuse_sql(f"{where}a quoted cell runs on into the next rows. Close its quote, or set `escape`.")
+    return rf"""CASE
+        WHEN {row} IN ({", ".join(map(text_sql, skipped))}) THEN false
+        WHEN {BROKEN} IS NOT NULL THEN {ragged}
+        WHEN NOT {row} RLIKE r'[\n\ufffd]' THEN true
+        WHEN {row} RLIKE r'\ufffd' THEN {refuse_sql(f"{where}a row is not {dialect.encoding}; set `encoding`")}
+        WHEN {row} RLIKE r'{swallowed}' THEN {unclosed}
+        ELSE true
+    END"""

@@ -56,7 +56,7 @@ def _class_of(text: Column, number: Column) -> Column:
         .when(text.isin("0", "1", "0.0", "1.0"), "bit")
         .when(text.rlike(r"^0\d+$|^\d{39,}$"), "label")
         .when(text.rlike(r"^-?\d{16,}$"), "long")
-        .when(cells.as_boolean(text).isNotNull(), F.when(F.length(text) > 1, "true").otherwise("letter"))
+        .when(F.lower(text).isin(*cells.TRUE, *cells.FALSE), F.when(F.length(text) > 1, "true").otherwise("letter"))
         .when(
             text.rlike(f"{_DATE}($|{times.CLOCK})"),
             F.when((clock == "") | clock.rlike(times.MIDNIGHT), "date").otherwise("time"),
