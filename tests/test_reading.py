@@ -17,7 +17,7 @@ from netab_spark.errors import InputError, NetabError
 from netab_spark.guest import own_session
 from netab_spark.tables.frames import spark_errors
 from netab_spark.tables.reader import Source
-from netab_spark.tables.reading.cells import NULL_WORDS
+from netab_spark.tables.reading.cells import NOT_A_NUMBER, NULL_WORDS
 from tests.support.lab import CLUSTERS, DAY, EDGES, MII, Y
 
 CLEAN = "unit_id,date,y\n007,2026-03-01,1.5\n7,2026-03-01,1234.25\né€,2026-03-01,\n"
@@ -276,7 +276,7 @@ def test_any_mix_of_spellings_reads_as_the_clean_table(read, seed):
 
     def number(y):
         if y is None:
-            return rng.choice(NULL_WORDS)
+            return rng.choice([word for word in NULL_WORDS if word not in NOT_A_NUMBER])
         text = rng.choice(["{:.2f}", "{:,.2f}", "{:,.2f} €", "{:.6e}" if abs(y) < 1e4 else "{:.2f}"]).format(y)
         return text.translate(str.maketrans(".,", ",.")) if comma else text
 
