@@ -131,7 +131,7 @@ def _ratio(top: Estimate, bottom: Estimate) -> Estimate:
     if top.bounds[0] == bottom.bounds[0] == 0:
         ratio = replace(ratio, bounds=(0.0, np.inf))
     if top.pull is not None and bottom.pull is not None:
-        ratio = replace(ratio, pull=top.pull * by_top + bottom.pull * by_bottom)
+        ratio = replace(ratio, pull=top.pull * by_top + bottom.pull * by_bottom, chances=top.chances)
     return ratio
 
 

@@ -33,6 +33,8 @@ class Estimate:
     """Shaped (group, arm): what each group's draw added to each mean, if it reaches beyond the group's own units."""
     pull: Array | None = None
     """Shaped (group, level, arm): how far each mean would move if the group had drawn that level."""
+    chances: Array | None = None
+    """Each level's, if the pull holds exactly however large a group is. By default, its share of the units."""
     bounds: tuple[float, float] = (-math.inf, math.inf)
     """The published means are held within these. The replicates are not, so that they still show the noise."""
 

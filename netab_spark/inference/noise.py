@@ -33,6 +33,8 @@ def redrawn(estimate: Estimate, arm: int, units: Array, used: Sequence[int], df:
         return _noise(
             _over_levels(residual_totals[:, None, None] * np.diag(1 / np.array(used)), used), estimate, arm, df
         )
+    if estimate.chances is not None:
+        return _noise(_over_levels(estimate.pull[:, :, [arm, 0]], estimate.chances), estimate, arm, df)
     level_units = units.sum(axis=0)
     deviations = _over_levels(estimate.pull[:, :, [arm, 0]], level_units)
     # A large cluster that joined a small arm would also enlarge it, so its pull is less than linear.

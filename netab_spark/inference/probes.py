@@ -44,7 +44,7 @@ class Spillover(Estimator):
     """
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
-        arms = range(len(unit.chances))
+        arms, self._chances = range(len(unit.chances)), np.array(unit.chances)
         own = [unit.arm.exceeds(arm - 0.5) - unit.arm.exceeds(arm + 0.5) for arm in arms]
         outside = [unit.shares[0][arm] - unit.inside * own[arm] for arm in arms]
         assigned = sum(outside[1:], outside[0])
@@ -60,17 +60,21 @@ class Spillover(Estimator):
     def mean(self, sums: Sums) -> Estimate:
         gram, slopes = sums.replicates(sums.by_group("gram").sum(axis=1)), sums.arms - 1
         xx, xy = gram[..., :-1], gram[..., -1:]
-        inverse = np.linalg.inv(xx + 1e-12 * sums.size * np.eye(xx.shape[-1]))
+        jitter = 1e-12 * sums.size * np.eye(xx.shape[-1])
+        inverse = np.linalg.inv(xx + jitter)
         coefficients = (inverse @ xy)[..., 0]
         identified = xx[0].diagonal()[:slopes] > 1e-9
         means = np.pad(np.where(identified, coefficients[:, :slopes], np.nan), ((0, 0), (1, 0)))
 
         # A cluster that draws an arm raises that arm's regressor for its members' friends in other clusters.
+        # The residuals are those of no interference: a fitted slope would soak up the noise that it is tested against.
+        others = np.linalg.solve(xx[0, slopes:, slopes:] + jitter[slopes:, slopes:], xy[0, slopes:, 0])
         outside = (sums.by_group("reached") - sums.by_group("reached_inside")).sum(axis=1)[:, 0]
-        residuals = outside @ np.append(-coefficients[0], 1)
+        residuals = outside[:, slopes:] @ np.append(-others, 1)
         pull = np.zeros((len(residuals), sums.levels, sums.arms))
         pull[:, 1 : sums.arms, 1:] = residuals[:, None, None] * inverse[0, :slopes, :slopes]
-        return Estimate(means, pull=pull)
+        chances = np.append(self._chances, max(1 - self._chances.sum(), 0))[: sums.levels]
+        return Estimate(means, pull=pull, chances=chances)
 
 
 def size_sums(unit: Unit) -> Mapping[str, Request]:
