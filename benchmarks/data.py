@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -83,7 +84,7 @@ class World:
         rows = rows.selectExpr("*", "explode(array('control', 'treatment')) AS arm")
         return self._write("predictions", rows.selectExpr("*", "60 + rand(6) AS prediction"))
 
-    def config(self, name: str, tables: dict[str, str], estimators: list[str] = ESTIMATORS) -> Path:
+    def config(self, name: str, tables: Mapping[str, Any], estimators: list[str] = ESTIMATORS) -> Path:
         config: dict[str, Any] = {
             "experiment": "benchmark",
             "start_date": START,

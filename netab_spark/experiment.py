@@ -15,8 +15,8 @@ from netab_spark.tables.store import Store
 
 
 class Experiment:
-    def __init__(self, config: Config, tables: Tables, store: Store) -> None:
-        self.config, self.tables, self.store = config, tables, store
+    def __init__(self, config: Config, tables: Tables, store: Store, *, publishing: bool = False) -> None:
+        self.config, self.tables, self.store, self.publishing = config, tables, store, publishing
 
     @cached_property
     def profile(self) -> Profile:

@@ -89,7 +89,8 @@ def test_running_totals_resume_and_notice_a_restated_day(lab, layout):
         folder.mkdir(parents=True, exist_ok=True)
         values = [float(y * scale) for y in Y.values()]
         if layout == "parquet":
-            pq.write_table(pa.table({"unit_id": list(Y), "y": values}), folder / "part.parquet")
+            stored = pa.array(values).cast(pa.int64() if day == 1 else pa.float64())
+            pq.write_table(pa.table({"unit_id": list(Y), "y": stored}), folder / "part.parquet")
         else:
             write_csv(folder / "part.csv", "unit_id,y", zip(Y, values, strict=True))
 

@@ -76,6 +76,7 @@ def test_a_date_that_is_typed_as_midnight_stays_that_date(days_of_march):
     typed = [pa.array(midnights, pa.timestamp("us", zone)) for zone in (None, "UTC")]
     for values in (*typed, ["2026-03-01T00:00:00Z", "9 Mar 2026 12:00:00 AM"]):
         assert days_of_march("date", values) == [1, 9]
+        assert days_of_march("date", values, where="day(date) = 9") == [9]
 
 
 def test_a_table_can_say_which_zone_its_naive_timestamps_are_in(days_of_march):

@@ -81,6 +81,12 @@ def test_bad_covariates_are_refused(lab, rows, message):
     assert message in lab.table("covariates", rows, "unit_id,age").score().refusal
 
 
+def test_covariates_and_segments_read_cells_as_metrics_do(lab):
+    rows = [(u, "M" if u == "a1" else "F", ["TRUE", "true", "NULL"][int(u[1]) - 1]) for u in Y]
+    lab.table("covariates", rows, "unit_id,gender,new").config["segments"] = ["new"]
+    assert [row["segment"] for row in lab.estimators("dim").score().rows] == ["all", "new=", "new=true"]
+
+
 def test_too_many_segments_are_refused(lab):
     units = CLUSTERS + [(f"q{index}", "a") for index in range(100)]
     lab.table("clusters", units).table("covariates", [(u, u) for u, _ in units], "unit_id,name")

@@ -179,6 +179,7 @@ def test_spellings_of_numbers(read):
     cells |= {"3 £": 3, "12,34,567": 1234567, "TRUE": 1, "no": 0, "#N/A": None, "<NA>": None, "1e3": 1000}
     assert [y for _, y in read(csv_of(*enumerate(cells, start=10)))] == list(cells.values())
     assert read(csv_of((1, "1.234,5 €"), (2, "12,5 %"), (3, "1.038"))) == [("1", 1234.5), ("2", 0.125), ("3", 1038)]
+    assert read(csv_of((1, "1,234"), (2, "4.5"))) == [("1", 1234), ("2", 4.5)]
     assert math.isnan(read(csv_of((1, "1.038"), (2, "463")))[0][1])
 
 

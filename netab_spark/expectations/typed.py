@@ -58,7 +58,7 @@ def _typed(table: Table, case: Case, kinds: Mapping[Field, Kind]) -> Case:
         if kind in ("string", "boolean"):
             columns[field] = unmapped.number(name)
     elif _ABOUT_SIZE.search(case.type) and kind in ("date", "timestamp", "timestamp_ntz"):
-        zone = ZoneInfo(str(table.frame.sparkSession.conf.get("spark.sql.session.timeZone")))
+        zone = ZoneInfo(table.zone)
         cell = columns.get(field, unmapped.raw(name))
         # Spark takes a Python time with no zone for the host's, and hands a zoned one back in the host's.
         in_rows = "_values_" in case.type

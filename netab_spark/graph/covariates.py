@@ -104,6 +104,7 @@ def _statistics(index: int) -> Column:
     return F.struct(
         F.count(finite).alias("good"),
         count_if(not_finite(number)).alias("bad"),
+        count_if(finite.isNotNull() & F.col(f"text{index}").rlike("^[A-Za-z]")).alias("words"),
         count_if(number.isNull()).alias("blank"),
         F.avg(finite).alias("mean"),
         F.when(F.min(finite) < F.max(finite), F.stddev_pop(finite)).alias("spread"),
@@ -111,7 +112,8 @@ def _statistics(index: int) -> Column:
 
 
 def _is_numeric(table: Table, name: str, stats: Any) -> bool:
-    return isinstance(table.kind(name), T.NumericType) or stats.good > stats.bad
+    """Mostly numbers. Words for true and false count only if no cell is junk, so that F and M stay text."""
+    return isinstance(table.kind(name), T.NumericType) or stats.good - (stats.words if stats.bad else 0) > stats.bad
 
 
 def _commonest(units: DataFrame, indexes: list[int]) -> dict[int, list[str | None]]:

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from netab_spark.config.model import Config
 from netab_spark.tables.days import read_days
-from netab_spark.tables.frames import examples
+from netab_spark.tables.frames import examples, same_id_type
 from netab_spark.tables.reader import Source
 from netab_spark.tables.reading.cells import not_finite
 from netab_spark.tables.reading.sql import with_sql
@@ -86,6 +86,7 @@ class OutcomeRows:
             f"if(of_day, {checksum}, 0L) AS checksum",
         )
         if earlier is not None:
+            rows, earlier = same_id_type(rows, earlier, "unit_id")
             rows = rows.unionByName(earlier)
         totals = [f"{'bit_xor' if name == 'checksum' else 'sum'}({name}) AS {name}" for name in rows.columns[2:]]
         return rows.groupBy("unit_id", "day").agg(*map(F.expr, totals))

@@ -47,7 +47,7 @@ def open_experiment(
         try:
             with spark_errors():
                 frames = {name: adopt(frame, session) for name, frame in (given or {}).items()}
-                yield Experiment(config, Tables(session, config.tables, frames), store)
+                yield Experiment(config, Tables(session, config.tables, frames), store, publishing=writable)
         finally:
             store.close()
 

@@ -119,11 +119,11 @@ class _Run:
         if self.config.output is None:
             return [], []
         published = results_of(self.config, self.experiment.tables.spark).history()
-        health, design = watch.check_design(self.experiment, published)
+        health, designs = watch.check_design(self.experiment, published)
         if self.predictions is None or self.predictions.dated:
-            return [health], [design]
+            return [health], designs
         stale = watch.check_predictions(sums.predictions_checksum, self.date, self.config.start_date, published)
-        return [health, stale], [design]
+        return [health, stale], designs
 
     def _check_predictions(self, sums: ClusterSums) -> list[Health]:
         for name, index in self.series.items():

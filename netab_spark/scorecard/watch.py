@@ -31,18 +31,18 @@ PARTS = {
 }
 
 
-def check_design(experiment: Experiment, published: Scorecard) -> tuple[Health, Row]:
+def check_design(experiment: Experiment, published: Scorecard) -> tuple[Health, list[Row]]:
     """The check, and the record of the design that later days are held to."""
-    config, current = experiment.config, _sketches(experiment)
-    code = digest(current)[:12]
-    health = partial(Health, "design_changed")
+    config, health = experiment.config, partial(Health, "design_changed")
 
-    def record(design: Mapping[str, str]) -> Row:
-        return {"context": json.dumps({"version": DESIGN_VERSION, **design})}
+    def record(design: Mapping[str, str]) -> list[Row]:
+        return [{"context": json.dumps({"version": DESIGN_VERSION, **design})}]
 
     designs = [row for row in published.designs if row["date"] >= config.start_date]
     if not designs:
-        return _without_a_record(experiment, published), record(current)
+        return _without_a_record(experiment, published), record(_sketches(experiment)) if experiment.publishing else []
+    current = _sketches(experiment)
+    code = digest([sorted(sketch.from_text(text).items()) for text in current.values()])[:12]
     in_force = {part: json.loads(designs[-1]["context"])[part] for part in PARTS}
     found = {part: sketch.difference(*(sketch.from_text(each[part]) for each in (in_force, current))) for part in PARTS}
     changes = " and ".join(f"{'' if exact else 'about '}{n:,} {PARTS[part]}" for part, (n, exact) in found.items() if n)

@@ -16,7 +16,7 @@ from netab_spark.errors import InputError
 from netab_spark.tables.frames import quote, quote_table
 from netab_spark.tables.reader import Source
 from netab_spark.tables.reading.folder import FROM_FOLDER
-from netab_spark.tables.reading.times import from_epoch
+from netab_spark.tables.reading.times import from_epoch, local_date
 from netab_spark.tables.table import Table
 
 EPOCH = dt.date(1970, 1, 1)
@@ -80,17 +80,13 @@ def read_days(source: Source, table: Table, zone: str) -> Days:
         return Days(raw, partition=partition)
     if isinstance(kind, T.TimestampType | T.TimestampNTZType):
         zoned = isinstance(kind, T.TimestampType)
-        clocks = [F.from_utc_timestamp(raw, each) for each in dict.fromkeys(("UTC", own_zone)) if each != zone]
-        if not zoned:
-            clocks = [raw] * (own_zone != zone)
-        for clock in clocks if name == "date" else ():
-            if (date := _if_only_midnights(table, clock, zoned=zoned)) is not None:
-                return Days(date, instant=raw if zoned else None)
+        if name == "date" and (date := table.as_dates(table.field(name), zone)) is not None:
+            return Days(date, instant=raw if zoned else None)
         if zoned:
-            return Days(_local_date(raw, zone), instant=raw)
+            return Days(local_date(raw, zone), instant=raw)
         return Days(F.convert_timezone(F.lit(own_zone), F.lit(zone), raw).cast("date"))
     if isinstance(kind, T.NumericType) and name == "timestamp":
-        return Days(_local_date(from_epoch(raw.cast("double")), zone))
+        return Days(local_date(from_epoch(raw.cast("double")), zone))
     if not isinstance(kind, T.StringType | T.IntegralType):
         raise InputError(f"{table.name}: column {name!r} is {kind.simpleString()}, not a date")
 
@@ -103,21 +99,7 @@ def read_days(source: Source, table: Table, zone: str) -> Days:
     if not times.has_clocks or (name == "date" and times.only_midnights):
         return Days(times.date)
     is_date = ~times.text.contains(":") & times.date.isNotNull()
-    return Days(F.when(is_date, times.date).otherwise(_local_date(times.instant(own_zone), zone)))
-
-
-def _if_only_midnights(table: Table, clock: Column, *, zoned: bool) -> Column | None:
-    """A `date` that is typed as a time is the date on its own clock, if no row has a time of day there."""
-    if zoned:
-        date, midnight = _local_date(clock, "UTC"), F.unix_micros(clock) % (86400 * 10**6) == 0
-    else:
-        date, midnight = clock.cast("date"), clock == clock.cast("date").cast("timestamp_ntz")
-    return date if table.frame.where(~midnight).isEmpty() else None
-
-
-def _local_date(instant: Column, zone: str) -> Column:
-    seconds = F.unix_seconds(F.from_utc_timestamp(instant, zone))
-    return F.date_from_unix_date(F.floor(seconds / 86400).cast("int"))
+    return Days(F.when(is_date, times.date).otherwise(local_date(times.instant(own_zone), zone)))
 
 
 def _partition_values(source: Source, table: Table, role: str) -> set[str] | None:

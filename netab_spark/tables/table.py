@@ -16,7 +16,7 @@ from netab_spark.errors import InputError, suggest
 from netab_spark.tables.frames import examples, index_in, quote, refuse, refuse_sql
 from netab_spark.tables.reading import cells, kinds
 from netab_spark.tables.reading.kinds import Kind
-from netab_spark.tables.reading.times import Times, read_times
+from netab_spark.tables.reading.times import Times, local_date, read_times
 
 DECIMAL = "_netab_decimal"
 """A column of every text format: each row's decimal mark, or "" where its file does not show one."""
@@ -155,6 +155,24 @@ class Table:
         except ValueError as error:
             raise self.date_error(".".join(field), error) from None
 
+    def as_dates(self, field: Field, zone: str) -> Column | None:
+        """The dates of a timestamp field that holds only midnights, where `zone` would put them on other days."""
+        cell, own_zone = _column(field), self.spec.timezone
+        if isinstance(dict(self._types)[field], T.TimestampNTZType):
+            readings = [(cell.cast("date"), cell == cell.cast("date").cast("timestamp_ntz"))] * (own_zone != zone)
+        else:
+            readings = [
+                (local_date(cell, each), F.unix_micros(F.from_utc_timestamp(cell, each)) % (86400 * 10**6) == 0)
+                for each in dict.fromkeys(("UTC", own_zone))
+                if each != zone
+            ]
+        return next((date for date, midnight in readings if self.frame.where(~midnight).isEmpty()), None)
+
+    @property
+    def zone(self) -> str:
+        """That of the experiment, which netab's session is in."""
+        return str(self.frame.sparkSession.conf.get("spark.sql.session.timeZone"))
+
     def date_error(self, name: str, error: ValueError) -> InputError:
         hint = f", or set tables.{self.name}.date_order" if "could be" in str(error) else ""
         return InputError(f"{self.name}: column {name!r}: {error}{hint}")
@@ -162,7 +180,11 @@ class Table:
     # The typed frame, which SQL and expectations see
 
     def kinds(self, fields: Collection[Field]) -> dict[Field, tuple[Kind, ...]]:
-        """The ways to read those of the fields that are stored as text, the best first."""
+        """The ways to read those of the fields that are not stored as their type, the best first."""
+        date = self.field("date") if self.stores("date") else ()
+        if date in fields and isinstance(self.kind("date"), T.TimestampType):
+            rest = self.kinds([field for field in fields if field != date])
+            return rest if self.as_dates(date, self.zone) is None else rest | {date: (Kind.DATE,)}
         texts = [field for field, kind in self._types if field in fields and isinstance(kind, T.StringType)]
         if not self.is_text:
             return dict.fromkeys(texts, kinds.ANY_TEXT)
@@ -170,14 +192,15 @@ class Table:
         return dict(zip(texts, kinds.survey(self.frame, both), strict=True))
 
     def read(self, field: Field, kind: Kind, *, not_null: Collection[str] = ()) -> Column:
-        """A text field as this type. A cell that is not of the type stops the job."""
+        """A field as one of its `kinds`. A cell that is not of the type stops the job."""
         cell = _column(field)
+        if isinstance(dict(self._types)[field], T.TimestampType):
+            return cell if (dates := self.as_dates(field, self.zone)) is None else dates
         if kind is Kind.TEXT:
             words = ["", *(word for word in self.null_words if word not in not_null)]
             return F.expr(cells.as_text(_sql(field), words)) if self.is_text else cell
         if kind in (Kind.DATE, Kind.TIME):
-            zone = str(self.frame.sparkSession.conf.get("spark.sql.session.timeZone"))
-            return self.times(field).date if kind is Kind.DATE else self.times(field).instant(zone)
+            return self.times(field).date if kind is Kind.DATE else self.times(field).instant(self.zone)
         text = F.expr(cells.as_text(f"trim({_sql(field)})", self.null_words))
         start = f"{self.name}: column {'.'.join(field)!r} has values that are not "
         if kind is Kind.BOOLEAN:

@@ -25,7 +25,8 @@ _SURE_DECIMAL = {
     ),
     ".": re.compile(r"(\d+\.(\d{1,2}|\d{4,})|(0|\d{4,})\.\d+)([eE][+-]?\d+)?"),
 }
-_GROUPED = re.compile(r"\d{1,3}(,\d{3})+\.\d+")
+_GROUPED = re.compile(r"\d{1,3}(,\d{3})+\.\d+|[1-9]\d{0,2}(,\d{3}){2,}")
+_COMMA_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 _DECORATION = "+-\u2212()%$€£¥₹₩ \u00a0\u202f"
 
@@ -116,9 +117,11 @@ def _escape(text: str, delimiter: str, width: int) -> str | None:
 def _decimal(rows: Sequence[Sequence[str]], delimiter: str) -> str | None:
     columns = [{cell.strip(_DECORATION) for cell in column} for column in zip(*rows, strict=True)]
     cells = {cell for column in columns for cell in column if len(cell) < 40}
-    if any(map(_GROUPED.fullmatch, cells)):
+    if _some(cells, _GROUPED):
         return GROUPED
-    marks = [mark for mark, sure in _SURE_DECIMAL.items() if any(map(sure.fullmatch, cells))]
+    marks = [mark for mark, sure in _SURE_DECIMAL.items() if _some(cells, sure)]
+    if marks == ["."] and any(_some(each, _COMMA_THOUSANDS) and _some(each, _SURE_DECIMAL["."]) for each in columns):
+        return GROUPED
     if marks:
         # With both marks in sight, the commas are likelier to be text, and a comma in a number is refused.
         return marks[0] if len(marks) == 1 else None
@@ -127,6 +130,10 @@ def _decimal(rows: Sequence[Sequence[str]], delimiter: str) -> str | None:
         sum(map(bool, map(_THOUSANDS.fullmatch, each))) >= 10 and any(map(str.isdigit, each)) for each in columns
     )
     return UNSURE if delimiter != "," or suspect else None
+
+
+def _some(cells: Collection[str], pattern: re.Pattern[str]) -> bool:
+    return any(map(pattern.fullmatch, cells))
 
 
 def _encoding(head: bytes) -> str:

@@ -31,8 +31,8 @@ def merge(name: str, parts: Mapping[str, DataFrame], prepare: Callable[[DataFram
         if path not in columns[key]:
             missing = refuse(f"{name}: {path} has no column {first.name!r}, though other files have it")
             return missing.cast(widest[key] or first.dataType).alias(first.name)
-        own = F.col(quote(columns[key][path].name))
-        return (own.cast(kind) if (kind := widest[key]) else own).alias(first.name)
+        own, kind = F.col(quote(columns[key][path].name)), widest[key]
+        return (own if kind is None or kind == columns[key][path].dataType else own.cast(kind)).alias(first.name)
 
     aligned = (frame.select(*(cell(path, key) for key in columns)) for path, frame in frames.items())
     return reduce(lambda left, right: left.unionByName(right, allowMissingColumns=True), aligned)

@@ -27,6 +27,11 @@ def from_epoch(number: Column) -> Column:
     return F.timestamp_seconds(seconds)
 
 
+def local_date(instant: Column, zone: str) -> Column:
+    seconds = F.unix_seconds(F.from_utc_timestamp(instant, zone))
+    return F.date_from_unix_date(F.floor(seconds / 86400).cast("int"))
+
+
 def clock_of(text: Column) -> Column:
     """Empty if the text has no time of day."""
     return F.when(text.contains(":"), F.regexp_extract(text, CLOCK, 1)).otherwise("")
