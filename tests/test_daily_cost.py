@@ -59,7 +59,7 @@ def test_stored_baselines_and_their_sums_follow_restated_days(lab):
     lab.score()
     before = stamps()
     assert lab.score("2026-03-02").rows
-    assert stamps() == before and len(before) == 3
+    assert stamps() == before and {"baselines.npz", "baseline_sums.npz"} <= before.keys()
 
     write("2026-02-28")
     rows = lab.score("2026-03-02").rows

@@ -29,7 +29,7 @@ class Predictions:
 
 
 def read_predictions(source: Source, config: Config, date: dt.date) -> Predictions:
-    table = source.open(since=date)
+    table = source.open((), date)
     if table.has("date"):
         days = read_days(source, table, config.timezone)
         table = table.where(days.between(date, date))

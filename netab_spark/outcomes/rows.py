@@ -24,9 +24,7 @@ class OutcomeRows:
         self.source, self.config, self.pre_days = source, config, pre_days
         self.first = config.start_date - dt.timedelta(pre_days)
         self.series = list(config.series.items())
-        self.table = source.open(
-            {part.column for _, part in self.series if part.column}, since=None if whole else self.first
-        )
+        self.table = source.open({part.column for _, part in self.series if part.column}, None if whole else self.first)
         self.days = read_days(source, self.table, config.timezone)
         sql = {}
         for index, (name, part) in enumerate(self.series):

@@ -114,7 +114,7 @@ class Source:
             raise InputError(f"{self.name}: cannot tell the format of {file.path}; set tables.{self.name}.format")
         return found or "csv"
 
-    def open(self, extra: Collection[str] = (), *, since: dt.date | None = None) -> Table:
+    def open(self, extra: Collection[str] = (), since: dt.date | None = None) -> Table:
         """Check the contract's columns and the `extra` ones, and apply `where`. With `since`, the folders of earlier
         dates may be left out."""
         required = [*contract(self.name)["required"], *([column] for column in extra)]
