@@ -9,6 +9,7 @@ from netab_spark.dates import parse_date, parse_dates
 from netab_spark.errors import InputError
 from netab_spark.guest import own_session
 from netab_spark.tables.days import read_days
+from netab_spark.tables.frames import spark_errors
 from netab_spark.tables.reader import Source
 
 MARCH = dt.date(2026, 3, 1)
@@ -76,7 +77,10 @@ def test_a_date_that_is_typed_as_midnight_stays_that_date(days_of_march):
     typed = [pa.array(midnights, pa.timestamp("us", zone)) for zone in (None, "UTC")]
     for values in (*typed, ["2026-03-01T00:00:00Z", "9 Mar 2026 12:00:00 AM"]):
         assert days_of_march("date", values) == [1, 9]
+    for values in (*typed, ["2026-03-01", "2026-03-09"]):
         assert days_of_march("date", values, where="day(date) = 9") == [9]
+    with pytest.raises(InputError, match="such as '9 Mar 2026'"), spark_errors():
+        days_of_march("date", ["9 Mar 2026"], where="day(date) = 9")
 
 
 def test_a_table_can_say_which_zone_its_naive_timestamps_are_in(days_of_march):

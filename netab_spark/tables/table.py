@@ -199,10 +199,14 @@ class Table:
         if kind is Kind.TEXT:
             words = ["", *(word for word in self.null_words if word not in not_null)]
             return F.expr(cells.as_text(_sql(field), words)) if self.is_text else cell
-        if kind in (Kind.DATE, Kind.TIME):
+        if kind in (Kind.DATE, Kind.TIME) and self.is_text:
             return self.times(field).date if kind is Kind.DATE else self.times(field).instant(self.zone)
         text = F.expr(cells.as_text(f"trim({_sql(field)})", self.null_words))
         start = f"{self.name}: column {'.'.join(field)!r} has values that are not "
+        if kind is Kind.TIME:
+            # Looking at every spelling first would open all the partitions of a warehouse table.
+            other = refuse(f"{start}written as 2026-03-01 12:00:00, as SQL needs them, such as '", text, "'")
+            return F.when(text.isNotNull(), F.coalesce(F.try_to_timestamp(text), other))
         if kind is Kind.BOOLEAN:
             neither = refuse(f"{start}true or false, such as '", text, "'")
             return F.when(text.isNotNull(), F.coalesce(F.expr(cells.as_boolean(_sql(field))), neither))

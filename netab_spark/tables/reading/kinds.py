@@ -24,7 +24,7 @@ class Kind(Enum):
     TIME = "timestamp"
 
 
-ANY_TEXT = (Kind.TEXT, Kind.NUMBER, Kind.BOOLEAN)
+ANY_TEXT = (Kind.TEXT, Kind.NUMBER, Kind.BOOLEAN, Kind.TIME)
 
 # The first line whose classes include those of all the cells gives the column's type, and then the types that
 # it can also be read as where SQL needs one.

@@ -27,6 +27,9 @@ MAX_ATTEMPTS = 100
 Choice = dict[Field, Kind]
 
 _NUMBER = r"(?:tinyint|smallint|int|bigint|float|double|decimal\(\d+,\d+\))"
+_TIME = "date|timestamp|timestamp_ntz"
+# The casts which show that a column was read as the wrong kind. For the kinds not listed, those are casts to a time.
+_FOREIGN = {Kind.TEXT: f"{_NUMBER}|boolean|{_TIME}", Kind.DATE: _NUMBER, Kind.TIME: f"{_NUMBER}|boolean"}
 # A literal that is not spelt as its type would spell it was meant as text.
 _FITTING_LITERAL = {
     _NUMBER: r"(?i)-?(0|[1-9]\d*)(\.\d*[1-9]|\.0)?(e[+-]?\d+)?|true|false",
@@ -105,7 +108,7 @@ def _choices(options: Mapping[Field, tuple[Kind, ...]]) -> Iterator[Choice]:
 
 
 def _faults(typed: DataFrame, choice: Choice, key: str, sql: str, *, is_filter: bool) -> tuple[int, int]:
-    """How many text columns Spark would cast, and how many quoted literals it would misread."""
+    """How many columns Spark would cast to another kind, and how many quoted literals it would misread."""
     selected = typed.select(F.expr(sql).alias("value"))
     kind = selected.schema[0].dataType
     # An aggregate, a window or a generator would change what a row is; a filter takes none.
@@ -114,9 +117,9 @@ def _faults(typed: DataFrame, choice: Choice, key: str, sql: str, *, is_filter: 
         raise ConfigError(f"{key}: a filter must be true or false, but this is {kind.simpleString()}")
     plan = analyzed_plan(selected).partition("\n+- ")[0]
     casts = 0
-    for top, *inner in (field for field, each in choice.items() if each is Kind.TEXT):
+    for (top, *inner), each in choice.items():
         name = re.escape(top.strip()) + r"#\d+" + "".join(re.escape(f".{part}") for part in inner)
-        casts += bool(re.search(rf"(?<!try_)cast\({name} as ({_NUMBER}|boolean)\)", plan))
+        casts += bool(re.search(rf"(?<!try_)cast\({name} as ({_FOREIGN.get(each, _TIME)})\)", plan))
     literals = 0
     for target, fitting in _FITTING_LITERAL.items():
         for literal in re.findall(rf"cast\(([^#()]*) as (?:{target})\)", plan):
