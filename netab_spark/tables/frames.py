@@ -19,10 +19,12 @@ from netab_spark.tables.reading import limits
 BROADCAST_BYTES = 64 * 2**20
 HASH_JOIN_ROWS = 1_000_000
 _MARKED = re.compile(r"netab<<(.*?)>>netab", re.DOTALL)
-_PAST_LIMIT = re.compile(r"Length of parsed input \(\d+\) exceeds|Number of columns processed may have exceeded")
+_PAST_LIMIT = re.compile(
+    r"Length of parsed input \(\d+\) exceeds|TextParsingException: java.lang.ArrayIndexOutOfBounds|MALFORMED_CSV_RECORD"
+)
 _DATA_ERRORS = re.compile(
     r"(\[(?:FAILED_READ_FILE|CANNOT_READ_FILE|DIVIDE_BY_ZERO|CAST_INVALID_INPUT|CAST_OVERFLOW|ARITHMETIC_OVERFLOW"
-    r"|CANNOT_PARSE_TIMESTAMP|INVALID_ARRAY_INDEX|MALFORMED_CSV|MALFORMED_RECORD|INVALID_PARTITION_VALUE|NUMERIC_VALUE_OUT|PARQUET_TYPE|INVALID_PARAMETER_VALUE)[^\n]*"
+    r"|CANNOT_PARSE_TIMESTAMP|INVALID_ARRAY_INDEX|MALFORMED_RECORD|INVALID_PARTITION_VALUE|NUMERIC_VALUE_OUT|PARQUET_TYPE|INVALID_PARAMETER_VALUE)[^\n]*"
     r"|Parquet column cannot be converted[^\n]*|Encountered error while reading file[^\n]*)"
 )
 
@@ -70,7 +72,7 @@ def spark_errors() -> Iterator[None]:
 def marked_refusal(message: str) -> InputError | None:
     """The error that `refuse`, or a limit on CSV files, put in a message of Spark's."""
     if found := _PAST_LIMIT.search(message):
-        file = re.search(r"while reading file (\S+)", message)
+        file = re.search(r"while reading file (\S+?)\.?\s", message)
         cause = limits.LONG_LINE if found[0].startswith("Length") else limits.MANY_COLUMNS
         return InputError(f"{file[1] if file else 'A CSV file'}: {cause}")
     found = _MARKED.search(message)
