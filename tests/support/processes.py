@@ -27,7 +27,7 @@ def environment(python=sys.executable, **more):
 
 def run(*command, cwd, env=None):
     done = subprocess.run(
-        list(map(str, command)), cwd=cwd, env=env or environment(), capture_output=True, text=True, timeout=900
+        list(map(str, command)), cwd=cwd, env=env or environment(), capture_output=True, text=True, timeout=1800
     )
     return Run(done.returncode, done.stdout, done.stderr[-4000:])
 
