@@ -78,6 +78,7 @@ def test_a_jar_for_another_spark_is_refused_with_the_right_coordinates(lab):
         assert jars.GRAPHFRAMES[0] in lab.run("cluster", "--method", "distributed", "--jar", jar).refusal
 
 
+@pytest.mark.platform
 def test_leiden_is_as_good_as_louvain_on_a_real_graph(lab, setting):
     setting("spark.sql.codegen.wholeStage", True)
     lab.config["tables"]["edges"] = str(shared("graphs/stanford3-edges.csv.gz"))

@@ -24,6 +24,7 @@ def count_jobs(spark, action):
     return len(spark.sparkContext.statusTracker().getJobIdsForGroup(group))
 
 
+@pytest.mark.platform
 def test_more_metrics_and_estimators_add_no_spark_jobs(lab, spark, setting):
     setting("spark.sql.adaptive.enabled", True)
     names = [f"m{index}" for index in range(50)]

@@ -39,6 +39,7 @@ def test_messy_edges_change_nothing_and_each_kind_is_counted(lab, monkeypatch, b
     assert [counts[f"edges.{name}"] for name in names] == [10, 2, 3, 4, 6, 1]
 
 
+@pytest.mark.platform
 def test_a_hub_with_a_million_neighbours(spark, setting):
     setting("spark.sql.codegen.wholeStage", True)
     setting("spark.sql.codegen.factoryMode", "FALLBACK")
