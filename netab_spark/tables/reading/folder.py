@@ -47,7 +47,7 @@ class Folder:
         """Text, since Spark would make 007 a 7; or dates, if all are."""
         values = [partition_values(self.root, file.path) for file in self.files]
         if any(list(each) != list(values[0]) for each in values):
-            keys = "/".join(max((list(each) for each in values), key=len))
+            keys = "/".join(dict.fromkeys(key for each in values for key in each))
             raise InputError(f"{self.name}: not all files of {self.spec.place} are in {keys} folders")
         dated = {key: all(re.fullmatch(r"\d{4}-\d\d-\d\d", each[key]) for each in values) for key in values[0]}
         return [
