@@ -15,12 +15,15 @@ except ImportError:  # Airflow 2
     from airflow.operators.bash import BashOperator
 
 SUBMIT = os.environ.get("NETAB_SUBMIT", "spark-submit")
-"""The command with its options, such as `spark-submit --master yarn --py-files netab.zip`."""
+"""The command with its options, such as `spark-submit --master yarn --py-files netab.zip`.
+Relative paths start at the folder that holds `jobs`."""
 JOBS = os.environ.get("NETAB_JOBS", "/opt/netab/jobs")
 CONFIGS = os.environ.get("NETAB_CONFIGS", "/opt/netab/experiments")
 
-# `data_interval_end` is the time that the run was due, under both of Airflow's cron timetables.
-YESTERDAY = "{{ macros.ds_add((data_interval_end | default(dag_run.run_after)) | ds, -1) }}"
+# A scheduled run was due at `data_interval_end`, under both of Airflow's cron timetables. A manual run's interval can
+# end at the last 09:00 before it, so that run goes by the date that it was given, or else by when it was triggered.
+DUE = "(dag_run.logical_date or dag_run.run_after) if dag_run.run_type == 'manual' else data_interval_end"
+YESTERDAY = f"{{{{ macros.ds_add(({DUE}) | ds, -1) }}}}"
 
 with DAG(
     dag_id="netab_scorecard",
@@ -32,6 +35,8 @@ with DAG(
     BashOperator(
         task_id="scorecard",
         bash_command=f"{SUBMIT} {shlex.quote(f'{JOBS}/scorecard.py')} {shlex.quote(CONFIGS)} --date {YESTERDAY}",
+        # Or the command would run in a temporary folder.
+        cwd=os.path.dirname(JOBS.rstrip("/")),
         # A late partition makes the job exit with 2. Reruns are safe, so wait for it and try again.
         retries=4,
         retry_delay=dt.timedelta(hours=1),

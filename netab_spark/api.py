@@ -12,7 +12,8 @@ from pyspark.sql import DataFrame, SparkSession
 from netab_spark.config.load import ConfigLike, load_config
 from netab_spark.config.tables import TableSpecs
 from netab_spark.dates import parse_date
-from netab_spark.errors import ConfigError
+from netab_spark.errors import ConfigError, suggest
+from netab_spark.graph.edges import INFLUENCES, Ties
 from netab_spark.graph.profile import get_profile
 from netab_spark.scorecard import schema
 from netab_spark.scorecard.jobs import open_experiment
@@ -20,8 +21,8 @@ from netab_spark.scorecard.publish import results_of
 from netab_spark.scorecard.score import score as score_experiment
 from netab_spark.session import get_session
 from netab_spark.tables.frames import from_arrow, spark_errors
-from netab_spark.tables.reader import Tables
-from netab_spark.tables.store import Store
+from netab_spark.tables.sources.find import Tables
+from netab_spark.tables.store.store import Store
 
 
 @dataclass(frozen=True)
@@ -58,14 +59,16 @@ def read_results(config: ConfigLike, date: dt.date | str | None = None, *, spark
     return _result(spark, results_of(settings, spark).read(None if date is None else _as_date(date)))
 
 
-def unit_profile(edges: DataFrame, clusters: DataFrame) -> DataFrame:
+def unit_profile(
+    edges: DataFrame, clusters: DataFrame, *, edge_weight: str | None = None, influence: str = "both"
+) -> DataFrame:
     """`unit_id`, `cluster_id`, `degree`, `touches`, `c`, `interior` and `inside` for every unit."""
-    store = Store(edges.sparkSession)
+    if influence not in INFLUENCES:
+        raise ConfigError(f"influence: {influence!r} is not valid. {suggest(influence, INFLUENCES)}")
+    store, tables = Store(), Tables(edges.sparkSession, TableSpecs(), {"edges": edges, "clusters": clusters})
     try:
         with spark_errors():
-            return get_profile(
-                Tables(edges.sparkSession, TableSpecs(), {"edges": edges, "clusters": clusters}), store
-            ).frame
+            return get_profile(tables, store, Ties(edge_weight, influence)).frame
     finally:
         store.close()
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
 from netab_spark.session import is_connect
@@ -40,6 +41,8 @@ def _cloned(spark: Any, settings: Mapping[str, str]) -> Iterator[SparkSession]:
 
     # Making a Python session points every RDD's toDF at it.
     to_df, sessions = RDD.toDF, spark._jvm.SparkSession
+    # Making a DataFrame in it makes it the one that Python calls active.
+    in_python = SparkSession._activeSession
     session = SparkSession(spark.sparkContext, spark._jsparkSession.cloneSession())
     RDD.toDF = to_df  # type: ignore[method-assign]
     for key, value in settings.items():
@@ -50,7 +53,7 @@ def _cloned(spark: Any, settings: Mapping[str, str]) -> Iterator[SparkSession]:
     try:
         yield session
     finally:
-        RDD.toDF = to_df  # type: ignore[method-assign]
+        RDD.toDF, SparkSession._activeSession = to_df, in_python  # type: ignore[method-assign]
         if active.isDefined():
             sessions.setActiveSession(active.get())
         else:
@@ -60,10 +63,14 @@ def _cloned(spark: Any, settings: Mapping[str, str]) -> Iterator[SparkSession]:
 @contextmanager
 def _borrowed(spark: SparkSession, settings: Mapping[str, str]) -> Iterator[SparkSession]:
     """A Connect session cannot be copied with its DataFrames, so its settings are changed and put back."""
-    before = {key: str(spark.conf.get(key)) for key in settings}
+    before = {}
     try:
         for key, value in settings.items():
-            spark.conf.set(key, value)
+            # Serverless Spark allows few settings. Without the others, netab refuses some tables and misreads none.
+            with nullcontext() if key == "spark.sql.session.timeZone" else suppress(PySparkException):
+                previous = str(spark.conf.get(key))
+                spark.conf.set(key, value)
+                before[key] = previous
         yield spark
     finally:
         for key, value in before.items():

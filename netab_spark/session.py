@@ -9,11 +9,15 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
+from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
 from netab_spark.config.model import Config
+from netab_spark.errors import SetupError
 from netab_spark.java import check_java
+from netab_spark.launch import launch_settings
 
 # On tiny tables, compiling and planning cost more than the work itself.
 SMALL_BYTES = 2**20
@@ -63,7 +67,16 @@ def get_session(
         options = [*(SMALL_JVM if small else []), *_quiet_log(), os.environ.get("SPARK_SUBMIT_OPTS", "")]
         os.environ["SPARK_SUBMIT_OPTS"] = " ".join(options)
     # Starts the JVM alone, so that SparkConf shows what the user has set.
-    SparkContext._ensure_initialized()
+    packages = launch_settings(configs) if embedded else {}
+    try:
+        SparkContext._ensure_initialized(conf=SparkConf().setAll(list(packages.items())))
+    except PySparkRuntimeError:
+        if "spark.jars.packages" not in packages:
+            raise
+        raise SetupError(
+            f"Spark did not start; could it fetch {packages['spark.jars.packages']}? Set spark.jars.ivySettings "
+            "for a mirror, or put those in Maven's local repository"
+        ) from None
     conf = SparkConf()
     defaults = {"spark.app.name": "netab", "spark.python.sql.dataFrameDebugging.enabled": "false"}
     if any(config.uses_catalog for config in configs):
@@ -71,6 +84,8 @@ def get_session(
     if str(conf.get("spark.master", "local")).startswith("local"):
         defaults |= {
             "spark.ui.enabled": "false",
+            # Even without a UI, Spark would keep the plans of a thousand queries.
+            "spark.sql.ui.retainedExecutions": "20",
             "spark.driver.host": "127.0.0.1",
             "spark.driver.bindAddress": "127.0.0.1",
             "spark.driver.maxResultSize": "2g",
@@ -84,10 +99,18 @@ def get_session(
     for key, value in defaults.items():
         conf.setIfMissing(key, value)
     with ThreadPoolExecutor(1) as pool:
-        starting = pool.submit(SparkContext.getOrCreate, conf)
+        starting = pool.submit(_start_in_jvm, conf)
         meanwhile()
         starting.result()
     return SparkSession.builder.config(conf=conf).getOrCreate()
+
+
+def _start_in_jvm(conf: Any) -> None:
+    """The slow part of a start. It imports nothing, so another thread may import meanwhile."""
+    from pyspark import SparkContext
+
+    jvm: Any = SparkContext.getOrCreate(conf)._jvm
+    jvm.SparkSession.builder().getOrCreate().sessionState()
 
 
 def _is_small(config: Config) -> bool:

@@ -74,9 +74,13 @@ class Features:
         linear |= {f"covariate {number}": term for number, term in enumerate(unit.covariates)}
         bends = {f"bend at {knot}": _hinge(np.log1p(knot))(log_degree) for knot in unit.degree_quartiles}
         pre = {} if unit.pre is None else {"pre": unit.pre / unit.scale}
-        self._traits = {CONSTANT: Term.of(1), BASELINE: unit.baseline / unit.scale, **linear, **pre, **bends}
+        carriers = {CONSTANT: Term.of(1), BASELINE: unit.baseline / unit.scale}
+        # A unit with no neighbours always has a share of 0, so the share would pick up whatever sets such units apart.
+        connected = {f"{name}, if connected": term * unit.degree.exceeds(0) for name, term in carriers.items()}
+        connected = connected if unit.has_isolated else {}
+        self._traits = {**carriers, **linear, **pre, **connected, **bends}
 
-        families = {CONSTANT: "free"} | dict.fromkeys([BASELINE, *linear, *pre], "linear")
+        families = {CONSTANT: "free"} | dict.fromkeys([BASELINE, *linear, *pre, *connected], "linear")
         families |= dict.fromkeys(bends, "bend")
         self.columns = [
             Column(Feature(trait), family, level)

@@ -4,15 +4,17 @@ import sys
 import pytest
 from pyspark.sql import SparkSession
 
-from netab_spark.clustering.jar import in_local_maven
+from netab_spark.packages import DELTA_SETTINGS
 from netab_spark.session import SMALL_CONF
 from tests.support import jars
 from tests.support.lab import Lab
+from tests.support.needs import need
 
-QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
+QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC -Xms1500m -XX:MetaspaceSize=400m"
 
 os.environ["PYSPARK_PYTHON"] = sys.executable
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 
 @pytest.fixture(scope="session")
@@ -23,6 +25,7 @@ def spark(tmp_path_factory):
         "spark.sql.codegen.cache.maxEntries": "2000",
         "spark.driver.memory": "3g",
         "spark.driver.extraJavaOptions": f"{QUICK_JVM} -Dderby.system.home={home}",
+        "spark.driver.extraClassPath": jars.class_path(*jars.IN_SESSION),
         "spark.log.level": "OFF",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
@@ -33,7 +36,6 @@ def spark(tmp_path_factory):
     }
     if jars.present(jars.ICEBERG):
         settings |= {
-            "spark.driver.extraClassPath": str(in_local_maven(jars.ICEBERG)),
             "spark.sql.catalog.ice": "org.apache.iceberg.spark.SparkCatalog",
             "spark.sql.catalog.ice.type": "hadoop",
             "spark.sql.catalog.ice.warehouse": str(home / "iceberg"),
@@ -41,6 +43,31 @@ def spark(tmp_path_factory):
     session = SparkSession.builder.master("local[2]").config(map=settings).enableHiveSupport().getOrCreate()
     yield session
     session.stop()
+
+
+@pytest.fixture(scope="session")
+def _with_delta(spark):
+    need(jars.present(*jars.DELTA, jars.ICEBERG), "the Delta and Iceberg jars; run scripts/fetch-jars")
+    extension = spark._jvm.io.delta.sql.DeltaSparkSessionExtension()
+    session = spark._jvm.SparkSession.builder().enableHiveSupport().withExtensions(extension).create()
+    for key in DELTA_SETTINGS.keys() - {"spark.sql.extensions"}:
+        session.conf().set(key, DELTA_SETTINGS[key])
+    session.conf().set("spark.databricks.delta.snapshotPartitions", "1")
+    return session
+
+
+@pytest.fixture
+def lake(spark, _with_delta):
+    """A session of the same Spark that is also set up for Delta. It is the active one during the test."""
+    session = SparkSession(spark.sparkContext, _with_delta)
+    _activate(session)
+    yield session
+    _activate(spark)
+
+
+def _activate(session):
+    session._jvm.SparkSession.setActiveSession(session._jsparkSession)
+    SparkSession._activeSession = session
 
 
 @pytest.fixture

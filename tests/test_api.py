@@ -82,7 +82,7 @@ def test_great_expectations_opens_no_connection():
 import sys
 events = []
 sys.addaudithook(lambda name, args: name in ("socket.connect", "socket.getaddrinfo") and (events.append(args) or 1 / 0))
-from netab_spark.tables.contracts import enforce
+from netab_spark.tables.contracts.rules import enforce
 print(enforce("clusters", {"units": 3})[0].status, events)
 """
     environment = os.environ | {"GX_ANALYTICS_ENABLED": "true"}

@@ -42,8 +42,7 @@ def test_catalog_tables_in_and_out(lab, spark, warehouse):
     assert lab.effect("mii") == approx(MII)
     second = lab.estimators("dim").score(NEXT)
     assert "building" not in second.err
-    if not warehouse.startswith("ice."):
-        assert json.loads(lab.run("results", "--runs").rows[1]["context"])["resumed_from"] == DAY
+    assert json.loads(lab.run("results", "--runs").rows[1]["context"])["resumed_from"] == DAY
     spark.sql(f"INSERT INTO {warehouse}.outcomes (unit_id, y, date) VALUES ('a1', 6, '{DAY}')")
     spark.sql(f"INSERT INTO {warehouse}.edges VALUES ('a1', 'd1')")
     assert "building the unit profile" in lab.score(NEXT).err

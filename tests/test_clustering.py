@@ -9,8 +9,10 @@ import pytest
 from pytest import approx
 from scipy import sparse
 
+from netab_spark.clustering.job import require_rows
 from netab_spark.clustering.leiden import leiden
 from netab_spark.clustering.refine import refine
+from netab_spark.errors import SetupError
 from netab_spark.extras import has_extra
 from netab_spark.graph.memory import MemoryGraph, symmetric
 from tests.support import jars
@@ -118,3 +120,10 @@ def test_refinement_by_flag_raises_the_interior_share(lab):
     )
     assert refined["interior_share"] > plain["interior_share"]
     assert refined["largest"] <= 40
+
+
+def test_a_checkpoint_that_lost_files_is_refused(spark, tmp_path):
+    spark.range(100, numPartitions=2).write.parquet(str(tmp_path / "rows"))
+    next(tmp_path.glob("rows/*.parquet")).unlink()
+    with pytest.raises(SetupError, match="100 rows were written to rows, and 50 came back"):
+        require_rows(spark.read.parquet(str(tmp_path / "rows")), 100, "rows")

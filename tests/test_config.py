@@ -92,7 +92,7 @@ def test_arms_stay_text(write, encoding):
     text = CONFIG.replace("control: control", "control: no").replace(
         "{control: 0.5, treatment: 0.5}", "{on: 0.2, no: 0.2, 007: 0.2, 1.0: 0.2, null: 0.2}"
     )
-    assert list(load_config(write(text, encoding=encoding)).ordered_arms) == ["no", "on", "007", "1.0", "null"]
+    assert list(load_config(write(text, encoding=encoding)).timeline[0].arms) == ["no", "on", "007", "1.0", "null"]
 
 
 def test_an_experiment_overrides_shared_defaults(write, tmp_path):

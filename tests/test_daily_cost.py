@@ -70,7 +70,7 @@ def test_stored_baselines_and_their_sums_follow_restated_days(lab):
 
 
 def test_the_daily_run_opens_no_graph_table(own_lab, monkeypatch):
-    from netab_spark.tables.reader import Source
+    from netab_spark.tables.sources.base import Source
 
     own_lab.config["network"]["hops"] = 2
     own_lab.estimators("amii_reg").score()
@@ -108,7 +108,7 @@ def test_running_totals_resume_and_notice_a_restated_day(lab, layout):
     write(3, 100)
     assert score(3) == (approx(111), "2026-03-01")
     assert lab.health("outcomes.matched_rows", date="2026-03-03")["value"] == 36
-    assert score(2) == (approx(11), None)
+    assert score(2) == (approx(11), "2026-03-01")
     write(1, 2)
     write(4, 1000)
     assert score(4) == (approx(1112), None)

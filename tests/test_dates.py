@@ -8,9 +8,8 @@ from netab_spark.config.tables import TableSpec
 from netab_spark.dates import parse_date, parse_dates
 from netab_spark.errors import InputError
 from netab_spark.guest import own_session
-from netab_spark.tables.days import read_days
 from netab_spark.tables.frames import spark_errors
-from netab_spark.tables.reader import Source
+from netab_spark.tables.sources.find import find_source
 
 MARCH = dt.date(2026, 3, 1)
 
@@ -38,9 +37,9 @@ def days_of_march(spark, tmp_path):
     def read(name, values, zone="America/New_York", **spec):
         pq.write_table(pa.table({"unit_id": range(len(values)), name: values}), tmp_path / "t.parquet")
         with own_session(spark, zone) as session:
-            source = Source(session, "outcomes", TableSpec(path=str(tmp_path / "t.parquet"), **spec))
+            source = find_source(session, "outcomes", TableSpec(path=str(tmp_path / "t.parquet"), **spec))
             table = source.open()
-            days, last = read_days(source, table, zone), dt.date(2026, 3, 31)
+            days, last = source.days(table, zone), dt.date(2026, 3, 31)
             rows = table.frame.where(days.between(MARCH, last)).select(days.offset(MARCH, MARCH, last) + 1)
             return [row[0] for row in rows.collect()]
 

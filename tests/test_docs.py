@@ -1,6 +1,7 @@
 """The manual's examples run, and it names every key, column and command."""
 
 import re
+import shlex
 import shutil
 from importlib.util import find_spec
 
@@ -13,7 +14,7 @@ from netab_spark.config.metrics import Metric
 from netab_spark.config.model import Config, Decision, Network, Training
 from netab_spark.config.tables import TableSpec
 from netab_spark.scorecard.schema import SCORECARD
-from tests.support.lab import netab
+from tests.support.lab import netab, one, write_csv
 from tests.support.needs import ROOT, need
 
 PAGES = {path.name: path.read_text() for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
@@ -49,6 +50,64 @@ def test_the_yaml_examples_are_valid():
     for snippet in blocks("yaml", "".join(PAGES.values())):
         assert load_config(base | yaml.safe_load(snippet)).metrics
     assert "crashes" in load_config(ROOT / "examples/warehouse/share_button.yaml").metrics
+
+
+def test_imports_point_the_way_that_the_contributors_page_says():
+    table = PAGES["contributing.md"].partition("| part | job |")[2].partition("\n\n")[0]
+    order = [name for line in table.splitlines()[2:] for name in re.findall(r"`(\w+)`", line.split("|")[1])]
+    for path in (ROOT / "netab_spark").rglob("*.py"):
+        part = path.relative_to(ROOT / "netab_spark").parts[0].removesuffix(".py")
+        if not part.startswith("__"):
+            imported = set(re.findall(r"from netab_spark\.(\w+)", path.read_text()))
+            assert imported <= set(order[: order.index(part) + 1]), path
+
+
+@pytest.mark.platform
+def test_the_first_pages_commands_lead_from_two_tables_to_a_report(spark, tmp_path, monkeypatch):
+    for name in ("edges.csv", "outcomes.csv"):
+        shutil.copy(QUICKSTART / name, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    commands = [shlex.split(line)[1:] for line in "".join(blocks("sh", PAGES["start.md"])).splitlines()]
+    rows = {command[0]: netab(*command).rows for command in commands}
+    assert list(rows) == ["init", "cluster", "power", "assign", "scorecard", "report"]
+    assert 0 < one(rows["power"], estimator="amii_reg")["rel_mde"] < 1
+    assert one(rows["scorecard"], is_primary=True)["verdict"] != "withheld"
+    assert 'id="decision"' in (tmp_path / "first.html").read_text()
+
+
+@pytest.mark.platform
+def test_the_example_of_changes_runs_with_every_feature_at_once(spark, tmp_path):
+    for name in ("clusters.csv", "outcomes.csv"):
+        shutil.copy(QUICKSTART / name, tmp_path)
+    edges = [line.split(",") for line in (QUICKSTART / "edges.csv").read_text().split()[1:]]
+    write_csv(tmp_path / "follows.csv", "src,dst,weight", [(*edge, 1 + n % 3) for n, edge in enumerate(edges)])
+    write_csv(tmp_path / "replies.csv", "src,dst,date", [(*edge, "2026-03-02") for edge in edges[::5]])
+    write_csv(tmp_path / "triggers.csv", "unit_id,date", [(unit, "2026-03-01") for unit in range(0, 4000, 2)])
+    config = yaml.safe_load((QUICKSTART / "config.yaml").read_text()) | yaml.safe_load(
+        *blocks("yaml", PAGES["changes.md"])
+    )
+    config["tables"]["predictions"] = "predictions"
+    config["network"] |= {
+        "hops": 2,
+        "estimators": ["dim", "dim_reg", "ht", "hajek", "cae", "mii", "gnn", "amii", "amii_reg"],
+        "train": {"enabled": True},
+    }
+    path = tmp_path / "config.yaml"
+    path.write_text(yaml.safe_dump(config))
+    assert netab("assign", path).rows
+    ramp = [("", *line.split(",")) for line in (tmp_path / "ramp.csv").read_text().split()[1:]]
+    newcomers = [(9000 + n, "", arm, "2026-03-02") for n, arm in enumerate(["control", "treatment"] * 2)]
+    write_csv(tmp_path / "ramp.csv", "unit_id,cluster_id,arm,from_date", ramp + newcomers)
+
+    rows = netab("scorecard", path, "--date", "2026-03-02").rows
+    assert {(row["phase"], row["status"]) for row in rows} == {(2, "ok")}
+    assert [row["segment"] for row in rows] == ["all"] * 9 + ["triggered"] * 9 + ["newcomers"]
+    assert one(rows, segment="triggered", estimator="amii_reg")["verdict"] != "withheld"
+    health = netab("results", path, "--health").rows
+    assert {one(health, check=name)["status"] for name in ("trigger_balance", "graph_drift", "design_changed")} == {
+        "pass"
+    }
+    assert netab("report", path).rows and "from 2026-03-02: control 50%" in path.with_suffix(".html").read_text()
 
 
 def test_the_python_examples_agree_with_the_command(spark, tmp_path, capsys):

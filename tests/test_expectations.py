@@ -10,8 +10,8 @@ from netab_spark.expectations.check import check_expectations, engine_outcome, q
 from netab_spark.expectations.suite import read_cases
 from netab_spark.expectations.typed import typed_for
 from netab_spark.guest import own_session
-from netab_spark.tables.reader import Source
-from netab_spark.tables.table import Table
+from netab_spark.tables.reading.table import Table
+from netab_spark.tables.sources.find import find_source
 from tests.support.lab import DAY, DIM, OUTCOMES, write_csv
 
 
@@ -40,7 +40,7 @@ def judge(spark, tmp_path):
     rows = [(1, DAY, "0.0", "US"), (2, "2026/03/02", "1.0", "NULL"), (3, DAY, "0.5", "NULL"), (3, DAY, "", "DE")]
     path = write_csv(tmp_path / "t.csv", "unit_id,date,y,country", rows)
     with own_session(spark, "UTC") as session:
-        table = Source(session, "outcomes", TableSpec(path=str(path))).open()
+        table = find_source(session, "outcomes", TableSpec(path=str(path))).open()
         yield lambda *given: check_expectations(table, [Expectation.model_validate(each) for each in given])
 
 

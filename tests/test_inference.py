@@ -20,9 +20,11 @@ def contrast(arm, control, arm_error, control_error, df=1000):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_corrections_agree_with_statsmodels(seed):
+def test_corrections_agree_with_independent_calculations(seed):
     p = np.round(np.random.default_rng(seed).random(3 * seed + 1) ** 3, 2).tolist()
-    assert holm(p) == approx(multipletests(p, method="holm")[1])
+    ordered = sorted(p)
+    by_hand = [min(max((len(p) - k) * q for k, q in enumerate(ordered) if q <= each), 1) for each in p]
+    assert holm(p) == approx(by_hand)
     assert benjamini_hochberg(p) == approx(multipletests(p, method="fdr_bh")[1])
 
 

@@ -77,3 +77,19 @@ def test_a_planted_draw_equals_the_spark_scorecard(lab):
 
 def test_planning_needs_outcomes_from_before_the_start(lab):
     assert "no rows before start_date" in lab.run("power").refusal
+
+
+def test_a_sample_of_all_clusters_is_the_whole_and_a_smaller_one_is_scaled_to_it(lab):
+    """How closely a sample agrees is measured in benchmarks/."""
+    graph, rng = ring_of_villages(400, 10), np.random.default_rng(0)
+    y = 10 + rng.normal(size=graph.size) + 0.3 * rng.normal(size=400)[graph.cluster]
+    put_in_lab(lab, graph).table("outcomes", [(u, "2026-02-28", value) for u, value in enumerate(y.tolist())])
+    options = ("--p", 0.5, "--reps", 100, "--spillover", 0.2)
+    whole, everyone, sample = (
+        lab.run("power", *options, *more).rows for more in ((), ("--sample", 1 - 1e-9), ("--sample", 0.4))
+    )
+    assert everyone == [approx(row) for row in whole]
+    for full, part in zip(whole, sample, strict=True):
+        assert part["sample_share"] == approx(0.4, abs=0.08)
+        assert part["median_width"] == approx(full["median_width"], rel=0.2)
+        assert part["bias"] == approx(full["bias"], abs=0.05)

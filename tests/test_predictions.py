@@ -39,3 +39,11 @@ def test_each_metric_uses_its_own_predictions_of_the_scored_day(lab):
     lab.table("predictions", GOOD + parts + [(*row[:3], 99, "2026-03-02") for row in GOOD], HEADER)
     effects = {row["metric"]: row["effect"] for row in lab.estimators("gnn").score().rows}
     assert effects == {"y": approx(2), "other": None, "rate": approx(3 / 4 - 1 / 2)}
+
+
+def test_many_metrics_each_find_their_own_predictions(lab):
+    lab.config["metrics"] = {f"m{n}": {"column": "y"} for n in range(18)}
+    rows = [(u, f"m{n}", arm, n * value) for n in range(18) for u, _, arm, value, _ in GOOD]
+    scored = lab.table("predictions", [*rows, rows[-1]]).estimators("gnn").score().rows
+    assert [row["effect"] for row in scored] == approx([*range(0, 34, 2), None])
+    assert "repeated for 1 units" in scored[-1]["reason"]

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import netab_spark
-from netab_spark.graph.profile import unit_profile
+from netab_spark.graph.touches import unit_profile
 from tests.support.lab import CLUSTERS, EDGES, MII, Lab
 
 

@@ -16,8 +16,8 @@ from netab_spark.config.tables import TableSpec
 from netab_spark.errors import InputError, NetabError
 from netab_spark.guest import own_session
 from netab_spark.tables.frames import spark_errors
-from netab_spark.tables.reader import Source
 from netab_spark.tables.reading.cells import NOT_A_NUMBER, NULL_WORDS
+from netab_spark.tables.sources.find import find_source
 from tests.support.lab import CLUSTERS, DAY, EDGES, MII, Y
 
 CLEAN = "unit_id,date,y\n007,2026-03-01,1.5\n7,2026-03-01,1234.25\né€,2026-03-01,\n"
@@ -40,7 +40,7 @@ def read(spark, tmp_path):
                 (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
         path = f"file://{folder}/{next(iter(files)).split('/')[0]}"
         with spark_errors(), own_session(spark, "UTC") as session:
-            table = Source(session, "outcomes", TableSpec(path=path, **spec)).open(["y"])
+            table = find_source(session, "outcomes", TableSpec(path=path, **spec)).open(["y"])
             rows = table.frame.select(table.id("unit_id").cast("string"), table.number("y")).collect()
             return sorted(map(tuple, rows), key=lambda row: row[0] or "")
 
@@ -258,15 +258,15 @@ def test_nested_fields(read):
 )
 def test_edge_lists(spark, tmp_path, name, text):
     (tmp_path / name).write_text(text)
-    table = Source(spark, "edges", TableSpec(path=str(tmp_path / name))).open()
+    table = find_source(spark, "edges", TableSpec(path=str(tmp_path / name))).open()
     assert table.frame.select(table.id("src"), table.id("dst")).collect() == [("1", "2"), ("2", "3")]
 
 
 def test_a_first_line_that_may_be_a_header_is_not_guessed_at(spark, tmp_path):
     (tmp_path / "g.csv").write_text("ann,bob\ncy,di\n")
     with pytest.raises(InputError, match="header: false"):
-        Source(spark, "edges", TableSpec(path=str(tmp_path / "g.csv"))).open()
-    assert Source(spark, "edges", TableSpec(path=str(tmp_path / "g.csv"), header=False)).open().frame.count() == 2
+        find_source(spark, "edges", TableSpec(path=str(tmp_path / "g.csv"))).open()
+    assert find_source(spark, "edges", TableSpec(path=str(tmp_path / "g.csv"), header=False)).open().frame.count() == 2
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -306,9 +306,9 @@ def test_any_mix_of_spellings_reads_as_the_clean_table(read, seed):
 def test_matrix_market_edges(spark, tmp_path):
     path = tmp_path / "g.mtx"
     path.write_text("%%MatrixMarket matrix coordinate pattern symmetric\n% note\n3 4 2\n2 1\n3  1 0.5\n")
-    assert Source(spark, "edges", TableSpec(path=str(path))).open().frame.collect() == [(2, 1), (3, 1)]
+    assert find_source(spark, "edges", TableSpec(path=str(path))).open().frame.collect() == [(2, 1), (3, 1)]
     with pytest.raises(InputError, match="does not exist"):
-        Source(spark, "edges", TableSpec(path=str(tmp_path / "none.mtx"))).open()
+        find_source(spark, "edges", TableSpec(path=str(tmp_path / "none.mtx"))).open()
 
 
 def test_integer_ids_in_one_table_join_text_ids_in_another(lab):

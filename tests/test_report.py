@@ -1,11 +1,15 @@
 import shutil
 from importlib.util import find_spec
+from itertools import product
 
 import pytest
+from markdown_it import MarkdownIt
 
 from netab_spark.demo import flow
-from tests.support.lab import ASSIGNMENTS, netab, one
-from tests.support.needs import need
+from netab_spark.report.page import Population, render
+from tests.support.lab import ASSIGNMENTS, Lab, netab, one
+from tests.support.needs import ROOT, need
+from tests.support.published import row, summary_of
 
 
 @pytest.fixture(scope="module")
@@ -19,7 +23,7 @@ def browser():
 
 
 def visit(browser, path):
-    """Opens the page offline, and checks that it asks for nothing and that every chart draws."""
+    """Opens the page offline. It must ask for nothing, draw every chart, and fit a phone and a desktop."""
     page, trouble = browser.new_context(offline=True).new_page(), []
     page.on(
         "request",
@@ -27,8 +31,13 @@ def visit(browser, path):
     )
     page.on("console", lambda message: trouble.append(message.text))
     page.goto(path.as_uri())
-    assert trouble == []
+    assert trouble == [] and page.locator("script").count() == 0
     assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+    for width, unfolded in product((360, 1280), (True, False)):
+        page.set_viewport_size({"width": width, "height": 800})
+        page.evaluate("open => document.querySelectorAll('details').forEach(each => each.open = open)", unfolded)
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        page.screenshot(path=path.with_name(f"{path.stem}-{width}-{unfolded}.png"), full_page=not unfolded)
     return page
 
 
@@ -44,9 +53,9 @@ def demo(spark, tmp_path_factory):
 def test_the_demo_prints_the_scorecard_beside_the_truth(demo):
     rows = [row for row in demo[1] if row["segment"] == "all"]
     assert {row["status"] for row in rows} == {"ok"}
-    for row in rows:
-        if row["estimator"] in ("amii", "amii_reg"):
-            assert abs(row["effect"] - row["true_effect"]) < 4 * row["std_error"]
+    for each in rows:
+        if each["estimator"] in ("amii", "amii_reg"):
+            assert abs(each["effect"] - each["true_effect"]) < 4 * each["std_error"]
     assert one(rows, metric="crashes", estimator="dim")["true_effect"] == 0
 
 
@@ -55,38 +64,89 @@ def test_the_demo_does_not_overwrite_other_files(tmp_path):
     assert "not empty" in netab("demo", tmp_path).refusal
 
 
-def test_the_report_leads_with_sentences_then_health_then_charts(demo, browser):
+def test_a_healthy_experiment_leads_with_its_decision_and_shows_no_warning(demo, browser):
     page = visit(browser, demo[0] / "report.html")
-    assert [each.get_attribute("id") for each in page.locator("section").all()][:3] == ["summary", "health", "metric-1"]
-    lift = one(demo[1], metric="messages", verdict="better")["rel_effect"]
-    sentences = page.locator(".headline").all_inner_texts()
-    assert len(sentences) == 3
-    assert f"would raise messages by about {lift:.1%}, which is good" in sentences[0]
-    titles = [
-        "The estimators",
-        "The effect over days",
-        "How the adjustment moves MII",
-        "Interior and boundary units: messages",
-    ]
-    assert page.locator("#metric-1 h3").all_inner_texts() == titles
-    page.locator("#metric-1 summary", has_text="by segment").click()
-    assert page.locator("#metric-1").get_by_text("platform=ios").is_visible()
-    page.set_viewport_size({"width": 400, "height": 800})
-    assert page.evaluate("document.documentElement.scrollWidth") <= 400
+    primary, plain = (one(demo[1], metric="messages", segment="all", estimator=name) for name in ("amii_reg", "dim"))
+    assert page.locator("#decision").bounding_box()["y"] < page.locator("#results").bounding_box()["y"] < 250
+    cells = page.locator("#results tbody tr").first.locator("td").all_inner_texts()
+    assert cells[1].startswith(f"{primary['rel_effect']:+.1%}") and cells[4] == f"{plain['rel_effect']:+.1%}"
+    assert page.locator("#problems").inner_text().startswith("✓ healthy")
+    assert "interior_gap" in page.locator("#findings").text_content()
+    assert not page.get_by_text("platform=ios").first.is_visible()
+    page.locator("#metric-1 summary").click()
+    titles = ["The estimators", "The effect over days", "How the adjustment moves MII"]
+    assert page.locator("#metric-1 h3").all_inner_texts() == [*titles, "Interior and boundary units: messages"]
+    assert page.get_by_text("platform=ios").first.is_visible()
 
 
-def test_names_stay_text_and_a_withheld_verdict_says_so(lab, browser):
-    name = "<script>console.log(1)</script>$\\frac$&"
+def test_the_quickstart_reaches_a_verdict(spark, browser, tmp_path):
+    shutil.copytree(ROOT / "examples/quickstart", tmp_path / "copy", ignore=shutil.ignore_patterns("warehouse"))
+    config = tmp_path / "copy/config.yaml"
+    assert one(netab("scorecard", config, "--date", "2026-03-02").rows, is_primary=True)["verdict"] == "better"
+    assert netab("report", config).rows
+    page = visit(browser, config.with_suffix(".html"))
+    assert page.locator("#decision").inner_text().startswith("Launch: treatment improves messages")
+    assert page.locator("#results .tag").all_inner_texts() == ["✓ better"]
+
+
+def test_thirty_metrics_by_three_arms_share_one_axis(browser, tmp_path):
+    lifts = {
+        (f"metric_with_a_long_name_{n}", arm): (n - 15) * (k + 1) / 500
+        for n in range(30)
+        for k, arm in enumerate("ABC")
+    }
+    rows = [row(metric, arm, lift, margin=0.02) for (metric, arm), lift in lifts.items()]
+    (tmp_path / "many.html").write_text(render(summary_of(rows), Population()))
+    page = visit(browser, tmp_path / "many.html")
+    assert page.locator("#results tbody").count() == 30
+    assert page.locator(".scale span").all_inner_texts() == ["−15%", "0", "+15%"]
+    centres = page.locator(".dot").evaluate_all("dots => dots.map(dot => dot.getBoundingClientRect().x + 5)")
+    track = page.locator(".track").first.bounding_box()
+    assert centres == pytest.approx(
+        [track["x"] + track["width"] * (0.5 + lift / 0.3) for lift in lifts.values()], abs=1
+    )
+    assert set(page.locator("#results .tag").all_inner_texts()) == {"✓ better", "✗ worse", "? inconclusive"}
+
+
+def test_the_report_marks_a_ramp_and_dilutes_a_triggered_effect(browser, tmp_path):
+    rows = [row("y", "A", 0.02, day=day, verdict=None, phase=1 + (day > 2)) for day in (1, 2, 3, 4)]
+    rows += [each | {"segment": "triggered", "verdict": "better", "diluted_effect": 0.1} for each in rows]
+    summary = summary_of(rows, steps={3: {"control": 0.5, "A": 0.5}})
+    (tmp_path / "ramp.html").write_text(render(summary, Population()))
+    page = visit(browser, tmp_path / "ramp.html")
+    assert "from 2026-03-03: control 50%, A 50%" in page.locator(".step").inner_text()
+    assert "the effect on triggered units is +1.0%" in page.locator("#metric-1").text_content()
+    assert "a dashed line marks" in page.locator("#metric-1").text_content()
+
+
+def test_names_stay_text_and_a_withheld_verdict_says_so_on_the_page_and_in_the_index(lab, browser):
+    name = "<script>console.log(1)</script>$\\frac$&|[x](y)"
     lab.config |= {"experiment": name, "metrics": {name: {"column": "y"}}, "arms": {"control": 0.5, name: 0.5}}
     lab.table("assignments", [(k, name if arm == "treatment" else arm) for k, arm in ASSIGNMENTS])
     assert "nothing is published" in lab.run("report").refusal
-    lab.estimators("mii amii").score()
     lab.estimators("mii").score()
-    assert lab.run("report").rows == [{"report": str(lab.folder / "config.html")}]
+    Lab(lab.folder / "other").path.rename(lab.folder / "unscored.yaml")
+    (lab.folder / "broken.yaml").write_text("<b>: 1")
+
+    written = [each["report"] for each in netab("report", lab.folder).rows]
+    assert written == [str(lab.folder / file) for file in ("index.html", "config.html")]
     page = visit(browser, lab.folder / "config.html")
-    assert (page.locator("h1").inner_text(), page.locator("script").count()) == (name, 0)
-    assert f"Do not decide on {name} yet: a health check failed" in page.locator(".headline").inner_text()
+    assert page.locator("h1").inner_text() == name
+    assert (
+        page.locator("#decision").inner_text()
+        == "Fix the data: clusters and interior_units failed, so no verdict is given."
+    )
+    assert page.locator("#results .tag").inner_text() == "! withheld"
+    index = visit(browser, lab.folder / "index.html")
+    assert index.locator("tbody th").all_inner_texts() == ["broken.yaml", name, "tiny"]
+    assert index.locator(".tag").all_inner_texts() == ["Cannot be read", "Fix the data", "Not scored"]
+    assert index.locator("a").get_attribute("href") == "./config.html" and index.locator("b").count() == 0
+
+    for source in (lab.path, lab.folder):
+        html = MarkdownIt("commonmark").enable("table").render(netab("report", source, form="markdown").out)
+        page.set_content(html)
+        assert name in page.locator("td").all_inner_texts() and page.locator("script, a, b").count() == 0
 
     (lab.folder / "assignments.csv").unlink()
     assert lab.run("report").rows
-    assert "distributions are left out" in visit(browser, lab.folder / "config.html").locator("#graph").inner_text()
+    assert "distributions are left out" in visit(browser, lab.folder / "config.html").locator("#graph").text_content()

@@ -130,3 +130,14 @@ def test_dim_reg_is_least_squares_on_the_arm_and_what_was_known_before():
     assert (result.control_mean, result.arm_mean) == approx(expected[:2])
     plain = draws(graph, 1)[0]
     assert score(plain, "dim_reg", y).contrast.interval(0.05) == approx(score(plain, "dim", y).contrast.interval(0.05))
+
+
+def test_units_with_no_neighbours_do_not_pass_for_spillover():
+    """Half of the units are isolated and less active. Their share is always 0."""
+    villages, rng = ring_of_villages(60), np.random.default_rng(0)
+    src, dst = villages.adjacency.nonzero()
+    kept = (src % 2 == 0) & (dst % 2 == 0)
+    graph = MemoryGraph(symmetric(src[kept], dst[kept], villages.size), villages.cluster, np.zeros(villages.size))
+    y = 3.0 * (graph.degree > 0) + rng.normal(size=graph.size)
+    scored = [score(draw, "amii_reg", y) for draw in draws(graph, 60)]
+    assert abs(np.mean([each.effect for each in scored])) < 0.05 and coverage(scored) > 0.85

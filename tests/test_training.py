@@ -7,6 +7,7 @@ from pytest import approx
 from netab_spark.config.load import load_config
 from netab_spark.config.model import Training
 from netab_spark.extras import has_extra
+from netab_spark.graph.edges import PLAIN
 from netab_spark.predictors import propagation
 from netab_spark.predictors.inputs import ARCHITECTURES, propagate
 from netab_spark.scorecard.jobs import open_experiment
@@ -63,7 +64,9 @@ def test_spark_propagates_as_numpy_does(lab, model):
     put_in_lab(lab, graph, np.arange(6) % 2)
     with open_experiment(load_config(lab.path)) as experiment:
         units = propagation.with_channels(experiment.exposure.everyone, 2, ["double(degree)"])
-        rows = propagation.propagate(units, experiment.tables["edges"], 3, architecture, experiment.store).collect()
+        rows = propagation.propagate(
+            units, experiment.tables["edges"], PLAIN, 3, architecture, experiment.store
+        ).collect()
     degree = (graph.degree - graph.degree.mean()) / graph.degree.std()
     expected = propagate(graph, [np.ones(graph.size), graph.cluster % 2, degree], architecture)
     for row in rows:

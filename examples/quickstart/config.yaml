@@ -1,4 +1,4 @@
-# A generated experiment with 600 users. Try:
+# A generated experiment with 4,000 users, in which a launch would raise messages by 40%. Try:
 #   netab scorecard examples/quickstart/config.yaml --from 2026-03-01 --to 2026-03-02
 experiment: quickstart
 start_date: 2026-03-01

@@ -2,10 +2,12 @@
 timezone: America/New_York
 control: control
 tables:
-  edges: {table: social.friendships, columns: {src: user_a, dst: user_b}, where: "ds = '2026-02-28'"}
-  clusters: {table: social.clusters_2026_02}
-  outcomes: {table: metrics.user_daily, columns: {unit_id: user_id, date: ds}}
-  covariates: {table: social.user_traits_2026_02, columns: {unit_id: user_id}}
+  # Iceberg, frozen at launch by a tag. The catalog `lake` is defined in conf/spark-defaults.conf.
+  edges: {table: lake.social.friendships, tag: launch, columns: {src: user_a, dst: user_b}}
+  clusters: {table: lake.social.clusters}
+  covariates: {table: lake.social.user_traits, columns: {unit_id: user_id}}
+  # Delta, by path.
+  outcomes: {path: "s3a://lake/metrics/user_daily", format: delta, columns: {unit_id: user_id, date: ds}}
 metrics:
   crashes: {column: crashes, direction: lower, guardrail: {margin: 0.05}}
 network:
@@ -13,4 +15,4 @@ network:
   pre_days: 14
 expectations:
   - {table: outcomes, type: expect_column_values_to_be_between, column: crashes, min_value: 0}
-output: {database: experiments}
+output: {database: lake.experiments}

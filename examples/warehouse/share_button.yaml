@@ -4,7 +4,7 @@ start_date: 2026-03-01
 end_date: 2026-03-14
 arms: {control: 0.5, treatment: 0.5}
 tables:
-  assignments: {table: experiments.assignments, where: "experiment = 'share_button'"}
+  assignments: {table: lake.experiments.assignments, where: "experiment = 'share_button'"}
 metrics:
   messages: {column: messages, cap: {percentile: 99.9}}
   shared: {column: shares, type: conversion}

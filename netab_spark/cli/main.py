@@ -15,7 +15,7 @@ from netab_spark.errors import NetabError
 
 MODULES = {
     "scoring": ("check", "scorecard", "reanalyze", "results", "report"),
-    "preparing": ("schema", "cluster", "assign", "train", "demo"),
+    "preparing": ("schema", "init", "cluster", "assign", "train", "demo"),
     "studying": ("simulate", "power", "aa"),
 }
 

@@ -1,4 +1,4 @@
-"""Prints rows on standard output as a table, JSON or CSV."""
+"""Prints rows on standard output as a table, JSON, CSV or Markdown."""
 
 from __future__ import annotations
 
@@ -7,6 +7,9 @@ import json
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
+
+from netab_spark import markdown
+from netab_spark.scorecard.findings import is_finding
 
 Rows = Sequence[Mapping[str, Any]]
 
@@ -20,7 +23,12 @@ def emit(rows: Rows, form: str, columns: Sequence[str] = ()) -> None:
         names = list(columns or (rows[0] if rows else ()))
         writer.writerows([names, *([_inert(row[name]) for name in names] for row in rows)])
     elif rows:
-        print_table(rows)
+        (print_markdown if form == "markdown" else print_table)(rows)
+
+
+def print_markdown(rows: Rows, title: str = "") -> None:
+    heading = f"### {markdown.escape(title)}\n\n" if title else ""
+    print(heading + markdown.table(list(rows[0]), (map(number, row.values()) for row in rows)), end="\n\n")
 
 
 def _inert(value: Any) -> Any:
@@ -54,25 +62,33 @@ def number(value: Any) -> str:
 
 
 def emit_scorecard(rows: Rows, health: Rows, form: str, columns: Sequence[str]) -> None:
-    """The table form has one block for each experiment and day, with the checks that did not pass."""
-    if form != "table":
+    """The forms for people have one block for each experiment and day, with the checks that did not pass."""
+    if form in ("json", "csv"):
         emit(rows, form, columns)
         return
-    for key in dict.fromkeys((row["experiment"], row["date"]) for row in rows):
-        own = [row for row in rows if (row["experiment"], row["date"]) == key]
-        notes = list(dict.fromkeys(row["reason"] for row in own if row["reason"]))
-        lines = [_line(row, notes) for row in own]
-        optional = {"segment": len({row["segment"] for row in own}) > 1, "note": bool(notes)}
-        print_table(
-            [{name: cell for name, cell in line.items() if optional.get(name, True)} for line in lines],
-            f"{key[0]}, through {key[1]}",
+    for experiment, date in dict.fromkeys((row["experiment"], row["date"]) for row in rows):
+        own, checks = (
+            [r for r in each if (r["experiment"], r["date"]) == (experiment, date)] for each in (rows, health)
         )
-        for index, note in enumerate(notes, start=1):
-            print(f"[{index}] {_printable(note)}")
-        for row in health:
-            if (row["experiment"], row["date"]) == key and row["status"] != "pass":
-                print(_printable(f"{row['status']}: {row['check']}: {row['detail']}"))
-        print()
+        _print_day(own, checks, as_markdown=form == "markdown")
+
+
+def _print_day(rows: Rows, health: Rows, *, as_markdown: bool) -> None:
+    notes = list(dict.fromkeys(row["reason"] for row in rows if row["reason"]))
+    shown = {"segment": len({row["segment"] for row in rows}) > 1, "note": bool(notes)}
+    lines = [{name: cell for name, cell in _line(row, notes).items() if shown.get(name, True)} for row in rows]
+    phase = f" (phase {rows[0]['phase']})" if rows[0]["phase"] > 1 else ""
+    (print_markdown if as_markdown else print_table)(
+        lines, f"{rows[0]['experiment']}, through {rows[0]['date']}{phase}"
+    )
+
+    primary = next((row["estimator"] for row in rows if row["verdict"]), None)
+    remarks = [f"[{index}] {note}" for index, note in enumerate(notes, start=1)]
+    for row in (row for row in health if row["status"] != "pass"):
+        remarks.append(f"{'finding' if is_finding(row, primary) else row['status']}: {row['check']}: {row['detail']}")
+    for remark in remarks:
+        print(f"- {markdown.escape(remark)}" if as_markdown else _printable(remark))
+    print()
 
 
 def _line(row: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:

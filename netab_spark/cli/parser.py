@@ -48,7 +48,7 @@ def make_parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
         if config:
             sub.add_argument("config", metavar="CONFIG")
-        sub.add_argument("--format", choices=("table", "json", "csv"), default="table")
+        sub.add_argument("--format", choices=("table", "json", "csv", "markdown"), default="table")
         return sub
 
     def force(sub: argparse.ArgumentParser) -> None:
@@ -66,6 +66,12 @@ def make_parser() -> argparse.ArgumentParser:
     sub.add_argument("--seed", type=_seed, default=0)
 
     commands.add_parser("schema", help="print the config's JSON Schema")
+
+    sub = command("init", "write a first config from your tables; never replace one")
+    for table in ("edges", "outcomes", "clusters", "assignments"):
+        required = table in ("edges", "outcomes")
+        sub.add_argument(f"--{table}", required=required, metavar="F", help="a path, or a table of the catalog")
+    sub.add_argument("--start-date", type=_date, required=True)
 
     sub = command("check", "validate the config and the tables; write nothing")
     sub.add_argument("--date", type=_date, help="default: the last day that has outcomes")
@@ -108,7 +114,7 @@ def make_parser() -> argparse.ArgumentParser:
     which.add_argument("--health", action="store_true", help="print the health checks instead")
     which.add_argument("--runs", action="store_true", help="print the record of each run instead")
 
-    sub = command("report", "write the HTML scorecard")
+    sub = command("report", "write the HTML scorecard; for a folder of configs, each one's and an index")
     sub.add_argument("--date", type=_date, help="default: the last published day")
     sub.add_argument("--output", metavar="FILE", help="default: beside the config")
 
@@ -118,6 +124,7 @@ def make_parser() -> argparse.ArgumentParser:
     ):
         sub = command(name, about)
         sub.add_argument("--p", nargs="+", type=_share, help="treatment shares (default: 0.1 0.3 0.5)")
+        sub.add_argument("--sample", type=_share, help="use this share of the clusters (default: all, if they fit)")
         sub.add_argument("--days", type=_count, help="days before the start to use (default: up to 14)")
         sub.add_argument(
             "--direct", type=_finite, default=0.0, help="plant this effect of a unit's own arm: 0.2 is 20%%"

@@ -1,4 +1,4 @@
-"""`schema`, `cluster`, `assign`, `train` and `demo`."""
+"""`schema`, `init`, `cluster`, `assign`, `train` and `demo`."""
 
 from __future__ import annotations
 
@@ -10,11 +10,17 @@ from netab_spark.cli.output import emit, emit_scorecard
 from netab_spark.config import json_schema
 from netab_spark.config.load import anchor, load_config
 from netab_spark.scorecard.jobs import open_experiment
-from netab_spark.tables.reader import Tables
 
 
 def schema(arguments: Namespace) -> None:
     print(json_schema.installed(), end="")
+
+
+def init(arguments: Namespace) -> None:
+    from netab_spark.init.job import TABLES, write_first_config
+
+    given = {name: place for name in TABLES if (place := getattr(arguments, name))}
+    emit(write_first_config(Path(arguments.config), given, arguments.start_date), arguments.format)
 
 
 def cluster(arguments: Namespace) -> None:
@@ -25,9 +31,10 @@ def cluster(arguments: Namespace) -> None:
     given = {field.name: value for field in fields(Options) if (value := getattr(arguments, field.name)) is not None}
     with open_experiment(config, writable=True) as experiment:
         given["checkpoint_dir"] = (
-            anchor(arguments.checkpoint_dir, Path.cwd()) if arguments.checkpoint_dir else experiment.store.root
+            anchor(arguments.checkpoint_dir, Path.cwd()) if arguments.checkpoint_dir else experiment.store.folder
         )
-        write_clusters(Tables(experiment.tables.spark, config.tables), Options(**given), force=arguments.force)
+        write_clusters(experiment.tables, Options(**given), weight=config.network.edge_weight, force=arguments.force)
+        experiment.tables.forget("clusters")
         summary = quality(experiment)
     as_lines = [{"measure": name, "value": value} for name, value in summary.items()]
     emit(as_lines if arguments.format == "table" else [summary], arguments.format)

@@ -13,6 +13,7 @@ from netab_spark.config.load import find_configs, load_config
 from netab_spark.dates import days_between
 from netab_spark.errors import ConfigError, NetabError
 from netab_spark.scorecard import jobs
+from netab_spark.scorecard.daily import run_daily
 from netab_spark.scorecard.publish import results_of
 from netab_spark.scorecard.schema import HEALTH, RUN, SCORECARD, Row
 from netab_spark.scorecard.score import score
@@ -21,7 +22,7 @@ log = logging.getLogger(__name__)
 
 
 def _emit_health(rows: list[Row], form: str) -> None:
-    if form == "table":
+    if form in ("table", "markdown"):
         rows = [
             {name: row[name] for name in ("date", "check", "status", "value", "detail") if name in row} for row in rows
         ]
@@ -49,7 +50,7 @@ def scorecard(arguments: Namespace) -> int:
     first, last = (arguments.date, arguments.date) if arguments.date else ends
     if not 0 <= (last - first).days < MAX_DAYS:
         raise ConfigError(f"--to must be on or after --from, and within {MAX_DAYS} days of it")
-    batch = jobs.run_daily(find_configs(arguments.configs), days_between(first, last))
+    batch = run_daily(find_configs(arguments.configs), days_between(first, last))
     rows = [row for card in batch.published for row in card.rows]
     emit_scorecard(rows, [row for card in batch.published for row in card.health], arguments.format, SCORECARD.names)
     return 0 if not batch.errors else 2 if all(isinstance(error, NetabError) for error in batch.errors) else 1
@@ -83,8 +84,32 @@ def results(arguments: Namespace) -> None:
 
 
 def report(arguments: Namespace) -> None:
-    from netab_spark.report.page import write_report
+    from netab_spark.report import index, page, summary, text
 
-    path = Path(arguments.output or Path(arguments.config).with_suffix(".html"))
-    write_report(load_config(arguments.config), path, arguments.date)
-    emit([{"report": str(path)}], arguments.format)
+    source, output = Path(arguments.config), arguments.output and Path(arguments.output)
+    as_markdown = arguments.format == "markdown"
+    if source.is_dir():
+        entries = index.read_entries(find_configs([arguments.config]), arguments.date)
+        if as_markdown:
+            _hand_over(text.index_markdown(entries), output)
+        else:
+            target = output or source
+            paths = index.write_index(entries, target / "index.html" if target.is_dir() else target)
+            emit([{"report": str(path)} for path in paths], arguments.format)
+        return
+    config = load_config(source)
+    found = summary.read_summary(config, arguments.date)
+    if as_markdown:
+        _hand_over(text.summary_markdown(found), output)
+    else:
+        path = output or source.with_suffix(".html")
+        page.write_report(config, found, path)
+        emit([{"report": str(path)}], arguments.format)
+
+
+def _hand_over(markdown: str, output: Path | None) -> None:
+    from netab_spark.report.files import save
+
+    if output:
+        save(output, markdown)
+    print(markdown, end="")

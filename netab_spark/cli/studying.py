@@ -21,7 +21,7 @@ from netab_spark.studies.history import read_history
 from netab_spark.studies.models import OutcomeModel, check_model
 from netab_spark.studies.planted import Planted
 from netab_spark.tables.frames import spark_errors
-from netab_spark.tables.reader import Tables
+from netab_spark.tables.sources.find import Tables
 
 DEFAULT_SHARES = (0.1, 0.3, 0.5)
 
@@ -52,7 +52,7 @@ def simulate(arguments: Namespace) -> None:
 
 def _redraw(arguments: Namespace) -> planning.Redrawn:
     with open_experiment(load_config(arguments.config, overrides=estimator_overrides(arguments))) as experiment:
-        history = read_history(experiment, arguments.days)
+        history = read_history(experiment, arguments.days, arguments.sample)
     shares, daily = arguments.p or DEFAULT_SHARES, arguments.command == "aa"
     planted = Planted(arguments.direct, arguments.spillover, arguments.share_of)
     return planning.redraw(history, shares, arguments.reps, arguments.seed, daily=daily, planted=planted)

@@ -32,7 +32,7 @@ NODE_BYTES = 64
 @dataclass(frozen=True)
 class _Level:
     nodes: DataFrame
-    """`id`, `size` (units) and `strength` (the sum of its units' degrees)."""
+    """`id`, `size` (units) and `strength` (the sum of the weights of its units' edges)."""
     links: DataFrame
     """`src`, `dst` and `weight`, in both directions, without self-loops."""
     node_count: int
@@ -61,18 +61,18 @@ class Propagation:
         self._sweeps = self._volume = 0
 
     def run(self, units: DataFrame, neighbours: DataFrame) -> DataFrame:
-        """`unit_id` and `label`. `neighbours` has each edge once in each direction."""
+        """`unit_id` and `label`. `neighbours` has each edge once in each direction, with a whole `weight`."""
 
         def node(name: str) -> str:
             return f"xxhash64(string({name}))"
 
         links = self._checkpoint(
-            neighbours.selectExpr(f"{node('src')} AS src", f"{node('dst')} AS dst", "1L AS weight")
+            neighbours.selectExpr(f"{node('src')} AS src", f"{node('dst')} AS dst", "bigint(weight) AS weight")
         )
         parts = units.selectExpr(f"{node('unit_id')} AS id", "1L AS size", "0L AS strength")
         parts = parts.unionByName(links.selectExpr("dst AS id", "0L AS size", "weight AS strength"))
         first = level = self._level(parts, links)
-        self._volume = max(2 * first.edge_count, 1)
+        self._volume = links.agg(F.sum("weight")).collect()[0][0] or 1
         owner = first.nodes.selectExpr("id", "id AS label")
         for number in range(1, MAX_ROUNDS + 1):
             log.info("round %d: %s nodes, %s edges", number, f"{level.node_count:,}", f"{level.edge_count:,}")

@@ -13,6 +13,7 @@ from pyspark.errors import PySparkException
 
 from netab_spark.errors import SetupError, first_line
 from netab_spark.extras import require_extra
+from netab_spark.packages import in_local_maven
 from netab_spark.session import is_connect, under_spark_submit
 
 GROUP = "io.graphframes"
@@ -26,11 +27,6 @@ def build_of(spark_version: str, scala_version: str) -> str:
 def artifacts(build: str) -> list[str]:
     """Maven coordinates, at the version of the Python package. The first depends on the second."""
     return [f"{GROUP}:{name}-{build}:{version('graphframes-py')}" for name in ("graphframes", "graphframes-graphx")]
-
-
-def in_local_maven(coordinates: str) -> Path:
-    group, name, release = coordinates.split(":")
-    return Path.home().joinpath(".m2", "repository", *group.split("."), name, release, f"{name}-{release}.jar")
 
 
 def load_graphframes(spark: Any, jars: Sequence[str] = ()) -> None:

@@ -12,22 +12,24 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession, Window
+from pyspark.sql import DataFrame, Observation, SparkSession, Window
 from pyspark.sql import functions as F
 
 from netab_spark.clustering.distributed import Propagation
 from netab_spark.clustering.jar import load_graphframes
 from netab_spark.clustering.leiden import leiden
 from netab_spark.clustering.refine import refine
-from netab_spark.errors import ConfigError, InputError
+from netab_spark.errors import ConfigError, InputError, SetupError
 from netab_spark.graph.collect import adjacency, align, collect_edges, sorted_ids
-from netab_spark.graph.edges import neighbours, read_edges
-from netab_spark.tables import writer
-from netab_spark.tables.files import files_for, literal
+from netab_spark.graph.edges import Ties
+from netab_spark.tables.filesystems import files_for, literal
 from netab_spark.tables.frames import from_arrow, to_arrow
-from netab_spark.tables.reader import Tables
+from netab_spark.tables.sources.find import Tables
+from netab_spark.tables.sources.place import require_plain_folder
 
 log = logging.getLogger(__name__)
+
+WEIGHT_STEPS = 2**24
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,14 +44,16 @@ class Options:
     checkpoint_dir: str | None = None
 
 
-def write_clusters(tables: Tables, options: Options, *, force: bool = False) -> None:
+def write_clusters(tables: Tables, options: Options, *, weight: str | None = None, force: bool = False) -> None:
+    """`weight` is the column of edges that holds one. Clustering ignores direction."""
+    ties = Ties(weight)
     target = tables["clusters"]
-    writer.check_writable(target, force=force)
+    target.check_writable(force=force)
     listed = None
     if "units" in tables:
         table = tables["units"].open()
         listed = table.frame.select(table.id("unit_id").alias("unit_id"))
-    edges, listed = read_edges(tables["edges"], listed)
+    edges, listed = ties.read(tables["edges"], listed)
     ends = edges.selectExpr("stack(2, src, dst) AS unit_id")
     units = (ends if listed is None else ends.unionByName(listed)).where("unit_id IS NOT NULL").distinct()
     method = options.method or ("local" if edges.count() <= options.local_edges else "distributed")
@@ -71,19 +75,25 @@ def write_clusters(tables: Tables, options: Options, *, force: bool = False) -> 
                 seed=options.seed,
                 local_edges=options.local_edges,
             )
-            labels = propagation.run(units, neighbours(edges))
+            labels = propagation.run(units, ties.neighbours(_whole_weights(edges) if weight else edges))
         if labels is None or options.refine:
-            labels = _on_the_driver(units, edges, labels, options, max_size)
-        writer.write_table(target, _name_clusters(labels))
+            labels = _on_the_driver(units, edges, ties, labels, options, max_size)
+        target.write(_name_clusters(labels))
+
+
+def _whole_weights(edges: DataFrame) -> DataFrame:
+    """Sums of whole numbers do not depend on their order."""
+    largest = edges.agg(F.max("weight")).collect()[0][0] or 1.0
+    return edges.withColumn("weight", F.ceil(F.col("weight") / largest * WEIGHT_STEPS))
 
 
 def _on_the_driver(
-    units: DataFrame, edges: DataFrame, given: DataFrame | None, options: Options, max_size: int
+    units: DataFrame, edges: DataFrame, ties: Ties, given: DataFrame | None, options: Options, max_size: int
 ) -> DataFrame:
     """Cluster, unless labels are `given`; then refine if asked to."""
-    pairs = collect_edges(edges, "local clustering" if given is None else "--refine")
+    pairs = collect_edges(edges, ties, "local clustering" if given is None else "--refine")
     ids = sorted_ids(to_arrow(units)["unit_id"])
-    matrix = adjacency(pairs, ids)
+    matrix = adjacency(pairs, ties, ids)
     if given is None:
         labels = leiden(matrix, np.ones(len(ids)), resolution=options.resolution, max_size=max_size, seed=options.seed)
     else:
@@ -100,6 +110,16 @@ def _name_clusters(labels: DataFrame) -> DataFrame:
     return labels.select("unit_id", F.concat(F.lit("c"), F.lpad(F.lower(F.hex(members)), 16, "0")).alias("cluster_id"))
 
 
+def require_rows(checkpoint: DataFrame, written: int, path: str) -> DataFrame:
+    """On a cluster, a local folder shows each machine only the files that it wrote itself."""
+    if (found := checkpoint.count()) != written:
+        raise SetupError(
+            f"--checkpoint-dir: {written:,} rows were written to {path}, and {found:,} came back. "
+            "Give a folder that the driver and all executors reach"
+        )
+    return checkpoint
+
+
 @contextmanager
 def _checkpoints(spark: SparkSession, parent: str | None) -> Iterator[Callable[[DataFrame], DataFrame]]:
     folder = f"{parent or 'file://' + tempfile.gettempdir()}/netab-checkpoints-{uuid.uuid4().hex}"
@@ -108,11 +128,15 @@ def _checkpoints(spark: SparkSession, parent: str | None) -> Iterator[Callable[[
     def checkpoint(frame: DataFrame) -> DataFrame:
         if parent is None and not str(spark.conf.get("spark.master")).startswith("local"):
             raise ConfigError("--checkpoint-dir: on a cluster, give this or `output` a folder that all executors reach")
+        require_plain_folder(files_for(spark, folder), folder, "--checkpoint-dir")
         path = f"{folder}/{next(numbers)}"
-        frame.write.parquet(path)
-        return spark.read.schema(frame.schema).parquet(literal(path))
+        written = Observation()
+        frame.observe(written, F.count(F.lit(1)).alias("rows")).write.parquet(path)
+        back = spark.read.schema(frame.schema).options(ignoreMissingFiles=False, ignoreCorruptFiles=False)
+        return require_rows(back.parquet(literal(path)), written.get["rows"], path)
 
     try:
         yield checkpoint
     finally:
-        files_for(spark, folder).delete(folder)
+        if next(numbers):
+            files_for(spark, folder).delete(folder)

@@ -21,10 +21,9 @@ def quality(experiment: Experiment) -> dict[str, Any]:
         median=F.median("size"),
         largest=F.max("size"),
     )
-    edges = profile.stored.facts["edges"]["edges"]
     degrees = {"interior": profile.degrees(interior=True), "boundary": profile.degrees(interior=False)}
     summary = {"units": profile.units, **sizes}
-    summary["edges_within"] = profile.stored.facts["edges_inside"] / edges if edges else None
+    summary["edges_within"] = profile.share_within
     summary["interior_share"] = sum(degrees["interior"].values()) / profile.units
     for kind, counts in degrees.items():
         summary[f"{kind}_mean_degree"] = (

@@ -26,9 +26,10 @@ class Section(BaseModel):
     def _known_keys(cls, data: Any) -> Any:
         data = cls._expand(data)
         if isinstance(data, dict):
+            known = [field.alias or name for name, field in cls.model_fields.items()]
             for key in data:
-                if key not in cls.model_fields:
-                    raise ValueError(f"unknown key {key!r}. {suggest(str(key), cls.model_fields)}")
+                if key not in known:
+                    raise ValueError(f"unknown key {key!r}. {suggest(str(key), known)}")
         return data
 
     @classmethod
@@ -59,3 +60,4 @@ Name = Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_name)
 Text = Annotated[str, Field(min_length=1, max_length=10_000)]
 Zone = Annotated[str, AfterValidator(_zone)]
 Date = Annotated[dt.date, BeforeValidator(_date)]
+Arms = Annotated[dict[Name, Annotated[float, Field(gt=0, lt=1)]], Field(min_length=2, max_length=MAX_ARMS)]

@@ -24,7 +24,7 @@ def load_config(source: ConfigLike, *, overrides: Sequence[str] = ()) -> Config:
     if isinstance(source, Config):
         if not overrides:
             return source
-        source = source.model_dump(mode="json", exclude_defaults=True, exclude={"defaults"})
+        source = source.model_dump(mode="json", by_alias=True, exclude_defaults=True, exclude={"defaults"})
     if isinstance(source, Mapping):
         origin, folder, data = "config", Path.cwd(), copy.deepcopy(dict(source))
     else:

@@ -5,15 +5,15 @@ from __future__ import annotations
 import datetime as dt
 import hashlib
 import re
-from typing import Annotated, Literal
+from typing import Literal
 
 from pydantic import Field, model_validator
 
 from netab_spark.config.fields import (
-    MAX_ARMS,
     MAX_DAYS,
     MAX_METRICS,
     MAX_SEGMENT_COLUMNS,
+    Arms,
     Date,
     Name,
     Section,
@@ -21,6 +21,7 @@ from netab_spark.config.fields import (
     Zone,
 )
 from netab_spark.config.metrics import Metric, Series
+from netab_spark.config.phases import Phase, Step, check_arms, lay_out
 from netab_spark.config.tables import Expectation, Output, TableSpecs
 from netab_spark.errors import ConfigError, suggest
 
@@ -48,6 +49,12 @@ class Network(Section):
     """The columns of `tables.covariates` that the models use; all by default."""
     pre_days: int = Field(default=0, ge=0, le=365)
     """The days before the start over which each metric's pre-experiment value is summed."""
+    edge_weight: Text | None = None
+    """The column of `tables.edges` that holds each tie's weight."""
+    influence: Literal["both", "src_on_dst", "dst_on_src"] = "both"
+    """Which end of an edge influences the other."""
+    newcomers: bool = False
+    """Whether the units that `tables.assignments` lists and `tables.clusters` lacks are scored, as a segment."""
     train: Training = Training()
 
     @model_validator(mode="after")
@@ -69,6 +76,8 @@ class Decision(Section):
     """Whether the verdict allows for a look on every day."""
     schedule: Literal["even", "late"] = "even"
     """How the daily looks share alpha. `late` keeps most of it for `end_date`."""
+    segment: Name = "all"
+    """The segment that gets the verdict."""
 
 
 class Config(Section):
@@ -80,8 +89,10 @@ class Config(Section):
     timezone: Zone = "UTC"
     """Turns timestamps into dates."""
     control: Name
-    arms: dict[Name, Annotated[float, Field(gt=0, lt=1)]] = Field(min_length=2, max_length=MAX_ARMS)
+    arms: Arms
     """Each cluster's chance of each arm."""
+    phases: list[Step] = Field(default_factory=list, max_length=100)
+    """The later steps of a ramp."""
     salt: Text | None = None
     """What `netab assign` hashes with the cluster id; the experiment's name by default."""
     tables: TableSpecs = TableSpecs()
@@ -104,12 +115,10 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Config:
-        if self.control not in self.arms:
-            raise ValueError(f"control: {self.control!r} is not in `arms`. {suggest(self.control, self.arms)}")
-        if sum(self.arms.values()) > 1 + 1e-9:
-            raise ValueError(f"arms: the chances add up to {sum(self.arms.values()):g}, which is more than 1")
+        check_arms(self.arms, self.control, "arms")
         if self.end_date and not 0 <= (self.end_date - self.start_date).days < MAX_DAYS:
             raise ValueError(f"end_date: must be on or after start_date, and within {MAX_DAYS} days of it")
+        _ = self.timeline
         if self.decision.schedule == "late" and self.end_date is None:
             raise ValueError("decision.schedule: `late` keeps alpha for the last day, so it needs an end_date")
         if len({name.lower() for name in self.segments}) < len(self.segments):
@@ -119,9 +128,13 @@ class Config(Section):
         return self
 
     @property
-    def ordered_arms(self) -> dict[str, float]:
-        """The control first."""
-        return {self.control: self.arms[self.control], **self.arms}
+    def timeline(self) -> list[Phase]:
+        first = Step.model_validate({"from": self.start_date, "arms": self.arms})
+        return lay_out([first, *self.phases], self.control, self.end_date)
+
+    def phase_on(self, date: dt.date) -> Phase:
+        self.day_number(date)
+        return next(phase for phase in self.timeline if date <= phase.last)
 
     @property
     def series(self) -> dict[str, Series]:

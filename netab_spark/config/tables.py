@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import datetime as dt
+import re
 from contextlib import suppress
 from typing import Annotated, Any, Literal
+from zoneinfo import ZoneInfo
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from netab_spark.config.fields import Section, Text, Zone
 
-TableName = Literal["edges", "clusters", "assignments", "outcomes", "covariates", "predictions", "units"]
+TableName = Literal[
+    "edges", "clusters", "assignments", "outcomes", "covariates", "predictions", "units", "triggers", "current_edges"
+]
+PINS = ("version", "as_of", "tag", "branch")
 
 
 class _Located(Section):
@@ -29,6 +35,14 @@ class TableSpec(_Located):
     """A table or view in the Spark catalog."""
     format: Literal["parquet", "csv", "orc", "json", "mtx", "iceberg", "delta"] | None = None
     """By default the file names decide."""
+    version: Annotated[int, Field(ge=0)] | None = None
+    """Read this version of a Delta table, or this snapshot of an Iceberg table."""
+    as_of: dt.datetime | None = None
+    """Read a Delta or Iceberg table as it was at this time, which is in `timezone` unless it names a zone."""
+    tag: Text | None = None
+    """Read this tag of an Iceberg table."""
+    branch: Text | None = None
+    """Read this branch of an Iceberg table."""
     columns: dict[str, Text] = Field(default_factory=dict)
     """netab's name for a column, then the table's own."""
     where: Text | None = None
@@ -50,14 +64,33 @@ class TableSpec(_Located):
     def _one_place(self) -> TableSpec:
         if (self.path is None) == (self.table is None):
             raise ValueError("give either `path` or `table`")
+        if sum(getattr(self, key) is not None for key in PINS) > 1:
+            raise ValueError("give only one of `version`, `as_of`, `tag` and `branch`")
         return self
+
+    @field_validator("as_of", mode="before")
+    @classmethod
+    def _written_as_a_time(cls, value: Any) -> Any:
+        if isinstance(value, int | float) or (isinstance(value, str) and not re.match(r"\d{4}-\d\d-\d\d", value)):
+            raise ValueError("write a time such as 2026-03-01 09:00:00")
+        return value
+
+    @property
+    def pin(self) -> str | None:
+        """The key that holds the table at a version, if any."""
+        return next((key for key in PINS if getattr(self, key) is not None), None)
+
+    @property
+    def as_of_micros(self) -> int | None:
+        if self.as_of is None:
+            return None
+        return round(self.as_of.replace(tzinfo=self.as_of.tzinfo or ZoneInfo(self.timezone)).timestamp() * 10**6)
 
     @property
     def identity(self) -> dict[str, Any]:
         """What fingerprints are made of. Keys that store format 1 did not have count only when they are set."""
-        return self.model_dump(
-            exclude={key for key in ("escape", "header", "null_words") if getattr(self, key) is None}
-        )
+        later = ("escape", "header", "null_words", *PINS)
+        return self.model_dump(exclude={key for key in later if getattr(self, key) is None})
 
     @property
     def place(self) -> str:
@@ -73,17 +106,25 @@ class TableSpecs(Section):
     predictions: TableSpec | None = None
     units: TableSpec | None = None
     """Units that `netab cluster` should include even if they have no edges."""
+    triggers: TableSpec | None = None
+    """Who reached the feature, and when."""
+    current_edges: TableSpec | None = None
+    """Who interacts during the experiment."""
 
 
 class Output(_Located):
     path: Text | None = None
     database: Text | None = None
-    """A database of the session catalog, or `catalog.database` in an Iceberg catalog."""
+    """A database of the session catalog, or `catalog.database` in another catalog."""
+    format: Literal["parquet", "delta", "iceberg"] | None = None
+    """That of a new results table. By default Iceberg in an Iceberg catalog, else Spark's default format."""
 
     @model_validator(mode="after")
     def _one_place(self) -> Output:
         if (self.path is None) == (self.database is None):
             raise ValueError("give either a path or `database`")
+        if self.path and self.format == "iceberg":
+            raise ValueError("an Iceberg table is written through its catalog; give `database`")
         return self
 
 

@@ -23,12 +23,13 @@ from netab_spark.extras import has_extra
 from netab_spark.graph.memory import Array, MemoryGraph, symmetric
 from netab_spark.predictors.inputs import ARCHITECTURES, graph_traits, launched, propagate
 from netab_spark.report.page import write_report
-from netab_spark.scorecard.jobs import Batch, publish_days
+from netab_spark.report.summary import read_summary
+from netab_spark.scorecard.daily import Batch, publish_days
 from netab_spark.scorecard.publish import results_of
 from netab_spark.scorecard.schema import Scorecard
 from netab_spark.session import get_session
-from netab_spark.tables.great import great_expectations
-from netab_spark.tables.reader import Tables
+from netab_spark.tables.contracts.great import great_expectations
+from netab_spark.tables.sources.find import Tables
 
 log = logging.getLogger(__name__)
 
@@ -94,10 +95,10 @@ def run_demo(folder: Path, *, units: int, days: int, seed: int) -> tuple[Scoreca
     )
 
     batch = Batch()
-    publish_days(config, days_between(START, last), results_of(config), spark, batch)
+    publish_days([(config, results_of(config))], days_between(START, last), spark, batch)
     if batch.errors:
         raise batch.errors[0]
-    write_report(config, folder / "report.html", last)
+    write_report(config, read_summary(config, last), folder / "report.html")
     log.info("the config is %s, and the report is %s", folder / "config.yaml", folder / "report.html")
     return batch.published[-1], behaviour.true_effects(days)
 

@@ -13,10 +13,10 @@ from netab_spark.errors import ConfigError, InputError
 from netab_spark.expectations.quick import quick_measure
 from netab_spark.expectations.suite import Case, read_cases
 from netab_spark.expectations.typed import typed_for
-from netab_spark.tables.contracts import Health
+from netab_spark.tables.contracts.great import validate_numbers, validate_spark
+from netab_spark.tables.contracts.rules import Health
 from netab_spark.tables.frames import marked_refusal, summarize
-from netab_spark.tables.great import validate_numbers, validate_spark
-from netab_spark.tables.table import Table
+from netab_spark.tables.reading.table import Table
 
 Outcome = tuple[bool, float | None]
 """Whether it was met, and the share of rows that meet it or else the value observed."""

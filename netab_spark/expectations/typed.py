@@ -15,7 +15,7 @@ from netab_spark.errors import ConfigError
 from netab_spark.expectations.suite import Case
 from netab_spark.tables.reading.cells import FALSE, TRUE
 from netab_spark.tables.reading.kinds import Kind
-from netab_spark.tables.table import Field, Table
+from netab_spark.tables.reading.table import Field, Table
 
 _ABOUT_TEXT = re.compile("regex|like_pattern|lengths|strftime|parseable|json_schema")
 _ABOUT_SIZE = re.compile("column_(values|min|max|mean|median|sum|stdev)_to_be_between")

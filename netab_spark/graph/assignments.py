@@ -1,65 +1,173 @@
-"""Each cluster's arm, from assignments by cluster or by unit."""
+"""Each cluster's arm in a phase, from assignments by cluster or by unit."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import datetime as dt
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
-from netab_spark.tables.contracts import enforce
-from netab_spark.tables.frames import count_if, examples, join_ids, summarize
-from netab_spark.tables.reader import Source
-from netab_spark.tables.store import Store
+from netab_spark.config.model import Config
+from netab_spark.config.phases import Phase
+from netab_spark.tables.contracts.rules import Health, enforce
+from netab_spark.tables.fingerprint import digest
+from netab_spark.tables.frames import examples, join_ids, summarize
+from netab_spark.tables.reading.kinds import Kind
+from netab_spark.tables.reading.table import Table
+from netab_spark.tables.sources.base import Source
+from netab_spark.tables.store.store import Store, Stored
+
+REVISION = 1
+ALWAYS = "DATE '1900-01-01'"
+_ASSIGNED = "cluster_id IS NOT NULL AND level IS NOT NULL"
+_CONFLICTED = "cluster_id IS NOT NULL AND (level != highest OR two_arms > 0)"
+_SUMMED = ("unknown_arms", "null", "repeated", "unknown_ids")
 
 
-def cluster_arms(
-    source: Source, profile: DataFrame, arms: Sequence[str], store: Store
-) -> tuple[DataFrame, dict[str, int]]:
-    """`cluster_id` and `level` (the arm's number, or `len(arms)` for none) of every cluster, with evidence."""
-    table = source.open()
-    mapped = source.spec.columns
-    by_unit = table.has("unit_id") and ("unit_id" in mapped or "cluster_id" not in mapped)
-    key = "unit_id" if by_unit else "cluster_id"
-    rows = table.frame.select(
-        table.id(key).alias(key), table.raw("arm").alias("arm"), table.place_among("arm", arms).alias("level")
-    )
-    listed = rows.groupBy(key).agg(
-        F.count("*").alias("rows"),
-        F.min("level").alias("level"),
-        F.max("level").alias("highest"),
-        count_if(F.col("level").isNull()).alias("unknown_arms"),
-    )
-    known = profile.select("unit_id", "cluster_id") if by_unit else profile.select("cluster_id").distinct()
-    matched = join_ids(known.withColumn("known", F.lit(True)), listed, key, "full")
-    stranger = F.col("known").isNull() & F.col(key).isNotNull()
-    clusters = store.cache(
-        matched.groupBy(F.when(F.col("known"), F.col("cluster_id")).alias("cluster_id")).agg(
-            F.min("level").alias("level"),
-            F.max("highest").alias("highest"),
-            F.sum("unknown_arms").alias("unknown_arms"),
-            F.sum(F.when(F.col(key).isNull(), F.col("rows"))).alias("null"),
-            F.sum(F.col("rows") - 1).alias("repeated"),
-            count_if(stranger).alias("unknown_ids"),
-            count_if(F.col("rows").isNull()).alias("unlisted"),
+class Listed:
+    """The rows of the assignments table. A row holds from its day until the next row with its id."""
+
+    def __init__(self, source: Source, config: Config, phase: Phase) -> None:
+        self.table, self.phase, self.config = source.open(), phase, config
+        mapped = source.spec.columns
+        by_unit = self.table.has("unit_id") and ("unit_id" in mapped or "cluster_id" not in mapped)
+        self.keys = ["unit_id" if by_unit else "cluster_id"]
+        if config.network.newcomers and self.table.has("unit_id") and self.table.has("cluster_id"):
+            self.keys = ["unit_id", "cluster_id"]
+        self.arms = list(dict.fromkeys([*phase.arms, *(arm for each in config.timeline for arm in each.arms)]))
+        """The phase's own come first."""
+
+    @property
+    def since(self) -> Column:
+        """The row's day. A row with none has held from before the start."""
+        always = F.expr(ALWAYS)
+        return F.coalesce(_dates(self.table, "from_date"), always) if self.table.has("from_date") else always
+
+    def by_id(self, key: str) -> DataFrame:
+        """For each id: its `level` at the phase's start, its `later` rows in the phase, and counts of faults."""
+        table, phase = self.table, self.phase
+        if len(self.keys) == 2:
+            has_unit = table.id("unit_id").isNotNull()
+            table = table.where(has_unit if key == "unit_id" else ~has_unit)
+        level = table.place_among("arm", self.arms)
+        rows = table.frame.select(table.id(key).alias(key), self.since.alias("since"), level.alias("level"))
+        measures = ["count(*) AS rows", "min(level) AS level", "max(level) AS highest", "count(level) AS named"]
+        by_day = rows.repartition(key).groupBy(key, "since").agg(*map(F.expr, measures))
+        is_later = f"since > DATE '{phase.start}' AND since <= DATE '{phase.last}'"
+        return by_day.groupBy(key).agg(
+            F.expr(f"max_by(level, if(since <= DATE '{phase.start}', since, NULL)) AS level"),
+            F.expr(f"collect_list(if({is_later}, struct(since, level), NULL)) AS later"),
+            F.expr("count_if(level != highest) AS two_arms"),
+            F.expr("sum(rows) AS rows"),
+            F.expr("sum(rows - 1) AS repeated"),
+            F.expr("sum(rows - named) AS unknown_arms"),
         )
-    )
-    assigned = F.col("cluster_id").isNotNull() & F.col("level").isNotNull()
-    conflicted = assigned & (F.col("level") != F.col("highest"))
-    evidence = summarize(
-        clusters,
-        clusters=F.count("cluster_id"),
-        assigned=count_if(assigned),
-        conflicts=count_if(conflicted),
-        unlisted_units=F.sum(F.when(assigned, F.col("unlisted"))),
-        **{name: F.sum(name) for name in ("unknown_arms", "null", "repeated", "unknown_ids")},
-    )
+
+    def by_cluster(self, members: DataFrame) -> DataFrame:
+        """`by_id`, gathered for each cluster. One more row, with no cluster, counts the ids that are not members."""
+        matched = reduce(
+            lambda left, right: left.unionByName(right), (self._matched(key, members) for key in self.keys)
+        )
+        return matched.groupBy("cluster_id").agg(
+            F.min("level").alias("level"),
+            F.max("level").alias("highest"),
+            F.expr("array_distinct(flatten(collect_list(later))) AS later"),
+            *(F.sum(name).alias(name) for name in (*_SUMMED, "two_arms", "unlisted")),
+        )
+
+    def _matched(self, key: str, members: DataFrame) -> DataFrame:
+        known = members.select("unit_id", "cluster_id") if key == "unit_id" else members.select(key).distinct()
+        known = known.selectExpr(key, "cluster_id AS owner")
+        is_unknown = f"owner IS NULL AND {key} IS NOT NULL"
+        return join_ids(known, self.by_id(key), key, "full").selectExpr(
+            *("owner AS cluster_id", "level", "later", "two_arms", "repeated"),
+            # An arm of another phase is as unknown as any, while it is in force.
+            f"unknown_arms + if(level >= {len(self.phase.arms)}, 1, 0) AS unknown_arms",
+            f"if({key} IS NULL, rows, 0) AS `null`",
+            f"int({'false' if key == 'unit_id' and self.config.network.newcomers else is_unknown}) AS unknown_ids",
+            f"int({'rows IS NULL' if len(self.keys) == 1 else 'false'}) AS unlisted",
+        )
+
+    def unknown_arms(self) -> str:
+        unknown = self.table.frame.where(self.table.place_among("arm", list(self.phase.arms)).isNull())
+        return f"such as {examples(unknown, self.table.raw('arm'))}; the arms are {', '.join(self.phase.arms)}"
+
+
+@dataclass(frozen=True)
+class ClusterArms:
+    stored: Stored
+    arms: int
+
+    @property
+    def frame(self) -> DataFrame:
+        """`cluster_id` and `level` (the arm's number, or the number of arms for none) of every cluster."""
+        clusters = self.stored.frame.where("cluster_id IS NOT NULL")
+        return clusters.selectExpr("cluster_id", f"coalesce(level, {self.arms}) AS level")
+
+    @property
+    def clusters(self) -> int:
+        return int(self.stored.facts["evidence"]["clusters"])
+
+    @property
+    def checksum(self) -> int:
+        """It stays the same when the table gains newcomers or a later step."""
+        return int(self.stored.facts["checksum"])
+
+    def undeclared_step(self, date: dt.date) -> tuple[str, int] | None:
+        """The first day through this date on which clusters left their arm of the phase, and how many did."""
+        return min(((day, n) for day, n in self.stored.facts["steps"].items() if day <= str(date)), default=None)
+
+    def health(self) -> list[Health]:
+        return enforce("assignments", self.stored.facts["evidence"])
+
+
+def get_arms(
+    source: Source, config: Config, phase: Phase, members: DataFrame, store: Store, *, slot: str, made_from: str | None
+) -> ClusterArms:
+    """`made_from` is the fingerprint of `members`."""
+    settings = (REVISION, phase.start, phase.last, [list(each.arms) for each in (phase, *config.timeline)])
+    key = source.fingerprint and made_from and digest(source.fingerprint, made_from, settings, config.network.newcomers)
+    stored = store.get(slot, key)
+    if stored is None:
+        listed = Listed(source, config, phase)
+        stored = store.put(slot, key, listed.by_cluster(members), lambda built: _facts(built, listed))
+    return ClusterArms(stored, len(phase.arms))
+
+
+def _facts(clusters: DataFrame, listed: Listed) -> dict[str, Any]:
+    aggregates = {
+        "clusters": "count(cluster_id)",
+        "assigned": f"count_if({_ASSIGNED})",
+        "conflicts": f"count_if({_CONFLICTED})",
+        "unlisted_units": f"sum(if({_ASSIGNED}, unlisted, 0))",
+        **{name: f"sum(`{name}`)" for name in _SUMMED},
+        "checksum": "bit_xor(if(cluster_id IS NULL, 0L, xxhash64(cluster_id, level)))",
+        "later": "count_if(cluster_id IS NOT NULL AND size(later) > 0)",
+    }
+    evidence = summarize(clusters, **{name: F.expr(sql) for name, sql in aggregates.items()})
+    checksum, has_later = evidence.pop("checksum"), evidence.pop("later")
     explain = {
-        "conflicts": lambda: f"such as {examples(clusters.where(conflicted), F.col('cluster_id'))}",
-        "unknown_arms": lambda: (
-            f"such as {examples(rows.where(F.col('level').isNull()), F.col('arm'))}; the arms are {', '.join(arms)}"
-        ),
+        "conflicts": lambda: f"such as {examples(clusters.where(_CONFLICTED), F.col('cluster_id'))}",
+        "unknown_arms": listed.unknown_arms,
     }
     enforce("assignments", evidence, explain)
-    level = F.coalesce("level", F.lit(len(arms))).alias("level")
-    return clusters.where(F.col("cluster_id").isNotNull()).select("cluster_id", level), evidence
+    return {"evidence": evidence, "checksum": checksum, "steps": _steps(clusters) if has_later else {}}
+
+
+def _steps(clusters: DataFrame) -> dict[str, int]:
+    """For each day inside the phase, the clusters that get another arm."""
+    rows = clusters.where("cluster_id IS NOT NULL").selectExpr("cluster_id", "level", "inline(later) AS (since, moved)")
+    days = rows.where("NOT moved <=> level").groupBy(F.col("since").cast("string")).agg(F.count_distinct("cluster_id"))
+    return {row[0]: row[1] for row in days.collect()}
+
+
+def _dates(table: Table, name: str) -> Column:
+    if isinstance(table.kind(name), T.TimestampType):
+        return table.read(table.field(name), Kind.DATE).cast("date")
+    if isinstance(table.kind(name), T.DateType | T.TimestampNTZType | T.NullType):
+        return table.raw(name).cast("date")
+    return table.times(table.field(name)).date

@@ -12,12 +12,12 @@ from pyspark.sql import functions as F
 from scipy import sparse
 
 from netab_spark.errors import InputError
-from netab_spark.graph.edges import read_edges
-from netab_spark.graph.memory import Array, MemoryGraph, symmetric
+from netab_spark.graph.edges import PLAIN, Ties
+from netab_spark.graph.memory import Array, MemoryGraph, neighbour_matrix, symmetric
 from netab_spark.graph.population import checked_members
-from netab_spark.tables.contracts import enforce
+from netab_spark.tables.contracts.rules import enforce
 from netab_spark.tables.frames import to_arrow
-from netab_spark.tables.reader import Tables
+from netab_spark.tables.sources.find import Tables
 
 MAX_EDGE_ROWS = 50_000_000
 
@@ -36,6 +36,10 @@ def align(table: pa.Table, unit_ids: pa.Array) -> dict[str, Array]:
     return {name: table[name].take(rows).fill_null(0).to_numpy() for name in table.column_names if name != "unit_id"}
 
 
+def positions(column: pa.ChunkedArray, ids: pa.Array) -> Array:
+    return np.asarray(pc.index_in(_text(column), ids), np.int64)
+
+
 def _text(column: pa.ChunkedArray) -> pa.Array:
     return column.cast(pa.large_string()).combine_chunks()
 
@@ -45,30 +49,35 @@ def sorted_ids(*columns: pa.ChunkedArray) -> pa.Array:
     return pa.concat_arrays([_text(column).unique() for column in columns]).unique().drop_null().sort()
 
 
-def collect_edges(edges: DataFrame, purpose: str) -> pa.Table:
+def collect_edges(edges: DataFrame, ties: Ties, purpose: str) -> pa.Table:
     real = edges.where(F.col("src") != F.col("dst"))
     if (rows := real.count()) > MAX_EDGE_ROWS:
         raise InputError(
             f"edges: {purpose} holds the graph in memory, up to {MAX_EDGE_ROWS:,} rows; there are {rows:,}"
         )
-    return to_arrow(real)
+    return to_arrow(real if ties.weight else real.drop("weight"))
 
 
-def adjacency(edges: pa.Table, ids: pa.Array) -> sparse.csr_array:
-    src, dst = (pc.index_in(_text(edges[end]), ids).to_numpy() for end in ("src", "dst"))
-    return symmetric(src, dst, len(ids))
+def adjacency(edges: pa.Table, ties: Ties, ids: pa.Array) -> sparse.csr_array:
+    src, dst = (positions(edges[end], ids) for end in ("src", "dst"))
+    weight = np.asarray(edges["weight"]) if ties.weight else None
+    if ties.influence == "both":
+        return symmetric(src, dst, len(ids), weight)
+    unit, neighbour = (dst, src) if ties.influence == "src_on_dst" else (src, dst)
+    return neighbour_matrix(unit, neighbour, len(ids), weight)
 
 
-def collect_graph(tables: Tables, purpose: str) -> Collected:
+def collect_graph(tables: Tables, purpose: str, ties: Ties = PLAIN) -> Collected:
     members, _ = checked_members(tables["clusters"])
-    edges = collect_edges(read_edges(tables["edges"])[0], purpose)
+    edges = collect_edges(ties.read(tables["edges"])[0], ties, purpose)
     units = to_arrow(members)
     everyone, unit_ids = (sorted_ids(edges["src"], edges["dst"], units["unit_id"]), sorted_ids(units["unit_id"]))
     cluster_ids = sorted_ids(units["cluster_id"])
     cluster = pc.index_in(_text(units["cluster_id"]), cluster_ids).take(pc.index_in(unit_ids, _text(units["unit_id"])))
     places = pc.index_in(unit_ids, everyone).to_numpy()
-    rows = adjacency(edges, everyone)[places]
+    rows = adjacency(edges, ties, everyone)[places]
     enforce("edges", {"unmatched": 0 if rows.nnz else len(edges)})
     inner = rows[:, places]
-    graph = MemoryGraph(inner, cluster.to_numpy().astype(np.int64), np.diff(rows.indptr) - np.diff(inner.indptr))
+    dangling = np.diff(rows.indptr) - np.diff(inner.indptr), rows.sum(axis=1) - inner.sum(axis=1)
+    graph = MemoryGraph(inner, cluster.to_numpy().astype(np.int64), *dangling)
     return Collected(graph, unit_ids, cluster_ids)

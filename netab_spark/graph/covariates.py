@@ -11,12 +11,12 @@ from pyspark.sql import types as T
 
 from netab_spark.config.model import Config
 from netab_spark.errors import ConfigError
-from netab_spark.tables.contracts import enforce
+from netab_spark.tables.contracts.rules import enforce
 from netab_spark.tables.frames import count_if, examples, index_in, join_ids, summarize
-from netab_spark.tables.reader import Tables
 from netab_spark.tables.reading.cells import not_finite
-from netab_spark.tables.store import Store
-from netab_spark.tables.table import Table
+from netab_spark.tables.reading.table import Table
+from netab_spark.tables.sources.find import Tables
+from netab_spark.tables.store.store import Store
 
 MAX_FEATURES = 40
 MAX_SEGMENTS = 100

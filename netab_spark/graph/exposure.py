@@ -10,21 +10,20 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from netab_spark.config.model import Config
-from netab_spark.graph.assignments import cluster_arms
+from netab_spark.graph.assignments import ClusterArms
 from netab_spark.graph.covariates import read_covariates, uses_covariates
-from netab_spark.graph.edges import neighbours, read_edges
 from netab_spark.graph.groups import group_count
 from netab_spark.graph.profile import Profile
-from netab_spark.tables.contracts import Health, enforce
-from netab_spark.tables.fingerprint import digest, fingerprint
+from netab_spark.tables.contracts.rules import Health, enforce
+from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import join_ids
-from netab_spark.tables.reader import Tables
-from netab_spark.tables.store import Store, Stored
+from netab_spark.tables.sources.find import Tables
+from netab_spark.tables.store.store import Store, Stored
 
 log = logging.getLogger(__name__)
 
 UNIT_SETS = {"arm": "true", "clean": "clean", "interior": "interior"}
-REVISION = 2
+REVISION = 3
 """Raise this when the exposure's columns change, so that stored ones are built again."""
 
 
@@ -34,6 +33,8 @@ class Exposure:
 
     stored: Stored
     inputs: dict[str, str | None]
+    slot: str
+    """Where the sums over these units are stored."""
 
     @property
     def features(self) -> list[str]:
@@ -65,79 +66,92 @@ class Exposure:
         return [row for table, found in evidence.items() if found for row in enforce(table, found)]
 
 
-def get_exposure(config: Config, tables: Tables, profile: Profile, store: Store) -> Exposure:
+def get_exposure(
+    config: Config, tables: Tables, profile: Profile, arms: ClusterArms, store: Store, slot: str
+) -> Exposure:
     names = ["assignments", *(["covariates"] if uses_covariates(config, tables) else [])]
-    inputs = profile.inputs | {name: fingerprint(tables[name]) for name in names}
-    arms, network = list(config.ordered_arms), config.network
-    settings = (REVISION, arms, network.hops, network.covariates, config.segments)
-    key = digest(inputs, *settings) if all(inputs.values()) else None
-    slot = f"experiments/{config.key}/exposure"
-    stored = store.get(slot, key)
+    inputs = profile.inputs | {name: tables[name].fingerprint for name in names}
+    network = config.network
+    settings = (REVISION, arms.arms, network.hops, network.covariates, config.segments)
+    made_from = (profile.stored.fingerprint, arms.checksum, inputs.get("covariates"))
+    key = digest(made_from, settings) if all(inputs.values()) else None
+    stored = store.get(f"{slot}/exposure", key)
     if stored is None:
         log.info("%s: building the exposure", config.experiment)
-        clusters, evidence = cluster_arms(tables["assignments"], profile.frame, arms, store)
         covariates = read_covariates(config, tables, profile.frame.select("unit_id"), store)
-        groups = group_count(evidence["clusters"], len(covariates.segments))
-        units = _one_hop(profile.frame, clusters, len(arms), groups)
+        groups = group_count(arms.clusters, len(covariates.segments))
+        units = _one_hop(profile, arms, groups)
         if network.hops == 2:
-            units = _two_hops(store.cache(units), tables, len(arms))
+            units = _two_hops(store.cache(units), tables, profile, arms.arms)
         if "covariates" in inputs:
             units = join_ids(units, covariates.frame, "unit_id", "inner").withColumn("segment", F.explode("segments"))
         else:
             units = units.withColumn("segment", F.lit(0))
-        in_cluster = F.sum(F.col("clean").cast("int")).over(Window.partitionBy("cluster_id", "segment"))
         facts = {
             "features": covariates.features,
             "segments": covariates.segments,
             "groups": groups,
-            "evidence": {"assignments": evidence, "covariates": covariates.evidence},
+            "evidence": {"covariates": covariates.evidence},
         }
-        frame = units.drop("segments").withColumn("clean_in_cluster", in_cluster)
-        stored = store.put(slot, key, frame, lambda built: facts | {"census": _census(built)})
-    return Exposure(stored, inputs)
+        frame = with_clean_in_cluster(units.drop("segments"))
+        stored = store.put(f"{slot}/exposure", key, frame, lambda built: facts | {"census": take_census(built)})
+    return Exposure(stored, inputs, slot)
 
 
-def _one_hop(profile: DataFrame, clusters: DataFrame, arms: int, groups: int) -> DataFrame:
-    """Adds `level`, `group`, `clean`, `share1_<a>` (the share of the neighbours that have arm a) and `reach`
-    (the group of the unit's own cluster and of each that it touches, with that cluster's share of its neighbours)."""
+def with_group(clusters: DataFrame, groups: int) -> DataFrame:
     rank = F.row_number().over(Window.orderBy(F.col("cluster_id").cast("string")))
-    grouped = clusters.withColumn("group", (rank - 1) % groups)
-    own = ["unit_id", "degree", "c", "interior", "inside"]
-    touched = profile.select(*own, F.col("cluster_id").alias("own_cluster"), F.inline_outer("touches"))
+    return clusters.withColumn("group", (rank - 1) % groups)
+
+
+def with_clean_in_cluster(units: DataFrame) -> DataFrame:
+    in_cluster = F.sum(F.col("clean").cast("int")).over(Window.partitionBy("cluster_id", "segment"))
+    return units.withColumn("clean_in_cluster", in_cluster)
+
+
+def _one_hop(profile: Profile, clusters: ClusterArms, groups: int) -> DataFrame:
+    """Adds `level`, `group`, `clean`, `share1_<a>` (the share of the neighbours that have arm a) and `reach`
+    (the group of the unit's own cluster and of each that it touches, with that cluster's share of its neighbours).
+    Shares are by weight, and `strength` is what they are divided by."""
+    grouped, arms = with_group(clusters.frame, groups), range(clusters.arms)
+    own = ["unit_id", "degree", "c", "interior", "inside", "strength", "strength_inside"]
+    units = profile.weighted.withColumn("strength", F.expr("if(degree > 0, double(strength), 1D)"))
+    touched = units.select(*own, F.col("cluster_id").alias("own_cluster"), F.inline_outer("touches"))
+    weight = "weight" if "weight" in touched.columns else "neighbours"
     counted = (
         join_ids(touched, grouped, "cluster_id", "left")
         .groupBy(*own, F.col("own_cluster").alias("cluster_id"))
         .agg(
-            *(F.expr(f"sum(if(level = {arm}, neighbours, 0)) AS n{arm}") for arm in range(arms)),
-            F.expr("collect_list(if(level IS NULL, NULL, struct(`group`, neighbours / degree AS share))) AS reach"),
+            *(F.expr(f"sum(if(level = {arm}, neighbours, 0)) AS n{arm}") for arm in arms),
+            *(F.expr(f"sum(if(level = {arm}, {weight}, 0)) AS w{arm}") for arm in arms),
+            F.expr(f"collect_list(if(level IS NULL, NULL, struct(`group`, {weight} / strength AS share))) AS reach"),
         )
     )
-    clean = " OR ".join(f"(level = {arm} AND n{arm} = degree)" for arm in range(arms))
+    clean = " OR ".join(f"(level = {arm} AND n{arm} = degree)" for arm in arms)
     return join_ids(counted, grouped, "cluster_id", "inner").selectExpr(
-        *("unit_id", "cluster_id", "`group`", "level", "degree", "c", "interior"),
-        "inside / greatest(degree, 1) AS inside",
+        *("unit_id", "cluster_id", "`group`", "level", "degree", "strength", "c", "interior"),
+        "strength_inside / strength AS inside",
         f"{clean} AS clean",
         "if(inside > 0, reach, array_append(reach, struct(`group`, 0D AS share))) AS reach",
-        *(f"n{arm} / greatest(degree, 1) AS share1_{arm}" for arm in range(arms)),
+        *(f"w{arm} / strength AS share1_{arm}" for arm in arms),
     )
 
 
-def _two_hops(units: DataFrame, tables: Tables, arms: int) -> DataFrame:
+def _two_hops(units: DataFrame, tables: Tables, profile: Profile, arms: int) -> DataFrame:
     """Adds `share2_<a>`: the neighbours' mean of `share1_<a>`."""
-    edges, aligned = read_edges(tables["edges"], units)
+    edges, aligned = profile.ties.read(tables["edges"], units)
     assert aligned is not None
     theirs = aligned.selectExpr("unit_id AS dst", *(f"share1_{arm}" for arm in range(arms)))
     totals = (
-        neighbours(edges)
+        profile.ties.neighbours(edges)
         .join(theirs, "dst", "inner")
         .groupBy(F.col("src").alias("unit_id"))
-        .agg(*(F.sum(f"share1_{arm}").alias(f"share2_{arm}") for arm in range(arms)))
+        .agg(*(F.expr(f"sum(weight * share1_{arm}) AS share2_{arm}") for arm in range(arms)))
     )
-    means = {f"share2_{arm}": F.expr(f"coalesce(share2_{arm}, 0D) / greatest(degree, 1)") for arm in range(arms)}
+    means = {f"share2_{arm}": F.expr(f"coalesce(share2_{arm}, 0D) / strength") for arm in range(arms)}
     return aligned.join(totals, "unit_id", "left").withColumns(means)
 
 
-def _census(built: DataFrame) -> dict[str, Any]:
+def take_census(built: DataFrame) -> dict[str, Any]:
     clusters = built.groupBy("segment", "level", "group", "cluster_id").agg(
         *(F.expr(f"count_if({flag}) AS {name}") for name, flag in UNIT_SETS.items()),
         F.expr("max(if(clean, c, 0)) AS deepest"),

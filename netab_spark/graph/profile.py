@@ -14,22 +14,22 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from netab_spark.graph.edges import read_edges
+from netab_spark.graph.edges import PLAIN, Ties
 from netab_spark.graph.memory import Array, quartiles
 from netab_spark.graph.population import checked_members
-from netab_spark.tables.contracts import Health, enforce
-from netab_spark.tables.fingerprint import digest, fingerprint
-from netab_spark.tables.frames import BROADCAST_BYTES, hashed
-from netab_spark.tables.reader import Tables
-from netab_spark.tables.store import Store, Stored
-from netab_spark.tables.table import Table
+from netab_spark.graph.touches import COUNTS, tied_profile, unit_profile
+from netab_spark.tables.contracts.rules import Health, enforce
+from netab_spark.tables.fingerprint import digest
+from netab_spark.tables.frames import BROADCAST_BYTES
+from netab_spark.tables.reading.table import Table
+from netab_spark.tables.sources.find import Tables
+from netab_spark.tables.store.store import Store, Stored
 
 log = logging.getLogger(__name__)
 
 COLUMNS = ("unit_id", "cluster_id", "degree", "touches", "c", "interior", "inside")
 READING = 2
 """How cells were read for a profile. One from before null words and `12.0` were understood does not say."""
-_COUNTS = ("blank", "loops", "repeated", "both_ways")
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,32 @@ class Profile:
     inputs: dict[str, str | None]
     """The fingerprints of edges and clusters."""
     slot: str
+    ties: Ties
 
     @property
     def frame(self) -> DataFrame:
         """`touches` lists (cluster_id, neighbours), with a null cluster for neighbours that have none;
         `inside` counts the neighbours in the unit's own cluster."""
         return self.stored.frame.where(F.col("cluster_id").isNotNull()).select(*COLUMNS)
+
+    @property
+    def weighted(self) -> DataFrame:
+        """`frame`, with the total weight of a unit's ties, `strength`, and of those in its cluster."""
+        weights = ["degree AS strength", "inside AS strength_inside"]
+        if self.ties != PLAIN:
+            weights = ["strength", "strength_inside"]
+        return self.stored.frame.where("cluster_id IS NOT NULL").selectExpr(*COLUMNS, *weights)
+
+    @property
+    def share_within(self) -> float | None:
+        """Of the ties between units of the population, by weight."""
+        facts = self.stored.facts
+        within, between = facts.get("weights") or (facts["edges_inside"], facts["edges"]["edges"])
+        return within / between if between else None
+
+    @property
+    def has_dangling(self) -> bool:
+        return bool(self.stored.facts["edges"]["dangling"])
 
     @property
     def units(self) -> int:
@@ -66,21 +86,26 @@ class Profile:
         return [row for table in ("clusters", "edges") for row in enforce(table, self.stored.facts[table])]
 
 
-def get_profile(tables: Tables, store: Store) -> Profile:
+def get_profile(tables: Tables, store: Store, ties: Ties = PLAIN) -> Profile:
     """The stored profile if its edges and clusters are unchanged; else a new one."""
-    inputs = {name: fingerprint(tables[name]) for name in ("edges", "clusters")}
-    slot = "profiles/" + digest(*(tables[name].spec.identity for name in inputs))
-    key = digest(inputs) if all(inputs.values()) else None
+    inputs = {name: tables[name].fingerprint for name in ("edges", "clusters")}
+    options = [] if ties == PLAIN else [ties.weight, ties.influence]
+    slot = "profiles/" + digest(*(tables[name].spec.identity for name in inputs), *options)
+    key = digest(inputs, *options) if all(inputs.values()) else None
     stored = store.get(slot, key)
     if stored is None or not _reads_the_same(stored, tables, store, slot):
         log.info("building the unit profile")
         members, evidence = checked_members(tables["clusters"])
-        edges, units = read_edges(tables["edges"], members)
+        edges, units = ties.read(tables["edges"], members)
         assert units is not None
         small = evidence["id_bytes"] + 32 * evidence["units"] <= BROADCAST_BYTES
-        frame = unit_profile(edges, units, size=evidence["units"], broadcast=small)
-        stored = store.put(slot, key, frame, lambda built: {"reading": READING, "clusters": evidence, **_facts(built)})
-    return Profile(stored, inputs, slot)
+        if ties == PLAIN:
+            frame = unit_profile(edges, units, size=evidence["units"], broadcast=small)
+        else:
+            frame = tied_profile(edges, ties, units, size=evidence["units"], broadcast=small)
+        facts = {"reading": READING, "clusters": evidence}
+        stored = store.put(slot, key, frame, lambda built: facts | _facts(built, ties))
+    return Profile(stored, inputs, slot, ties)
 
 
 def _reads_the_same(stored: Stored, tables: Tables, store: Store, slot: str) -> bool:
@@ -92,7 +117,7 @@ def _reads_the_same(stored: Stored, tables: Tables, store: Store, slot: str) -> 
         rows = sum(counted[name] for name in ("edges", "dangling", "repeated", "reversed", "self_loops", "null"))
         return np.array(
             stored.frame.where(~(same_ids[0] & same_ids[1])).isEmpty()
-            and read_edges(tables["edges"])[0].where("src IS NOT NULL AND dst IS NOT NULL").count()
+            and PLAIN.read(tables["edges"])[0].where("src IS NOT NULL AND dst IS NOT NULL").count()
             == rows - counted["null"]
             and checked_members(tables["clusters"])[1]["units"] == stored.facts["clusters"]["units"]
         )
@@ -100,107 +125,32 @@ def _reads_the_same(stored: Stored, tables: Tables, store: Store, slot: str) -> 
     return stored.facts.get("reading") == READING or bool(store.array(f"{slot}/verified", stored.fingerprint, verify))
 
 
-def unit_profile(edges: DataFrame, units: DataFrame, *, size: int, broadcast: bool) -> DataFrame:
-    """The profile's columns and the edge counts. Ids outside the population get rows with no cluster.
-
-    `size` is the number of units. With `broadcast`, the edges are shuffled once; without it, twice.
-    """
-    lists = _neighbour_lists(edges)
-    exploded = "posexplode_outer(neighbours) AS (pos, neighbour)"
-    if broadcast:
-        theirs = F.broadcast(units.selectExpr("unit_id AS neighbour", "cluster_id"))
-        pairs = lists.selectExpr("unit_id", *_COUNTS, exploded).join(theirs, "neighbour", "left")
-    else:
-        # Edges run both ways, so each unit can tell its neighbours which cluster it is in.
-        pairs = lists.join(hashed(units, size), "unit_id", "left").selectExpr("cluster_id", *_COUNTS, exploded)
-        pairs = pairs.withColumn("unit_id", F.col("neighbour"))
-    # Only the totals of the edge counts matter, so each list's counts ride on its first row.
-    pairs = pairs.selectExpr(
-        "unit_id",
-        "cluster_id",
-        "int(pos IS NOT NULL) AS neighbours",
-        *(f"if(pos > 0, 0, {name}) AS {name}" for name in _COUNTS),
-    )
-    per_cluster = (
-        (pairs if broadcast else pairs.repartition("unit_id"))
-        .groupBy("unit_id", "cluster_id")
-        .agg(*(F.sum(name).alias(name) for name in ("neighbours", *_COUNTS)))
-    )
-    per_unit = per_cluster.groupBy("unit_id").agg(
-        F.expr("collect_list(if(neighbours > 0, struct(cluster_id, neighbours), NULL)) AS touches"),
-        F.expr("sum(neighbours) AS degree"),
-        F.expr("sum(if(cluster_id IS NULL, neighbours, 0)) AS dangling"),
-        *(F.sum(name).alias(name) for name in _COUNTS),
-    )
-    joined = per_unit.join(hashed(units, size), "unit_id", "full").withColumns(
-        {"touches": F.expr("coalesce(touches, array())")}
-        | {name: F.expr(f"coalesce({name}, 0)") for name in ("degree", "dangling", *_COUNTS)}
-    )
-    inside = "aggregate(touches, 0L, (total, t) -> total + if(t.cluster_id = cluster_id, t.neighbours, 0L))"
-    return joined.withColumn("inside", F.expr(inside)).withColumns(
-        {
-            "c": F.expr("size(touches) - if(dangling > 0, 1, 0) + if(inside > 0, 0, 1)"),
-            "interior": F.expr("inside = degree"),
-        }
-    )
-
-
-def _neighbour_lists(edges: DataFrame) -> DataFrame:
-    """Each id's distinct neighbours. Removing repeats within a list is far cheaper than a hash table of pairs."""
-    ends = edges.selectExpr("if(dst IS NULL, NULL, src) AS src", "if(src IS NULL, NULL, dst) AS dst")
-    # Spark interprets the arguments of collect_list row by row, so they are worked out before the shuffle.
-    listed = (
-        ends.selectExpr(
-            "stack(2, src, nullif(dst, src), NULL, dst, NULL, nullif(src, dst)) AS (unit_id, outward, inward)"
-        )
-        .repartition("unit_id")
-        .groupBy("unit_id")
-        .agg(*(F.collect_list(name).alias(name) for name in ("outward", "inward")), F.count("*").alias("ends"))
-    )
-    distinct = listed.selectExpr(
-        "unit_id",
-        # Both ends of a self-loop, or of an edge with a blank, fall to the same id and are in neither list.
-        "(ends - size(outward) - size(inward)) div 2 AS idle",
-        "size(outward) AS rows",
-        "size(array_distinct(outward)) AS outward",
-        "array_union(outward, inward) AS neighbours",
-    )
-    return distinct.selectExpr(
-        "unit_id",
-        "neighbours",
-        "if(unit_id IS NULL, idle, 0) AS blank",
-        "if(unit_id IS NULL, 0, idle) AS loops",
-        "rows - outward AS repeated",
-        # Right only in total: over all ids, there are as many distinct inward neighbours as outward ones.
-        "2 * outward - size(neighbours) AS both_ways",
-    )
-
-
-def _facts(built: DataFrame) -> dict[str, Any]:
+def _facts(built: DataFrame, ties: Ties) -> dict[str, Any]:
     member = F.col("cluster_id").isNotNull()
+    summed = {"degree", "dangling", "inside", "strength_inside", "strength_between", *COUNTS} & set(built.columns)
     rows = (
         built.groupBy(member.alias("member"), F.when(member, F.col("degree")).alias("size"), "interior")
-        .agg(
-            F.count("*").alias("units"),
-            *(F.sum(name).alias(name) for name in ("degree", "dangling", "inside", *_COUNTS)),
-        )
+        .agg(F.count("*").alias("units"), *(F.sum(name).alias(name) for name in sorted(summed)))
         .collect()
     )
 
     def total(name: str, *, members_only: bool = False) -> int:
         return sum(row[name] for row in rows if row.member or not members_only)
 
-    edges = (total("degree", members_only=True) - total("dangling", members_only=True)) // 2
-    dangling = total("degree") // 2 - edges
+    edges = (total("degree", members_only=True) - total("dangling", members_only=True)) // ties.ends
+    dangling = total("degree") // ties.ends - edges
     evidence = {
         "edges": edges,
         "unmatched": 0 if total("degree", members_only=True) else dangling,
-        "repeated": total("repeated"),
-        "reversed": total("both_ways") // 2,
         "self_loops": total("loops"),
         "null": total("blank"),
         "dangling": dangling,
     }
-    enforce("edges", evidence)
     degrees = sorted([row["size"], row.interior, row.units] for row in rows if row.member)
-    return {"edges": evidence, "degrees": degrees, "edges_inside": total("inside") // 2}
+    facts = {"edges": evidence, "degrees": degrees, "edges_inside": total("inside") // ties.ends}
+    if ties == PLAIN:
+        evidence |= {"repeated": total("repeated"), "reversed": total("both_ways") // 2}
+    else:
+        facts["weights"] = [total(name, members_only=True) for name in ("strength_inside", "strength_between")]
+    enforce("edges", evidence)
+    return facts

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 OPEN_ENDED_HORIZON = 14
 """With no end date, half of the error budget is spent in this many days."""
 LAST_DAY_SHARE = 0.8
@@ -14,9 +12,11 @@ LAST_DAY_SHARE = 0.8
 
 def holm(p_values: Sequence[float]) -> list[float]:
     """Holm's adjusted p-values, which bound the chance of any false alarm."""
-    order = np.argsort(p_values)
-    scaled = np.asarray(p_values)[order] * np.arange(len(order), 0, -1)
-    return np.minimum(np.maximum.accumulate(scaled), 1)[np.argsort(order)].tolist()
+    if len(p_values) == 1:
+        return list(p_values)
+    from statsmodels.stats.multitest import multipletests
+
+    return multipletests(p_values, method="holm")[1].tolist()
 
 
 def benjamini_hochberg(p_values: Sequence[float]) -> list[float]:

@@ -19,6 +19,7 @@ class Design:
     hops: int
     covariates: int
     degree_quartiles: tuple[float, ...]
+    has_isolated: bool = False
 
     @property
     def levels(self) -> int:
@@ -65,6 +66,8 @@ class Unit:
     chances: tuple[float, ...]
     """Each arm's probability."""
     degree_quartiles: tuple[float, ...]
+    has_isolated: bool = False
+    """Whether some unit has no neighbours."""
 
 
 PLAIN_COLUMNS = ("arm", "degree", "c", "interior", "clean", "weight", "relative_weight", "clean_in_cluster", "inside")
@@ -84,6 +87,7 @@ def describe_unit(design: Design, *, has_pre: bool) -> Unit:
         covariates=tuple(column(f"x_{index}") for index in range(design.covariates)),
         chances=design.chances,
         degree_quartiles=design.degree_quartiles,
+        has_isolated=design.has_isolated,
         **{name: column(name) for name in PLAIN_COLUMNS},
     )
 

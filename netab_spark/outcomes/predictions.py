@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import datetime as dt
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netab_spark.config.model import Config
 from netab_spark.errors import InputError
-from netab_spark.tables.days import read_days
-from netab_spark.tables.frames import refuse
-from netab_spark.tables.reader import Source
+from netab_spark.tables.frames import from_arrow, refuse
+from netab_spark.tables.sources.base import Source
 
 FORMAT_VERSION = 1
+BLOCK = 32
 
 # How a unit's cell shows what is wrong with it, as SQL about a cell {0}.
 FAULTS = {"missing": "{0} IS NULL", "repeated": "{0} = double('Infinity')", "not finite": "isnan({0})"}
@@ -31,20 +33,43 @@ class Predictions:
 def read_predictions(source: Source, config: Config, date: dt.date) -> Predictions:
     table = source.open((), date)
     if table.has("date"):
-        days = read_days(source, table, config.timezone)
+        days = source.days(table, config.timezone)
         table = table.where(days.between(date, date))
         if table.frame.isEmpty():
             raise InputError(f"predictions: none are dated {date}; those for other days are not used")
-    names, arms = list(config.series), list(config.ordered_arms)
-    metric, arm = table.place_among("metric", names), table.place_among("arm", arms)
+    names, arms = list(config.series), list(config.phase_on(date).arms)
     value = F.coalesce(table.number("prediction"), F.lit(float("nan")))
     if table.has("format_version"):
         newer = refuse("predictions: the table was written by a newer netab; upgrade to read it")
         value = F.when(table.number("format_version") > FORMAT_VERSION, newer).otherwise(value)
-    rows = table.frame.select(table.id("unit_id").alias("unit_id"), metric.alias("m"), arm.alias("a"), value.alias("v"))
-    cells = []
-    for series, level in product(range(len(names)), range(len(arms))):
-        mine = f"m = {series} AND a = {level}"
-        total = f"sum(if({mine}, v, NULL))"
-        cells.append(f"if(count_if({mine}) > 1, double('Infinity'), {total} + {total} * 0D) AS f{series}_{level}")
-    return Predictions(rows.groupBy("unit_id").agg(*map(F.expr, cells)), dated=table.has("date"))
+    rows = table.frame.select(
+        table.id("unit_id").alias("unit_id"),
+        table.one_of("metric", names).alias("metric"),
+        table.place_among("arm", arms).alias("arm"),
+        value.alias("value"),
+    )
+    numbers = from_arrow(source.spark, pa.table({"metric": names, "series": pa.array(range(len(names)), pa.int32())}))
+    rows = rows.join(F.broadcast(numbers), "metric", "inner").withColumn("cell", F.expr(f"series * {len(arms)} + arm"))
+    cells = [f"f{series}_{level}" for series, level in product(range(len(names)), range(len(arms)))]
+    return Predictions(_side_by_side(rows, cells), dated=table.has("date"))
+
+
+def _side_by_side(rows: DataFrame, cells: Sequence[str]) -> DataFrame:
+    """A row is compared with the cells of its own block only, so the work grows in step with the cells."""
+
+    def cell(place: int) -> str:
+        total = f"sum(if(place = {place}, value, NULL))"
+        return f"if(count_if(place = {place}) > 1, double('Infinity'), {total} + {total} * 0D)"
+
+    rows = rows.selectExpr("unit_id", "value", f"cell div {BLOCK} AS block", f"cell % {BLOCK} AS place")
+    if len(cells) <= BLOCK:
+        return rows.groupBy("unit_id").agg(*(F.expr(cell(place)).alias(name) for place, name in enumerate(cells)))
+    # One shuffle serves both steps.
+    blocks = (
+        rows.repartition("unit_id")
+        .groupBy("unit_id", "block")
+        .agg(F.expr(f"array({', '.join(map(cell, range(BLOCK)))}) AS cells"))
+    )
+    picks = [f"first(if(block = {n}, cells, NULL), true) AS block{n}" for n in range(-(-len(cells) // BLOCK))]
+    columns = [f"block{n // BLOCK}[{n % BLOCK}] AS {name}" for n, name in enumerate(cells)]
+    return blocks.groupBy("unit_id").agg(*map(F.expr, picks)).selectExpr("unit_id", *columns)

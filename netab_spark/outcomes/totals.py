@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime as dt
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -15,16 +14,12 @@ from netab_spark.config.metrics import Percentile
 from netab_spark.dates import days_between
 from netab_spark.inference.terms import Term, column
 from netab_spark.outcomes.rows import COUNTS, OutcomeRows
+from netab_spark.outcomes.running import Summing, Sums
 from netab_spark.outcomes.volume import Day, unusual_days
-from netab_spark.tables.contracts import Health, enforce
-from netab_spark.tables.fingerprint import digest, is_volatile, of_days
+from netab_spark.tables.contracts.rules import Health, enforce
+from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import join_ids, summarize
-from netab_spark.tables.store import Store
-
-log = logging.getLogger(__name__)
-
-REVISION = 2
-"""Raise this when the totals' columns or the reading of cells change, so that stored ones are summed again."""
+from netab_spark.tables.store.store import Store
 
 
 @dataclass(frozen=True)
@@ -39,12 +34,7 @@ class Totals:
     fingerprint: str | None
     resumed_from: dt.date | None
     by_day: DataFrame
-    """The rows of `OutcomeRows.by_unit` that stand for days."""
-
-    @property
-    def evidence_sql(self) -> dict[str, str]:
-        """The aggregates of `frame` that `check` needs."""
-        return {name: f"sum({name})" for name in COUNTS}
+    """The rows of the sums that stand for days."""
 
     def _days(self) -> dict[dt.date, Day]:
         indexes = range(len(self.rows.series))
@@ -58,8 +48,8 @@ class Totals:
         config = self.rows.config
         days = self._days()
         empty = [day for day in days_between(self.rows.first, self.date) if day not in days]
-        unusual = list(unusual_days(days, config.start_date, [name for name, _ in self.rows.series]))
-        during = [day for day in empty if day >= config.start_date]
+        unusual = list(unusual_days(days, self.rows.first_scored, [name for name, _ in self.rows.series]))
+        during = [day for day in empty if day >= self.rows.first_scored]
         found = {
             "not_numbers": len(not_finite),
             "null_dates": evidence["null_dates"],
@@ -70,35 +60,44 @@ class Totals:
             "blank_cells": evidence["blank_cells"],
         }
         if self.rows.pre_days:
-            found["empty_pre_days"] = len(empty) - len(during)
+            found["empty_pre_days"] = sum(day < config.start_date for day in empty)
         explain = dict.fromkeys(("empty_days", "allowed_empty_days"), lambda: ", ".join(map(str, during[:10])))
         explain |= dict.fromkeys(("unusual_days", "refused_unusual_days"), lambda: "; ".join(unusual[-10:]))
-        explain["not_numbers"] = lambda: self.rows.explain_not_numbers(not_finite[0], self.date)
+        explain["not_numbers"] = lambda: self.rows.outcomes.explain_not_numbers(
+            *self.rows.series[not_finite[0]], self.rows.first, self.date
+        )
         return enforce("outcomes", found, explain)
 
     def check_alone(self, population: DataFrame) -> list[Health]:
         """`check` with a pass of its own, for the jobs that do not score."""
         joined = join_ids(self.frame, population.select("unit_id", F.lit(1).alias("known")), "unit_id", "left")
         indexes = range(len(self.rows.series))
-        sql = self.evidence_sql | {"matched": "sum(rows * known)"}
+        sql = {name: f"sum({name})" for name in COUNTS} | {"matched": "sum(rows * known)"}
         sql |= {f"s{i}": f"sum(y{i}{f' + pre{i}' if self.rows.pre_days else ''})" for i in indexes}
         found = summarize(joined, **{name: F.expr(text) for name, text in sql.items()})
         return self.check(found, found["matched"], [i for i in indexes if not np.isfinite(found[f"s{i}"])])
 
 
-def get_totals(
-    rows: OutcomeRows, date: dt.date, population: DataFrame, store: Store, *, running: bool = True
-) -> Totals:
-    """Without `running` they are for one use: they are not cached, and stored totals are neither used nor changed."""
-    fingerprint = of_days(rows.source, rows.table, rows.days, rows.first, date)
-    sums, resumed_from, kept = _running_sums(rows, date, fingerprint if running else None, store)
+def get_totals(rows: OutcomeRows, date: dt.date, population: DataFrame, store: Store) -> Totals:
+    """From the experiment's own running sums, which are brought up to this date."""
+    sums = Summing([rows]).running(date, store, f"experiments/{rows.config.key}/totals")[rows]
+    return finished(rows, date, population, sums)
+
+
+def totals_for_one_use(rows: OutcomeRows, date: dt.date, population: DataFrame, store: Store) -> Totals:
+    """Stored sums are neither used nor changed."""
+    sums = Summing([rows]).afresh(date)[rows]
+    is_read_again = any(isinstance(part.cap, Percentile) for _, part in rows.series)
+    return finished(rows, date, population, Sums(store.cache(sums.frame)) if is_read_again else sums)
+
+
+def finished(rows: OutcomeRows, date: dt.date, population: DataFrame, raw: Sums) -> Totals:
+    """With conversions and caps applied."""
     fixed = {index: part.cap for index, (_, part) in enumerate(rows.series) if isinstance(part.cap, float)}
     percentiles = {
         index: part.cap.percentile for index, (_, part) in enumerate(rows.series) if isinstance(part.cap, Percentile)
     }
-    if not kept and (running or percentiles):
-        sums = store.cache(sums)
-    sums, by_day = sums.where("day IS NULL").drop("day", "checksum"), sums.where("day >= 0")
+    sums, by_day = raw.frame.where("day IS NULL").drop("day", "checksum"), raw.frame.where("day >= 0")
     caps, final = {"y": fixed, "pre": fixed}, {}
     for prefix in ("y", "pre") if rows.pre_days else ("y",):
         if percentiles:
@@ -108,22 +107,13 @@ def get_totals(
             if part.type == "conversion" or index in caps[prefix]:
                 final[f"{prefix}{index}"] = F.expr(finish(rows, caps[prefix], index, f"{prefix}{index}").sql)
     frame = sums.withColumns(final) if final else sums
-    return Totals(rows, date, frame, caps["y"], caps["pre"], fingerprint, resumed_from, by_day)
+    return Totals(rows, date, frame, caps["y"], caps["pre"], rows.fingerprint(date), raw.resumed_from, by_day)
 
 
 def totals_fingerprint(rows: OutcomeRows, date: dt.date) -> str | None:
     """Changes whenever the totals through this date could; None if metadata cannot tell."""
-    fingerprint = None if _is_volatile(rows) else of_days(rows.source, rows.table, rows.days, rows.first, date)
-    return fingerprint and digest(_definition(rows), [part.cap for _, part in rows.series], date, fingerprint)
-
-
-def _is_volatile(rows: OutcomeRows) -> bool:
-    return any(is_volatile(part.expression) or is_volatile(part.where) for _, part in rows.series)
-
-
-def _definition(rows: OutcomeRows) -> tuple[object, ...]:
-    series = [part.model_dump(exclude={"cap"}) for _, part in rows.series]
-    return REVISION, series, rows.config.timezone, rows.first, rows.pre_days
+    fingerprint = rows.definition and rows.fingerprint(date)
+    return fingerprint and digest(rows.definition, fingerprint, [part.cap for _, part in rows.series], date)
 
 
 def finish(rows: OutcomeRows, caps: Mapping[int, float], index: int, name: str) -> Term:
@@ -132,36 +122,6 @@ def finish(rows: OutcomeRows, caps: Mapping[int, float], index: int, name: str) 
     if rows.series[index][1].type == "conversion":
         return total.exceeds(0) + total * 0
     return -(-total).at_least(-caps[index]) + total * 0 if index in caps else total
-
-
-def _running_sums(
-    rows: OutcomeRows, date: dt.date, fingerprint: str | None, store: Store
-) -> tuple[DataFrame, dt.date | None, bool]:
-    """Start from the stored sums of an earlier day, if no file behind them has changed.
-
-    Returns the sums, that day, and whether they are now in the store.
-    """
-    if rows.days.partition is None or fingerprint is None or _is_volatile(rows):
-        return rows.by_unit(rows.first, date), None, False
-    config, definition = rows.config, _definition(rows)
-    slot = f"experiments/{config.key}/totals"
-    through, latest = None, store.latest(slot)
-    if latest:
-        through = dt.date.fromisoformat(latest.facts["through"])
-        if latest.fingerprint != digest(definition, of_days(rows.source, rows.table, rows.days, rows.first, through)):
-            log.info("%s: a metric or an earlier day has changed; summing from the start", config.experiment)
-            through = None
-    if latest is None or through is None:
-        sums = rows.by_unit(rows.first, date)
-    elif through > date:
-        return rows.by_unit(rows.first, date), None, False
-    elif through == date:
-        return latest.frame, through, True
-    else:
-        sums = rows.by_unit(through + dt.timedelta(1), date, latest.frame)
-    if store.writable:
-        sums = store.put(slot, digest(definition, fingerprint), sums, lambda _: {"through": date.isoformat()}).frame
-    return sums, through, store.writable
 
 
 def _percentile_caps(sums: DataFrame, prefix: str, percentiles: Mapping[int, float]) -> dict[int, float]:

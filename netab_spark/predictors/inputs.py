@@ -41,8 +41,8 @@ def launched(hops: Array, levels: int, arm: int) -> Array:
 
 def propagate(graph: MemoryGraph, channels: Sequence[Array], architecture: Architecture) -> Array:
     """In memory; `predictors.propagation` does the same in Spark."""
-    degree = np.maximum(graph.degree, 1)[:, None]
-    send, receive = (degree**-0.5, -(degree**-0.5)) if architecture.chebyshev else (1.0, 1 / degree)
+    strength = graph.strength[:, None]
+    send, receive = (strength**-0.5, -(strength**-0.5)) if architecture.chebyshev else (1.0, 1 / strength)
     hops = [np.column_stack(channels).astype(float)]
     for _ in range(architecture.rounds):
         hops.append(graph.adjacency @ (hops[-1] * send) * receive)

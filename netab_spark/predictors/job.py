@@ -11,11 +11,11 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import functions as F
 
+from netab_spark.errors import ConfigError
 from netab_spark.extras import require_extra
 from netab_spark.graph.memory import Array
 from netab_spark.outcomes.predictions import FORMAT_VERSION
-from netab_spark.outcomes.totals import get_totals
-from netab_spark.predictors.export import export, is_ours
+from netab_spark.predictors.export import is_ours
 from netab_spark.predictors.inputs import ARCHITECTURES
 from netab_spark.predictors.propagation import propagate, with_channels
 from netab_spark.progress import track
@@ -34,12 +34,14 @@ def train(experiment: Experiment, date: dt.date, *, force: bool = False) -> dict
     require_extra("gnn", "training")
     from netab_spark.predictors.fit import deal_folds, fit
 
+    experiment = experiment.on(date)
     config, store = experiment.config, experiment.store
     settings, target = config.network.train, experiment.tables["predictions"]
-    config.day_number(date)
+    if date < experiment.phase.first_scored:
+        raise ConfigError(f"{date} is in the burn-in of phase {experiment.phase.number}, so there is nothing to fit")
     ours = is_ours(target, force=force)
     design, exposure, names = experiment.design, experiment.exposure, list(config.series)
-    totals = get_totals(experiment.outcomes, date, exposure.everyone, store)
+    totals = experiment.totals(date)
     totals.check_alone(exposure.everyone)
 
     architecture, indexes = ARCHITECTURES[settings.model], range(len(names))
@@ -50,7 +52,9 @@ def train(experiment: Experiment, date: dt.date, *, force: bool = False) -> dict
     units = store.cache(join_ids(exposure.everyone, totals.frame, "unit_id", "left"))
     units = with_channels(units, design.levels, [*shared, *pres])
     common = design.levels + len(shared)
-    units = propagate(units, experiment.tables["edges"], common + len(pres), architecture, store)
+    units = propagate(
+        units, experiment.tables["edges"], experiment.profile.ties, common + len(pres), architecture, store
+    )
     # Each series sees the shared channels and its own pre-experiment value.
     layouts = [
         [
@@ -81,12 +85,8 @@ def train(experiment: Experiment, date: dt.date, *, force: bool = False) -> dict
         _predictor(models, layouts, folds, names, design.arms), schema
     )
     model = architecture.version + ("-boundary" if settings.units == "boundary" else "") + f"-seed{settings.seed}"
-    export(
-        target,
-        predictions.withColumns({"model": F.lit(model), "format_version": F.lit(FORMAT_VERSION)}),
-        date,
-        ours=ours,
-    )
+    rows = predictions.withColumns({"model": F.lit(model), "format_version": F.lit(FORMAT_VERSION)})
+    target.write(rows, {"date": date}, keep_others=ours)
     log.info("%s: wrote %s", config.experiment, target.spec.place)
     return {
         "date": date,

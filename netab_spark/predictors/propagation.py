@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from netab_spark.graph.edges import neighbours, read_edges
+from netab_spark.graph.edges import Ties
 from netab_spark.predictors.inputs import Architecture
 from netab_spark.tables.frames import summarize
-from netab_spark.tables.reader import Source
-from netab_spark.tables.store import Store
+from netab_spark.tables.sources.base import Source
+from netab_spark.tables.store.store import Store
 
 
 def with_channels(units: DataFrame, levels: int, traits: Sequence[str]) -> DataFrame:
@@ -26,15 +26,14 @@ def with_channels(units: DataFrame, levels: int, traits: Sequence[str]) -> DataF
     return units.withColumns({f"h0_{j}": F.expr(sql) for j, sql in enumerate(channels)})
 
 
-def propagate(units: DataFrame, source: Source, channels: int, architecture: Architecture, store: Store) -> DataFrame:
+def propagate(
+    units: DataFrame, source: Source, ties: Ties, channels: int, architecture: Architecture, store: Store
+) -> DataFrame:
     """Adds `h<k>_<j>` for each round k."""
-    edges, aligned = read_edges(source, units)
+    edges, aligned = ties.read(source, units)
     assert aligned is not None
-    edges, units = store.cache(neighbours(edges)), store.cache(aligned)
-    degree = "greatest(degree, 1)"
-    send, receive = (
-        (f"1 / sqrt({degree})", f"-1 / sqrt({degree})") if architecture.chebyshev else ("1", f"1 / {degree}")
-    )
+    edges, units = store.cache(ties.neighbours(edges)), store.cache(aligned)
+    send, receive = ("1 / sqrt(strength)", "-1 / sqrt(strength)") if architecture.chebyshev else ("1", "1 / strength")
     for hop in range(1, architecture.rounds + 1):
         names = [f"h{hop}_{j}" for j in range(channels)]
         sent = units.selectExpr(
@@ -43,7 +42,7 @@ def propagate(units: DataFrame, source: Source, channels: int, architecture: Arc
         received = (
             edges.join(sent, "dst", "inner")
             .groupBy(F.col("src").alias("unit_id"))
-            .agg(*(F.sum(name).alias(name) for name in names))
+            .agg(*(F.expr(f"sum(weight * {name}) AS {name}") for name in names))
         )
         scaled = {name: F.expr(f"coalesce({name}, 0D) * {receive}") for name in names}
         units = store.cache(units.join(received, "unit_id", "left").withColumns(scaled))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import base64
+import datetime as dt
 import io
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import matplotlib
@@ -52,7 +54,7 @@ def _drawing(chart: Chart) -> Iterator[Any]:
 
 
 def forest(rows: Sequence[Row]) -> Chart:
-    chart = Chart("The estimators", "Each one's effect and single-look interval. The blue one gives the verdict.")
+    chart = Chart("The estimators", "Each one's effect and single-look interval. The starred one gives the verdict.")
     with _drawing(chart) as axes:
         for place, row in enumerate(rows):
             colour = BLUE if row["is_primary"] else GREY
@@ -63,28 +65,36 @@ def forest(rows: Sequence[Row]) -> Chart:
                     row["effect"], place, "o", color=colour, fillstyle="none" if row["ci_lower"] is None else "full"
                 )
         axes.axvline(0, color="black", linewidth=0.8)
-        labels = [row["estimator"] + (" (n/a)" if row["effect"] is None else "") for row in rows]
+        labels = ["* " * row["is_primary"] + row["estimator"] + " (n/a)" * (row["effect"] is None) for row in rows]
         axes.set(yticks=range(len(rows)), yticklabels=labels, ylim=(len(rows) - 0.5, -0.5), xlabel="effect")
         axes.xaxis.set_major_locator(MaxNLocator(5))
     return chart
 
 
-def over_days(rows: Sequence[Row]) -> Chart:
-    chart = Chart("The effect over days", "Totals since the start. The pale band stays valid if you look every day.")
+def over_days(rows: Sequence[Row], steps: Sequence[dt.date]) -> Chart:
+    since = "each step of the ramp, which a dashed line marks" if steps else "the start"
+    chart = Chart("The effect over days", f"Totals since {since}. The pale band stays valid if you look every day.")
+    first, last = rows[0]["date"], rows[-1]["date"]
     with _drawing(chart) as axes:
-        days = [(row["date"] - rows[0]["date"]).days for row in rows]
-
-        def values(name: str) -> Any:
-            return np.array([row[name] for row in rows], dtype=float)
-
-        for prefix, alpha in (("seq_", 0.12), ("", 0.25)):
-            low, high = values(f"{prefix}ci_lower"), values(f"{prefix}ci_upper")
-            axes.fill_between(days, low, high, color=BLUE, alpha=alpha, linewidth=6 if len(rows) == 1 else 0)
-        axes.plot(days, values("effect"), "o-", color=BLUE, markersize=4)
+        for _, in_phase in groupby(rows, key=lambda row: row["phase"]):
+            _draw_phase(axes, list(in_phase), first)
+        for step in steps:
+            axes.axvline((step - first).days - 0.5, color=GREY, linestyle="--")
         axes.axhline(0, color="black", linewidth=0.8)
-        step = len(rows) // 6 + 1
-        axes.set(xticks=days[::step], xticklabels=[f"{row['date']:%d %b}" for row in rows[::step]], ylabel="effect")
+        ticks = range(0, (last - first).days + 1, (last - first).days // 6 + 1)
+        axes.set(xticks=ticks, xticklabels=[f"{first + dt.timedelta(day):%d %b}" for day in ticks], ylabel="effect")
     return chart
+
+
+def _draw_phase(axes: Any, rows: Sequence[Row], origin: dt.date) -> None:
+    def values(name: str) -> Any:
+        return np.array([row[name] for row in rows], dtype=float)
+
+    days, is_one_day = [(row["date"] - origin).days for row in rows], np.isfinite(values("ci_lower")).sum() == 1
+    for prefix, alpha in (("seq_", 0.12), ("", 0.25)):
+        low, high = values(f"{prefix}ci_lower"), values(f"{prefix}ci_upper")
+        axes.fill_between(days, low, high, color=BLUE, alpha=alpha, linewidth=6 if is_one_day else 0)
+    axes.plot(days, values("effect"), "o-", color=BLUE, markersize=4)
 
 
 def adjustment(plain: Row, adjusted: Sequence[Row]) -> Chart:
@@ -120,7 +130,7 @@ def distribution(label: str, histograms: Histograms, caption: str) -> Chart:
     chart = Chart(f"Interior and boundary units: {label}", caption)
     with _drawing(chart) as axes:
         tops = []
-        for (kind, counts), colour in zip(histograms.items(), (BLUE, ORANGE), strict=True):
+        for (kind, counts), colour, style in zip(histograms.items(), (BLUE, ORANGE), ("-", "--"), strict=True):
             if counts:
                 values = sorted(counts)
                 share = np.cumsum([counts[value] for value in values]) / sum(counts.values())
@@ -128,6 +138,7 @@ def distribution(label: str, histograms: Histograms, caption: str) -> Chart:
                     [values[0], *values],
                     [0, *share],
                     where="post",
+                    linestyle=style,
                     color=colour,
                     label=f"{kind} ({sum(counts.values()):,})",
                 )

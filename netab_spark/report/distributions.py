@@ -7,7 +7,6 @@ import datetime as dt
 from pyspark.sql import functions as F
 
 from netab_spark.experiment import Experiment
-from netab_spark.outcomes.totals import get_totals
 from netab_spark.tables.frames import join_ids
 
 Histograms = dict[str, dict[float, int]]
@@ -25,7 +24,7 @@ def of_degree(experiment: Experiment) -> Histograms:
 def of_series(experiment: Experiment, date: dt.date) -> dict[str, Histograms]:
     """In the control arm, in bins 2% wide, so that only the bins reach the driver."""
     names, everyone = list(experiment.config.series), experiment.exposure.everyone
-    totals = get_totals(experiment.outcomes, date, everyone, experiment.store)
+    totals = experiment.totals(date)
     values = F.array(*(F.coalesce(f"y{index}", F.lit(0.0)) for index in range(len(names))))
     bins = (
         join_ids(everyone.where("level = 0"), totals.frame, "unit_id", "left")

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import datetime as dt
 import json
 import logging
 from dataclasses import dataclass, field
-from importlib.resources import files
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-import jinja2
-
 from netab_spark.config.model import Config
-from netab_spark.errors import ConfigError, InputError, NetabError
+from netab_spark.errors import NetabError
 from netab_spark.report import charts, distributions
-from netab_spark.report.sentences import amount, sentence
+from netab_spark.report.axis import Axis
+from netab_spark.report.files import fill, save
+from netab_spark.report.sentences import for_everyone
+from netab_spark.report.summary import Line, Summary
 from netab_spark.scorecard.jobs import open_experiment
-from netab_spark.scorecard.publish import results_of
-from netab_spark.scorecard.schema import Row, Scorecard
+from netab_spark.scorecard.schema import Row
 
 log = logging.getLogger(__name__)
 
@@ -32,90 +31,55 @@ class Population:
     note: str | None = None
 
 
-def write_report(config: Config, path: Path, date: dt.date | None = None) -> None:
-    published = results_of(config).read()
-    dates = [
-        run["date"] for run in published.runs if config.start_date <= run["date"] <= (config.end_date or dt.date.max)
-    ]
-    if not dates or (date and date not in dates):
-        raise InputError(f"output: nothing is published for {date or config.experiment}; run `netab scorecard` first")
-    run = next(run for run in published.runs if run["date"] == (date or dates[-1]))
-    page = render(published, run, config.start_date, _population(config, run))
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(page, encoding="utf-8")
-    except OSError as error:
-        raise ConfigError(f"--output: cannot write {path}: {error.strerror}") from None
+def write_report(config: Config, summary: Summary, path: Path) -> None:
+    save(path, render(summary, _population(config, summary.run)))
 
 
 def _population(config: Config, run: Row) -> Population:
     try:
-        with open_experiment(config) as experiment:
+        with open_experiment(config) as opened:
+            experiment = opened.on(run["date"])
             changed = experiment.exposure.inputs.items() - json.loads(run["inputs"]).items()
-            note = (
-                "The distributions show today's tables, which have changed since this day was scored."
-                if changed
-                else None
-            )
-            return Population(
-                distributions.of_degree(experiment), distributions.of_series(experiment, run["date"]), note
-            )
+            note = "The distributions show today's tables, which have changed since this day was scored."
+            is_scored = run["date"] >= experiment.phase.first_scored
+            series = distributions.of_series(experiment, run["date"]) if is_scored else {}
+            return Population(distributions.of_degree(experiment), series, note if changed else None)
     except NetabError as error:
         log.warning("the report has no distributions: %s", error)
         return Population(note=f"The distributions are left out: {error}")
 
 
-def render(published: Scorecard, run: Row, start: dt.date, population: Population) -> str:
-    context = json.loads(run["context"])
-    history = [row for row in published.rows if start <= row["date"] <= run["date"]]
-    headlines = [row for row in history if row["date"] == run["date"] and row["verdict"]]
-    health = [row for row in published.health if row["date"] == run["date"]]
-    degree = population.degree and charts.distribution(
-        "friends", population.degree, "Interior units have all their friends in their own cluster."
-    )
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {"amount": amount, "percent": lambda value: "n/a" if value is None else f"{value:+.1%}"}
-    template = environment.from_string(files("netab_spark.report").joinpath("page.html.j2").read_text(encoding="utf-8"))
-    return template.render(
-        run=run,
-        start=start,
-        context=context,
-        sections=[_section(row, history, context, population) for row in headlines],
-        flagged=sorted((row for row in health if row["status"] != "pass"), key=lambda row: row["status"]),
-        passed=[row for row in health if row["status"] == "pass"],
-        degree=degree,
+def render(summary: Summary, population: Population) -> str:
+    @cache
+    def distribution(metric: str) -> list[charts.Chart]:
+        caption = "In the control arm. The wider the gap, the less typical the interior."
+        names = (name for name in (metric, f"{metric}.numerator") if name in population.series)
+        return [charts.distribution(name, population.series[name], caption) for name in names]
+
+    caption = "Interior units have all their friends in their own cluster."
+    return fill(
+        "page",
+        summary=summary,
+        axis=Axis.fitting([line.change for line in summary.lines]),
+        sections=[_section(line, summary, distribution(line.row["metric"])) for line in summary.lines],
+        degree=population.degree and charts.distribution("friends", population.degree, caption),
         note=population.note,
     )
 
 
-def _section(headline: Row, history: list[Row], context: dict[str, Any], population: Population) -> dict[str, Any]:
+def _section(line: Line, summary: Summary, more: list[charts.Chart]) -> dict[str, Any]:
     def like(*keys: str) -> list[Row]:
-        return [row for row in history if all(row[key] == headline[key] for key in ("metric", "arm", *keys))]
+        return [row for row in summary.history if all(row[key] == line.row[key] for key in ("metric", "arm", *keys))]
 
-    metric, estimators = headline["metric"], like("date", "segment")
-    figures = [charts.forest(estimators), charts.over_days(like("segment", "estimator"))]
+    estimators, days = like("date", "segment"), like("segment", "estimator")
+    figures = [charts.forest(estimators), *([charts.over_days(days, list(summary.steps))] if len(days) > 1 else [])]
     usable = {row["estimator"]: row for row in estimators if row["effect"] is not None}
     if "mii" in usable and (adjusted := [usable[name] for name in ("amii", "amii_reg") if name in usable]):
         figures.append(charts.adjustment(usable["mii"], adjusted))
-    for name in (metric, f"{metric}.numerator"):
-        if name in population.series:
-            figures.append(
-                charts.distribution(
-                    name,
-                    population.series[name],
-                    "In the control arm. The wider the gap, the less typical the interior.",
-                )
-            )
+    segments = {row["segment"]: row for row in like("date") if row["is_primary"]}
     return {
-        "row": headline,
-        "sentence": sentence(
-            headline, context["metrics"][metric]["guardrail"], sequential=context["decision"]["sequential"]
-        ),
-        "charts": figures,
-        "tables": {
-            "estimator": estimators,
-            "segment": [row for row in like("date", "estimator") if row["segment"] != "all"],
-        },
+        "line": line,
+        "diluted": "triggered" in segments and for_everyone(segments["triggered"], segments["all"]),
+        "charts": figures + more,
+        "tables": {"estimator": estimators, "segment": list(segments.values()) if len(segments) > 1 else []},
     }

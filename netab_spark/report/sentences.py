@@ -1,36 +1,87 @@
-"""A scorecard row as a sentence for someone who is not a statistician."""
+"""A scorecard row in words for someone who is not a statistician. Each sentence keeps to one scale."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from netab_spark.scorecard.schema import Row
 
 
-def amount(value: float | None) -> str:
+def amount(value: float | None, sign: str = "") -> str:
     if value is None:
         return "n/a"
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.3g}"
+    return format(value, sign + (",.0f" if 1000 <= abs(value) < 1e15 else ".3g")).replace("-", "−")
 
 
-def sentence(row: Row, guardrail: Mapping[str, Any] | None, *, sequential: bool) -> str:
-    metric, arm, effect = row["metric"], row["arm"], row["effect"]
-    if row["ci_lower"] is None:
+def percent(value: float | None, sign: str = "+") -> str:
+    if value is None:
+        return "n/a"
+    decimals = 0 if abs(value) >= 1 or value == 0 else 1 if abs(value) >= 0.001 else 3
+    return format(value, f"{sign},.{decimals}%").replace("-", "−")
+
+
+@dataclass(frozen=True)
+class Change:
+    """An effect and its interval: in percent if the control mean is known well enough, else in the metric's units."""
+
+    value: float | None
+    ends: tuple[float, float] | None
+    is_relative: bool
+
+    @staticmethod
+    def of(row: Row, *, sequential: bool) -> Change:
+        look = "seq_" if sequential else ""
+        is_relative = row[f"{look}rel_ci_lower"] is not None or (
+            row["ci_lower"] is None and row["rel_effect"] is not None
+        )
+        scale = "rel_" if is_relative else ""
+        low, high = (row[f"{look}{scale}ci_{end}"] for end in ("lower", "upper"))
+        return Change(row[f"{scale}effect"], None if low is None else (low, high), is_relative)
+
+    def show(self, value: float | None, sign: str = "+") -> str:
+        return (percent if self.is_relative else amount)(value, sign)
+
+    @property
+    def text(self) -> str:
+        return self.show(self.value)
+
+    @property
+    def interval(self) -> str:
+        return " to ".join(map(self.show, self.ends)) if self.ends else "no interval"
+
+
+def sentence(row: Row, change: Change, guardrail: Mapping[str, Any] | None) -> str:
+    metric, arm, verdict = row["metric"], row["arm"], row["verdict"]
+    if change.value is None or change.ends is None:
         return f"We cannot say what launching {arm} would do to {metric} ({row['reason']})."
-    low, high = (row[("seq_" if sequential else "") + end] for end in ("ci_lower", "ci_upper"))
-    size = amount(abs(effect)) if row["rel_ci_lower"] is None else f"{abs(row['rel_effect']):.1%}"
-    move = f"{'raise' if effect > 0 else 'lower'} {metric} by about {size}"
-    range_ = (
-        f"From a base of {amount(row['control_mean'])}, the change is likely between {amount(low)} and {amount(high)}."
+    low, high = change.ends
+    size = change.show(abs(change.value), "")
+    move = f"{'raise' if change.value > 0 else 'lower'} {metric} by about {size} ({change.interval})"
+    margin = f"{guardrail['margin'] * 100:g}% that is allowed" if guardrail and change.is_relative else "margin"
+    if verdict == "withheld":
+        return f"Do not decide on {metric} yet: a health check failed. At face value, {arm} would {move}."
+    if verdict == "safe":
+        return f"Launching {arm} would not make {metric} worse by more than the {margin} ({change.interval})."
+    if verdict != "inconclusive":
+        return f"Launching {arm} would {move}, which is {'good' if verdict == 'better' else 'harmful'}."
+    question = f"stays within the {margin}" if guardrail else "changes"
+    if low > 0 or high < 0:
+        ruled_out = f"A change outside {change.interval} is unlikely, but among these metrics that may be chance."
+    else:
+        fall, rise = change.show(-low, ""), change.show(high, "")
+        ruled_out = f"A fall of more than {fall}, or a rise of more than {rise}, is ruled out."
+    return f"It is not clear whether {metric} {question} under {arm}. {ruled_out}"
+
+
+def for_everyone(triggered: Row, everyone: Row) -> str | None:
+    """What the effect on the triggered amounts to, beside the effect that was measured on everyone."""
+    base, diluted = everyone["control_mean"], triggered["diluted_effect"]
+    if diluted is None or everyone["effect"] is None:
+        return None
+    own, whole = (percent(each / abs(base)) if base else amount(each, "+") for each in (diluted, everyone["effect"]))
+    return (
+        f"Spread over everyone, the effect on triggered units is {own}. That leaves out what reaches the others "
+        f"through their friends; the estimate for everyone, which includes it, is {whole}."
     )
-    margin = f"{guardrail['margin'] * 100:g}%" if guardrail else ""
-    if row["verdict"] == "withheld":
-        return f"Do not decide on {metric} yet: a health check failed. At face value, {arm} would {move}. {range_}"
-    if row["verdict"] == "safe":
-        return f"Launching {arm} would not make {metric} worse by more than the {margin} that is allowed. {range_}"
-    if row["verdict"] == "inconclusive":
-        question = f"stays within the {margin} that is allowed" if guardrail else "would change"
-        return f"It is not clear yet whether {metric} {question} under {arm}. {range_}"
-    judgement = "good" if row["verdict"] == "better" else "harmful"
-    return f"Launching {arm} to everyone would {move}, which is {judgement}. {range_}"

@@ -10,25 +10,23 @@ from netab_spark.experiment import Experiment
 from netab_spark.inference.baseline import SAMPLE, Parameters, fit_baseline, fitting_day
 from netab_spark.inference.terms import Array
 from netab_spark.inference.unit import Unit
-from netab_spark.outcomes.totals import Totals, get_totals, totals_fingerprint
+from netab_spark.outcomes.totals import Totals, totals_fingerprint, totals_for_one_use
 from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import join_ids, sampled, to_arrow
 from netab_spark.version import VERSION
 
 
 def get_baselines(experiment: Experiment, unit: Unit, totals: Totals) -> list[Parameters]:
-    config, exposure, store = experiment.config, experiment.exposure, experiment.store
-    date = config.start_date + dt.timedelta(fitting_day(config.day_number(totals.date)) - 1)
+    exposure, store, first = experiment.exposure, experiment.store, totals.rows.first_scored
+    date = first + dt.timedelta(fitting_day((totals.date - first).days + 1) - 1)
     inputs = (exposure.stored.fingerprint, totals_fingerprint(totals.rows, date))
 
     def fit() -> Array:
-        early = (
-            totals if date == totals.date else get_totals(totals.rows, date, exposure.everyone, store, running=False)
-        )
+        early = totals if date == totals.date else totals_for_one_use(totals.rows, date, exposure.everyone, store)
         fitted = _fit_on_sample(experiment, unit, early)
         return np.array([tuple(each.values()) for each in fitted], dtype=[(name, float) for name in fitted[0]])
 
-    table = store.array(f"experiments/{config.key}/baselines", digest(VERSION, inputs) if all(inputs) else None, fit)
+    table = store.array(f"{experiment.slot}/baselines", digest(VERSION, inputs) if all(inputs) else None, fit)
     return [dict(zip(table.dtype.names or (), row, strict=True)) for row in table.tolist()]
 
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from scipy import special
 
 from netab_spark.inference.compare import Count
-from netab_spark.tables.contracts import Health
+from netab_spark.tables.contracts.rules import Health
 
 SRM_ALPHA = 0.001
 
@@ -27,6 +27,16 @@ def srm(chances: Mapping[str, float], clusters: Sequence[int], total: int) -> He
     if p_value < SRM_ALPHA:
         return Health("srm", "fail", p_value, f"The clusters were not drawn with the chances in `arms`: {counts}.")
     return Health("srm", "pass", p_value, f"The numbers of clusters fit the planned chances: {counts}.")
+
+
+def newcomer_srm(chances: Mapping[str, float], units: Sequence[int]) -> Health:
+    """Only a warning, since the newcomers are in no other segment. Those without an arm are not listed."""
+    among_assigned = {arm: chance / sum(chances.values()) for arm, chance in chances.items()}
+    p_value = srm(among_assigned, units, sum(units)).value or 0.0
+    counts = ", ".join(f"{arm} {count:,}" for arm, count in zip(chances, units, strict=True))
+    if p_value < SRM_ALPHA:
+        return Health("newcomers_srm", "warn", p_value, f"The newcomers do not fit the chances in `arms`: {counts}.")
+    return Health("newcomers_srm", "pass", p_value, f"The numbers of newcomers fit the planned chances: {counts}.")
 
 
 def enough_clusters(arms: Sequence[str], used: Sequence[Count], estimator: str) -> Health:

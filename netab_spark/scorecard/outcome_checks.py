@@ -9,10 +9,20 @@ from netab_spark.inference.compare import Counts, Plan, compare, make_plan
 from netab_spark.inference.sums import Source, Sums
 from netab_spark.inference.terms import Products, as_products
 from netab_spark.inference.unit import Unit
-from netab_spark.tables.contracts import Health
+from netab_spark.scorecard.findings import ALLOWED_FOR
+from netab_spark.tables.contracts.rules import Health
 
 INTERFERENCE_ALPHA = 0.01
 FEW_UNITS = 30
+MUCH_OUTSIDE = 0.1
+
+
+def outside_share(name: str, share: float | None) -> Health:
+    detail = f"{share or 0:.1%} of {name} comes from units outside the population, such as those who joined later."
+    if (share or 0) <= MUCH_OUTSIDE:
+        return Health("outside_share", "pass", share or 0.0, detail, name)
+    advice = " The verdict says nothing about them. Cluster again with them included, or set network.newcomers."
+    return Health("outside_share", "warn", share, detail + advice, name)
 
 
 class OutcomeChecks:
@@ -113,12 +123,8 @@ class OutcomeChecks:
         detail = f"Interior units are {size:.2f} standard deviations {side} the population in {name}."
         if size <= 0.25:
             return Health("interior_gap", "pass", size, detail)
-        advice = (
-            " The primary estimator adjusts for this with a model."
-            if adjusted
-            else " Use amii_reg or amii, which adjust for this."
-        )
-        return Health("interior_gap", "warn", size, detail + advice)
+        advice = ALLOWED_FOR if adjusted else "Use amii_reg or amii, which adjust for this."
+        return Health("interior_gap", "warn", size, f"{detail} {advice}")
 
     def _effective_size(self, source: Source, counts: Counts) -> Health:
         sizes = probes.effective_sizes(Sums(self._weights, source, len(self._arms)))

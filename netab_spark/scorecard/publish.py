@@ -8,43 +8,32 @@ import re
 from abc import ABC, abstractmethod
 from contextlib import suppress
 from pathlib import Path
-from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from netab_spark.config.model import Config
-from netab_spark.errors import ConfigError, InputError, first_line
+from netab_spark.config.tables import Output, TableSpec
+from netab_spark.errors import ConfigError, InputError
 from netab_spark.scorecard.schema import RESULTS, SCHEMA_VERSION, Row, Scorecard
-from netab_spark.session import get_session
-from netab_spark.tables.files import Files, files_for
-from netab_spark.tables.frames import from_arrow, quote, quote_table
+from netab_spark.session import get_session, is_connect
+from netab_spark.tables.filesystems import Files, files_for, is_reachable, require_shared_folder
+from netab_spark.tables.frames import from_arrow, quote, quote_table, refresh, spark_errors
+from netab_spark.tables.sources.find import find_source
+from netab_spark.tables.sources.hive import HiveSource
+from netab_spark.tables.sources.place import describe_database, location, partition_columns, require_plain_folder
+from netab_spark.tables.sources.writing import add_columns, create_table, equalities, retrying, sql_value
 
 TABLE = "netab_results"
 HISTORY = ["record", "date", "inputs", "context", "schema_version"]
-_SQL_TYPES = {
-    "string": "string",
-    "date32[day]": "date",
-    "double": "double",
-    "int64": "bigint",
-    "int32": "int",
-    "bool": "boolean",
-}
-
-
-def sql_columns(schema: pa.Schema) -> str:
-    return ", ".join(f"{quote(field.name)} {_SQL_TYPES[str(field.type)]}" for field in schema)
 
 
 class Results(ABC):
     """One experiment's part of the results table."""
 
-    home: str
-    """The folder that holds the store, unless the config names another."""
     last = dt.date.max
 
     @abstractmethod
@@ -72,8 +61,8 @@ class Results(ABC):
 class _Folder(Results):
     """One Parquet file for each experiment and day."""
 
-    def __init__(self, files: Files, home: str, table: str, key: str) -> None:
-        self.home, self._files, self._folder = home, files, f"{table}/experiment_key={key}"
+    def __init__(self, files: Files, table: str, key: str) -> None:
+        self._files, self._folder = files, f"{table}/experiment_key={key}"
 
     def publish(self, scorecard: Scorecard) -> None:
         buffer = io.BytesIO()
@@ -100,32 +89,40 @@ class _Folder(Results):
         return records
 
 
-class _HiveTable(_Folder):
-    """The same files, registered as a table. Spark's own overwrite deletes before it writes, so it is not used."""
+class _HiveFolder(_Folder):
+    """The same files, registered as a table."""
 
-    def __init__(self, spark: SparkSession, database: str, home: str, key: str) -> None:
-        self._spark, self._table, self._key = spark, f"{database}.{TABLE}", key
-        exists = spark.catalog.tableExists(self._table)
-        self._location = _location(spark, f"TABLE EXTENDED {self._table}") if exists else f"{home}/{TABLE}"
-        super().__init__(files_for(spark, self._location), home, self._location, key)
+    def __init__(self, spark: SparkSession, table: str, folder: str, key: str) -> None:
+        super().__init__(files_for(spark, folder, "output.database"), folder, key)
+        require_shared_folder(spark, folder, "output.database")
+        self._spark, self._table, self._location, self._part = spark, table, folder, {"experiment_key": key}
 
     def publish(self, scorecard: Scorecard) -> None:
         super().publish(scorecard)
-        location = self._location.replace("\\", "\\\\").replace("'", "\\'")
-        _create(self._spark, self._table, f"USING parquet PARTITIONED BY (experiment_key) LOCATION '{location}'")
-        self._spark.sql(f"ALTER TABLE {self._table} ADD IF NOT EXISTS PARTITION (experiment_key = '{self._key}')")
-        self._spark.catalog.refreshTable(self._table)
+        retrying(self._register)
+        refresh(self._spark, self._table)
+
+    def _register(self) -> None:
+        rows, place = from_arrow(self._spark, RESULTS.empty_table()), f"LOCATION {sql_value(self._location)}"
+        create_table(self._spark, self._table, rows, self._part, "parquet", place)
+        add_columns(self._spark, self._table, rows)
+        self._spark.sql(f"ALTER TABLE {self._table} ADD IF NOT EXISTS PARTITION ({equalities(self._part)[0]})")
 
 
-class _IcebergTable(Results):
-    def __init__(self, spark: SparkSession, database: str, home: str, key: str) -> None:
-        self.home, self._spark, self._table, self._key = home, spark, f"{database}.{TABLE}", key
+class _Table(Results):
+    """A table with a partition for each experiment and day, in any format that can replace one."""
+
+    def __init__(self, spark: SparkSession, spec: TableSpec, key: str) -> None:
+        self._spark, self._spec, self._key = spark, spec, key
 
     def publish(self, scorecard: Scorecard) -> None:
-        _create(self._spark, self._table, "USING iceberg PARTITIONED BY (experiment_key, date)")
-        frame = from_arrow(self._spark, scorecard.to_arrow()).withColumn("experiment_key", F.lit(self._key))
-        day = F.expr(f"experiment_key = '{self._key}' AND date = DATE '{scorecard.runs[0]['date']}'")
-        frame.coalesce(1).writeTo(self._table).overwrite(day)
+        rows = from_arrow(self._spark, scorecard.to_arrow()).drop("date").coalesce(1)
+        with spark_errors():
+            if find_source(self._spark, "output", self._spec).exists():
+                name = quote_table(self._spec.table) if self._spec.table else f"delta.{quote(str(self._spec.path))}"
+                retrying(lambda: add_columns(self._spark, name, rows))
+            target = find_source(self._spark, "output", self._spec)
+            target.replace_part(rows, {"experiment_key": self._key, "date": scorecard.runs[0]["date"]})
 
     def _records(self, date: dt.date | None) -> list[Row]:
         return self._select(f"date = DATE '{date}'" if date else "true")
@@ -134,53 +131,52 @@ class _IcebergTable(Results):
         return self._select("record IN ('run', 'design')")
 
     def _select(self, condition: str) -> list[Row]:
-        if not self._spark.catalog.tableExists(self._table):
+        source = find_source(self._spark, "output", self._spec)
+        if not source.exists():
             return []
-        self._spark.catalog.refreshTable(self._table)
-        frame = self._spark.table(self._table).where(F.col("experiment_key") == self._key)
-        return [row.asDict() for row in frame.where(condition).collect()]
+        rows = source.read().where(F.col("experiment_key") == self._key).where(condition)
+        return [row.asDict() for row in rows.collect()]
 
 
 def results_of(config: Config, spark: SparkSession | None = None) -> Results:
-    """Starts Spark only if the output is not a local folder."""
-    results = _at_output(config, spark)
+    """Starts Spark only if the output is not a local folder of Parquet files."""
+    if config.output is None:
+        raise ConfigError("output: this command needs to know where results are published")
+    with spark_errors():
+        results = (_at_path if config.output.path else _in_database)(config, config.output, spark)
     results.last = config.end_date or dt.date.max
     return results
 
 
-def _at_output(config: Config, spark: SparkSession | None) -> Results:
-    if config.output is None:
-        raise ConfigError("output: this command needs to know where results are published")
-    path = config.output.path
-    if path and path.startswith("file:"):
-        if Path(path.removeprefix("file:")).is_file():
-            raise ConfigError(f"output: {path} is a file, not a folder")
-        return _Folder(Files(), path, f"{path}/results", config.key)
+def _at_path(config: Config, output: Output, spark: SparkSession | None) -> Results:
+    path = str(output.path).rstrip("/")
+    table, is_local = f"{path}/results", path.startswith("file:")
+    if is_local and Path(path.removeprefix("file:")).is_file():
+        raise ConfigError(f"output: {path} is a file, not a folder")
+    if not is_local:
+        spark = spark or get_session(config)
+    if output.format == "delta" and spark and not is_reachable(spark, path):
+        return _Table(spark, TableSpec(path=table, format="delta"), config.key)
+    files = Files() if is_local or spark is None else files_for(spark, path, "output")
+    require_plain_folder(files, path, "output")
+    is_delta = files.exists(f"{table}/_delta_log")
+    if output.format == "delta" and not is_delta and files.children(table):
+        raise ConfigError(f"output.format: {table} holds results as Parquet files; name another folder for Delta")
+    if is_delta or output.format == "delta":
+        return _Table(spark or get_session(config), TableSpec(path=table, format="delta"), config.key)
+    return _Folder(files, table, config.key)
+
+
+def _in_database(config: Config, output: Output, spark: SparkSession | None) -> Results:
+    """A table that is there keeps its format and its layout."""
     spark = spark or get_session(config)
-    if path:
-        return _Folder(files_for(spark, path), path.rstrip("/"), f"{path.rstrip('/')}/results", config.key)
-    name = str(config.output.database)
-    database = quote_table(name)
-    try:
-        home = _location(spark, f"NAMESPACE {database}")
-    except AnalysisException as error:
-        raise ConfigError(f"output.database: {first_line(error)}") from None
-    catalog = name.partition(".")[0] if "." in name else spark.catalog.currentCatalog()
-    iceberg = "iceberg" in str(spark.conf.get(f"spark.sql.catalog.{catalog}", "")).lower()
-    return (_IcebergTable if iceberg else _HiveTable)(spark, database, home, config.key)
-
-
-def _location(spark: SparkSession, what: str) -> str:
-    rows = spark.sql(f"DESCRIBE {what}").collect()
-    return next((unquote(str(row[1])).rstrip("/") for row in reversed(rows) if row[0] == "Location"), "")
-
-
-def _create(spark: SparkSession, table: str, clauses: str) -> None:
-    if spark.catalog.tableExists(table):
-        return
-    try:
-        spark.sql(f"CREATE TABLE IF NOT EXISTS {table} ({sql_columns(RESULTS)}, experiment_key string) {clauses}")
-    except Exception:
-        # Another run may have created it in the same instant.
-        if not spark.catalog.tableExists(table):
-            raise
+    home = location(describe_database(spark, str(output.database)))
+    table = f"{quote_table(str(output.database))}.{TABLE}"
+    source = find_source(spark, "output", TableSpec(table=table, format=output.format))
+    details = source.place.details
+    if isinstance(source, HiveSource):
+        if details and partition_columns(details, spark, table) == ["experiment_key"]:
+            return _HiveFolder(spark, table, location(details), config.key)
+        if not details and not is_connect(spark):
+            return _HiveFolder(spark, table, f"{home}/{TABLE}", config.key)
+    return _Table(spark, source.spec, config.key)

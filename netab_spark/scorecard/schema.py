@@ -17,6 +17,12 @@ def _fields(kind: pa.DataType, names: str) -> list[pa.Field]:
 
 _KEY = [*_fields(pa.string(), "experiment"), *_fields(pa.date32(), "date")]
 _VERSION = _fields(pa.int32(), "schema_version")
+_ADDED = (
+    _fields(pa.int32(), "phase")
+    + _fields(pa.float64(), "diluted_effect diluted_ci_lower diluted_ci_upper")
+    + _fields(pa.float64(), "seq_rel_ci_lower seq_rel_ci_upper")
+)
+"""Results of format 1 may lack these columns."""
 
 SCORECARD = pa.schema(
     _KEY
@@ -29,6 +35,7 @@ SCORECARD = pa.schema(
     + _fields(pa.float64(), "seq_ci_lower seq_ci_upper seq_p_value p_holm p_bh cap")
     + _fields(pa.bool_(), "is_primary")
     + _fields(pa.string(), "verdict")
+    + _ADDED
 )
 HEALTH = pa.schema(
     _KEY
@@ -65,6 +72,7 @@ class Scorecard:
 
     @classmethod
     def from_records(cls, records: list[Row]) -> Scorecard:
+        records = [row | {"phase": row.get("phase") or 1} for row in records]
         return cls(
             *(
                 [{name: row.get(name) for name in schema.names} for row in records if row["record"] == kind]

@@ -6,31 +6,33 @@ import datetime as dt
 import json
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import asdict
 
-from pyspark.sql import DataFrame
-
-from netab_spark.errors import NetabError
+from netab_spark.errors import ConfigError, NetabError, suggest
 from netab_spark.expectations.check import check_expectations
 from netab_spark.experiment import Experiment
-from netab_spark.inference.compare import Comparison, Plan, compare, make_plan
-from netab_spark.inference.corrections import look_share
-from netab_spark.inference.intervals import Contrast
+from netab_spark.graph.cohorts import NEWCOMERS, TRIGGERED
+from netab_spark.graph.drift import check_drift
+from netab_spark.graph.exposure import Exposure
+from netab_spark.inference.baseline import Parameters
+from netab_spark.inference.compare import Plan, make_plan
 from netab_spark.inference.registry import load_estimators, primary_of
-from netab_spark.inference.unit import Unit, describe_unit
+from netab_spark.inference.unit import describe_unit
 from netab_spark.outcomes.predictions import Predictions, read_predictions
-from netab_spark.outcomes.totals import Totals, get_totals
-from netab_spark.scorecard import design_checks, watch
-from netab_spark.scorecard.outcome_checks import OutcomeChecks
+from netab_spark.outcomes.totals import Totals
+from netab_spark.scorecard import design_checks, trigger_check, watch
+from netab_spark.scorecard.baselines import get_baselines
+from netab_spark.scorecard.evidence import Evidence
+from netab_spark.scorecard.outcome_checks import OutcomeChecks, outside_share
 from netab_spark.scorecard.publish import results_of
-from netab_spark.scorecard.rows import add_verdicts, make_row
+from netab_spark.scorecard.rows import TOTAL, Findings, make_rows
 from netab_spark.scorecard.schema import SCHEMA_VERSION, Row, Scorecard
+from netab_spark.scorecard.segments import Segment, Segments
 from netab_spark.scorecard.sums import ClusterSums
-from netab_spark.tables.contracts import Health, enforce
-from netab_spark.tables.days import read_days
-from netab_spark.tables.fingerprint import digest, from_metadata
+from netab_spark.tables.contracts.rules import Health, enforce
+from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import spark_errors
 from netab_spark.version import VERSION
 
@@ -38,22 +40,28 @@ from netab_spark.version import VERSION
 def score(experiment: Experiment, date: dt.date) -> Scorecard:
     """Raises a NetabError, and returns nothing, if a table breaks its contract."""
     with spark_errors():
-        return _Run(experiment, date).score()
+        return _Run(experiment.on(date), date).score()
 
 
 class _Run:
     def __init__(self, experiment: Experiment, date: dt.date) -> None:
         self.experiment, self.config, self.date = experiment, experiment.config, date
-        self.look_share = look_share(
-            self.config.day_number(date), self.config.planned_days, self.config.decision.schedule
-        )
-        self.estimators = load_estimators(self.config.network.estimators)
-        self.primary = self.config.network.primary or primary_of(self.estimators)
         self.series = {name: index for index, name in enumerate(self.config.series)}
         self.timings: dict[str, float] = {}
+        self.findings = Findings()
         self.predictions: Predictions | None = None
-        self.unpredicted: dict[str, str] = {}
-        """For each series whose predictions cannot be used, the reason."""
+        self.baselines: list[Parameters] = []
+        self.context: Row = {"resumed_from": None, "predictions_checksum": None}
+        with self._timed("profile"):
+            _ = experiment.profile
+        with self._timed("exposure"):
+            self.unit = describe_unit(experiment.design, has_pre=self.config.network.pre_days > 0)
+        self.inputs = dict(experiment.exposure.inputs)
+        estimators = load_estimators(self.config.network.estimators)
+        self.primary = self.config.network.primary or primary_of(estimators)
+        self.plans = {name: make_plan(estimator, self.unit) for name, estimator in estimators.items()}
+        self.wants_predictions = any(plan.needs_predictions for plan in self.plans.values())
+        self.segments = Segments(experiment, self.unit, self.plans, self.primary)
 
     @contextmanager
     def _timed(self, step: str) -> Iterator[None]:
@@ -61,175 +69,174 @@ class _Run:
         yield
         self.timings[step] = round(time.monotonic() - start, 3)
 
+    @property
+    def _deciding(self) -> Segment:
+        name, known = self.config.decision.segment, self.segments.by_name
+        if name not in known:
+            needs = {TRIGGERED: "It needs tables.triggers.", NEWCOMERS: "It needs network.newcomers."}
+            raise ConfigError(
+                f"decision.segment: there is no segment {name!r}. {needs.get(name, suggest(name, known))}"
+            )
+        return known[name]
+
     def score(self) -> Scorecard:
-        experiment, config = self.experiment, self.config
-        with self._timed("profile"):
-            profile = experiment.profile
-        with self._timed("exposure"):
-            exposure, design = experiment.exposure, experiment.design
-        unit = describe_unit(design, has_pre=config.network.pre_days > 0)
-        plans = {name: make_plan(estimator, unit) for name, estimator in self.estimators.items()}
-        wants_predictions = any(plan.needs_predictions for plan in plans.values())
-        with self._timed("totals"):
-            totals = get_totals(experiment.outcomes, self.date, exposure.everyone, experiment.store)
-        with self._timed("sums"):
-            sums, checks = self._gather(unit, plans, totals)
+        experiment, phase, deciding = self.experiment, self.experiment.phase, self._deciding.name
+        if self.date < phase.first_scored:
+            self.segments.withhold(f"burn-in: phase {phase.number} is scored from {phase.first_scored}")
+            measured = []
+        else:
+            measured = self._measure()
         with self._timed("validation"):
-            not_finite = [index for index, evidence in enumerate(sums.series) if not evidence.finite]
-            health = totals.check(sums.evidence, sums.matched_rows, not_finite)
-            health += self._check_predictions(sums) if wants_predictions else []
-            health += [*profile.health(), *exposure.health(), *self._check_expectations()]
-            watched, designs = self._watch(sums)
+            watched, designs = self._watch()
+            health = [*self._check_design(), *watched, *measured, *experiment.health()]
         with self._timed("inference"):
-            outcomes = self._check_outcomes(sums, checks, totals, wants_predictions)
-            health = [*self._check_design(), *watched, *outcomes, *health]
-            rows = self._rows(plans, sums, totals, healthy=all(row.status != "fail" for row in health))
-        key = {"experiment": config.experiment, "date": self.date}
+            failed = {row.check for row in health if row.status == "fail"}
+            healthy = not failed - ({trigger_check.NAME} if deciding != TRIGGERED else set())
+            rows = make_rows(self.config, self.date, self.segments.by_name, self.findings, healthy=healthy)
+        experiment.tables.confirm()
+        key = {"experiment": self.config.experiment, "date": self.date}
         version = {"schema_version": SCHEMA_VERSION}
         return Scorecard(
             [row | key | version for row in rows],
             [key | asdict(row) | version for row in health],
-            [key | self._record(totals, sums) | version],
+            [key | self._record() | version],
             [key | row | version for row in designs],
         )
 
-    def _gather(self, unit: Unit, plans: Mapping[str, Plan], totals: Totals) -> tuple[ClusterSums, OutcomeChecks]:
-        experiment = self.experiment
+    def _measure(self) -> list[Health]:
+        """Read the outcomes, give the segments their sums, and check what was found on the way."""
+        experiment, tables = self.experiment, self.experiment.tables
+        with self._timed("totals"):
+            totals = experiment.totals(self.date)
+        with self._timed("sums"):
+            self.baselines = get_baselines(experiment, self.unit, totals)
+            sums, evidence, checks = self._gather_everyone(totals)
+        not_finite = [index for index, series in enumerate(evidence.series) if not series.finite]
+        contracts = totals.check(evidence.counts, evidence.matched_rows, not_finite)
+        contracts += self._check_predictions(evidence) if self.wants_predictions else []
+        self._note(totals, evidence)
+        with self._timed("segments"):
+            changes = self.segments.fill(self.date, sums, lambda *cohort: self._gather(totals, *cohort)[0])
+            if "current_edges" in tables:
+                source = tables["current_edges"]
+                changes.append(check_drift(source, self.config, self.date, experiment.profile, experiment.store))
+        with self._timed("checks"):
+            return [*self._check_outcomes(sums, evidence, checks), *changes, *contracts, *self._check_expectations()]
 
-        def gather(predictions: DataFrame | None) -> tuple[ClusterSums, OutcomeChecks]:
-            predicted = predictions is not None
-            checks = OutcomeChecks(unit, experiment.design.arms, experiment.exposure.features, predictions=predicted)
-            usable = [plan for plan in plans.values() if predicted or not plan.needs_predictions]
-            sums = ClusterSums(experiment, unit, [*checks.blocks, *(block for plan in usable for block in plan.blocks)])
-            sums.gather(totals, predictions)
-            return sums, checks
+    def _gather(
+        self, totals: Totals, exposure: Exposure, plans: Sequence[Plan], checks: OutcomeChecks | None = None
+    ) -> tuple[ClusterSums, Evidence]:
+        usable = [plan for plan in plans if self.predictions or not plan.needs_predictions]
+        blocks = [TOTAL, *(checks.blocks if checks else ()), *(block for plan in usable for block in plan.blocks)]
+        predictions = self.predictions if any(plan.needs_predictions for plan in usable) else None
+        sums = ClusterSums(self.experiment, exposure, self.unit, blocks)
+        return sums, sums.gather(totals, predictions.frame if predictions else None, self.baselines)
 
-        if any(plan.needs_predictions for plan in plans.values()):
+    def _gather_everyone(self, totals: Totals) -> tuple[ClusterSums, Evidence, OutcomeChecks]:
+        arms, exposure = self.experiment.design.arms, self.experiment.exposure
+
+        def gather() -> tuple[ClusterSums, Evidence, OutcomeChecks]:
+            checks = OutcomeChecks(self.unit, arms, exposure.features, predictions=self.predictions is not None)
+            return *self._gather(totals, exposure, list(self.plans.values()), checks), checks
+
+        if self.wants_predictions:
             try:
                 with spark_errors():
-                    self.predictions = read_predictions(experiment.tables["predictions"], self.config, self.date)
-                    return gather(self.predictions.frame)
+                    self.predictions = read_predictions(self.experiment.tables["predictions"], self.config, self.date)
+                    return gather()
             except NetabError as error:
                 # If another table was at fault, the second attempt fails too.
-                self.predictions, self.unpredicted = None, dict.fromkeys(self.series, str(error))
-        return gather(None)
+                self.predictions = None
+                self.findings.unpredicted = dict.fromkeys(self.series, str(error))
+        return gather()
 
-    def _watch(self, sums: ClusterSums) -> tuple[list[Health], list[Row]]:
-        """The checks against what is published, and the design to publish."""
+    def _note(self, totals: Totals, evidence: Evidence) -> None:
+        """Keep what the rows and the run's record need."""
+        self.findings.caps = totals.caps
+        self.findings.constant = {index for index, series in enumerate(evidence.series) if series.constant}
+        self.inputs["outcomes"] = totals.fingerprint
+        self.context["resumed_from"] = totals.resumed_from and str(totals.resumed_from)
+        if self.predictions:
+            self.inputs["predictions"] = self.experiment.tables["predictions"].quick_fingerprint()
+            self.context["predictions_checksum"] = evidence.predictions_checksum
+
+    def _watch(self) -> tuple[list[Health], list[Row]]:
+        """The checks against what is declared and what is published, and the design to publish."""
+        undeclared = watch.check_steps(self.experiment, self.date)
         if self.config.output is None:
-            return [], []
+            return [undeclared] if undeclared else [], []
         published = results_of(self.config, self.experiment.tables.spark).history()
-        health, designs = watch.check_design(self.experiment, published)
-        if self.predictions is None or self.predictions.dated:
-            return [health], designs
-        stale = watch.check_predictions(sums.predictions_checksum, self.date, self.config.start_date, published)
-        return [health, stale], designs
+        changed, designs = watch.check_design(self.experiment, published)
+        health = [undeclared or changed]
+        if self.predictions and not self.predictions.dated:
+            checksum = self.context["predictions_checksum"]
+            health.append(watch.check_predictions(checksum, self.date, self.config.start_date, published))
+        return health, designs
 
-    def _check_predictions(self, sums: ClusterSums) -> list[Health]:
-        for name, index in self.series.items():
-            faults = [
-                f"{fault} for {units:,} units" for fault, units in sums.series[index].prediction_faults.items() if units
-            ]
-            if faults:
-                self.unpredicted[name] = f"predictions: those of {name!r} are {' and '.join(faults)}"
-        explain = {"unusable_metrics": lambda: next(iter(self.unpredicted.values()))}
-        return enforce("predictions", {"unusable_metrics": len(self.unpredicted)}, explain)
+    def _check_predictions(self, evidence: Evidence) -> list[Health]:
+        unpredicted = self.findings.unpredicted
+        for name, series in zip(self.series, evidence.series, strict=True):
+            if faults := [f"{fault} for {n:,} units" for fault, n in series.prediction_faults.items() if n]:
+                unpredicted[name] = f"predictions: those of {name!r} are {' and '.join(faults)}"
+        explain = {"unusable_metrics": lambda: next(iter(unpredicted.values()))}
+        return enforce("predictions", {"unusable_metrics": len(unpredicted)}, explain)
 
     def _check_expectations(self) -> list[Health]:
-        health = []
+        health, start = [], self.config.start_date
+        firsts = {"outcomes": start, "triggers": start, "current_edges": start, "predictions": self.date}
         for name in dict.fromkeys(each.table for each in self.config.expectations):
             source = self.experiment.tables[name]
             table = source.open()
-            if name == "outcomes" or (name == "predictions" and table.has("date")):
-                first = self.config.start_date if name == "outcomes" else self.date
-                table = table.where(read_days(source, table, self.config.timezone).between(first, self.date))
+            if name in firsts and (table.has("date") or (name != "predictions" and table.has("timestamp"))):
+                table = table.where(source.days(table, self.config.timezone).between(firsts[name], self.date))
             health += check_expectations(table, [each for each in self.config.expectations if each.table == name])
         return health
 
     def _check_design(self) -> list[Health]:
-        counts, arms = self.experiment.counts(0), self.config.ordered_arms
-        everyone, used = counts["population"][0], self.estimators[self.primary].units
+        """`srm` is about everyone. Whether there is enough to decide on is about the segment that decides."""
+        counts, arms = self.experiment.counts(0), self.experiment.phase.arms
+        deciding = self._deciding if self._deciding.source else self.segments.by_name["all"]
+        everyone, used = counts["population"][0], deciding.plans[deciding.primary].estimator.units
         largest = max(self.experiment.exposure.census(0, level).get("largest", 0) for level in range(len(arms) + 1))
-        clean = [name for name, estimator in self.estimators.items() if estimator.units == "clean"]
+        clean = [name for name, plan in self.plans.items() if plan.estimator.units == "clean"]
         return [
             design_checks.srm(arms, [count.clusters for count in counts["arm"]], everyone.clusters),
-            design_checks.enough_clusters(list(arms), counts[used], self.primary),
-            design_checks.enough_interior(list(arms), counts["interior"], relied_on=used == "interior"),
+            design_checks.enough_clusters(list(arms), deciding.counts[used], deciding.primary),
+            design_checks.enough_interior(list(arms), deciding.counts["interior"], relied_on=used == "interior"),
             design_checks.largest_cluster(largest, everyone.units),
             *([design_checks.equal_chances(arms, clean, relied_on=used == "clean")] if clean else []),
         ]
 
-    def _check_outcomes(
-        self, sums: ClusterSums, checks: OutcomeChecks, totals: Totals, predicted: bool
-    ) -> list[Health]:
-        counts = self.experiment.counts(0)
+    def _check_outcomes(self, sums: ClusterSums, evidence: Evidence, checks: OutcomeChecks) -> list[Health]:
+        counts, findings = self.experiment.counts(0), self.findings
         sources = {name: sums.source(index, 0) for name, index in self.series.items()}
-        health = checks.run(sources, counts, adjusted=self.estimators[self.primary].adjusts_for_selection)
+        health = checks.run(sources, counts, adjusted=self.plans[self.primary].estimator.adjusts_for_selection)
         for name, index in self.series.items():
-            if not sums.series[index].constant:
-                health += checks.per_series(
-                    name, sources[name], counts, predicted=predicted and name not in self.unpredicted
-                )
-            if index in totals.caps:
-                cap = totals.caps[index]
+            if index not in findings.constant:
+                predicted = self.wants_predictions and name not in findings.unpredicted
+                health += checks.per_series(name, sources[name], counts, predicted=predicted)
+            health.append(outside_share(name, evidence.series[index].outside_share))
+            if (cap := findings.caps.get(index)) is not None:
                 health.append(Health("cap", "pass", cap, f"A unit's total of {name} is capped at {cap:,.6g}.", name))
         return health
 
-    def _rows(self, plans: Mapping[str, Plan], sums: ClusterSums, totals: Totals, *, healthy: bool) -> list[Row]:
-        config, arms = self.config, self.experiment.design.arms
-        rows: list[Row] = []
-        family: list[tuple[Row, Contrast | None]] = []
-        for metric, definition in config.metrics.items():
-            names = list(definition.series(metric))
-            indexes = [self.series[name] for name in names]
-            unpredicted = next((self.unpredicted[name] for name in names if name in self.unpredicted), None)
-            constant = all(sums.series[index].constant for index in indexes)
-            for number, segment in enumerate(self.experiment.exposure.segments):
-                sources, counts = ([sums.source(index, number) for index in indexes], self.experiment.counts(number))
-                for estimator, plan in plans.items():
-                    usable = replace(plan, failure=unpredicted) if plan.needs_predictions else plan
-                    for arm, comparison in zip(arms[1:], compare(usable, sources, counts, arms), strict=True):
-                        comparison = _without_interval(comparison) if constant else comparison
-                        row = make_row(comparison, config.decision.alpha, self.look_share)
-                        row |= {"metric": metric, "segment": segment, "estimator": estimator, "arm": arm}
-                        row |= {
-                            "control": config.control,
-                            "cap": totals.caps.get(indexes[0]),
-                            "is_primary": estimator == self.primary,
-                        }
-                        rows.append(row)
-                        if estimator == self.primary and number == 0:
-                            family.append((row, comparison.contrast))
-        add_verdicts(family, config, self.look_share, healthy=healthy)
-        return rows
-
-    def _record(self, totals: Totals, sums: ClusterSums) -> Row:
-        config, tables = self.config, self.experiment.tables
-        inputs = self.experiment.exposure.inputs | {"outcomes": totals.fingerprint}
-        if self.predictions:
-            inputs["predictions"] = from_metadata(tables["predictions"])
-        context = {
+    def _record(self) -> Row:
+        config, profile, phase = self.config, self.experiment.profile, self.experiment.phase
+        context = self.context | {
             "decision": config.decision.model_dump(),
             "metrics": {
                 name: metric.model_dump(include={"direction", "guardrail"}) for name, metric in config.metrics.items()
             },
-            "resumed_from": totals.resumed_from and totals.resumed_from.isoformat(),
-            "predictions_checksum": sums.predictions_checksum if self.predictions else None,
-            "units": self.experiment.profile.units,
-            "interior_units": sum(self.experiment.profile.degrees(interior=True).values()),
+            "phase": {"from": str(phase.start), "first_scored": str(phase.first_scored), "arms": phase.arms},
+            "units": profile.units,
+            "interior_units": sum(profile.degrees(interior=True).values()),
         }
         return {
             "run_id": uuid.uuid4().hex,
             "run_at": dt.datetime.now(dt.timezone.utc).isoformat(timespec="seconds"),
             "package_version": VERSION,
             "config_hash": digest(config.model_dump(mode="json")),
-            "inputs": json.dumps(inputs),
+            "inputs": json.dumps(self.inputs),
             "timings": json.dumps(self.timings),
             "context": json.dumps(context),
         }
-
-
-def _without_interval(comparison: Comparison) -> Comparison:
-    if comparison.effect is None:
-        return comparison
-    return replace(comparison, contrast=None, reason="no interval: the metric is the same for every unit")

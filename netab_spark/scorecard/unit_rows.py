@@ -34,7 +34,7 @@ def unit_sql(exposure: Exposure, design: Design) -> list[str]:
 def with_metrics(units: DataFrame, rows: int, totals: DataFrame, predictions: DataFrame | None) -> DataFrame:
     """Joins the totals and the predictions to these `rows` of units. Ids outside the population have no `segment`."""
     if predictions is not None:
-        units = join_ids(units, predictions, "unit_id", "left")
+        units = join_ids(hashed(units, rows), predictions, "unit_id", "left")
     return join_ids(hashed(units, rows), totals, "unit_id", "full")
 
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from netab_spark.graph.groups import group_count
 from netab_spark.graph.memory import MemoryGraph, quartiles
 from netab_spark.inference.baseline import SAMPLE, fit_baseline, formulas, unit_formulas
-from netab_spark.inference.compare import Comparison, Count, Plan, compare
+from netab_spark.inference.compare import Comparison, Count, Counts, Plan, compare
 from netab_spark.inference.sums import Source
 from netab_spark.inference.terms import Array, Products, Reach, Term
 from netab_spark.inference.unit import Design, describe_unit
@@ -27,12 +27,13 @@ def make_design(graph: MemoryGraph, arms: Mapping[str, float], *, hops: int = 1,
         hops=hops,
         covariates=covariates,
         degree_quartiles=quartiles(*np.unique(graph.degree, return_counts=True)),
+        has_isolated=not graph.degree.all(),
     )
 
 
 class Draw:
     def __init__(self, graph: MemoryGraph, design: Design, cluster_level: Array) -> None:
-        self.graph, self.design = graph, design
+        self.graph, self.design, self.cluster_level = graph, design, cluster_level
         self.level = cluster_level[graph.cluster]
         """Each unit's arm, or the number of arms if it has none."""
         self.columns = graph.exposure(cluster_level, design.chances, design.levels, design.hops)
@@ -41,15 +42,20 @@ class Draw:
         self._order = np.argsort(cell, kind="stable")
         self._cell = cell[self._order]
         self._cells, self._starts = np.unique(self._cell, return_index=True)
+        self.counts = self.counts_among(np.full(graph.size, True))
 
-        def count(members: Array) -> Count:
+    def counts_among(self, segment: Array) -> Counts:
+        graph, design = self.graph, self.design
+
+        def count(flag: Array) -> Count:
+            members = flag & segment
             clusters = np.flatnonzero(np.bincount(graph.cluster[members]))
             return Count(int(members.sum()), len(clusters), len(np.unique(clusters % self._groups)))
 
         sets = {"arm": True, "clean": self.columns["clean"] > 0, "interior": graph.interior}
         arms = range(len(design.arms))
-        self.counts = {name: [count(flag & (self.level == arm)) for arm in arms] for name, flag in sets.items()}
-        self.counts["population"] = [Count(graph.size, graph.clusters, self._groups) for _ in arms]
+        counts = {name: [count(flag & (self.level == arm)) for arm in arms] for name, flag in sets.items()}
+        return counts | {"population": [count(segment)] * len(arms)}
 
     @classmethod
     def random(cls, graph: MemoryGraph, design: Design, rng: np.random.Generator) -> Draw:

@@ -7,22 +7,27 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netab_spark.config.model import Config
 from netab_spark.errors import ConfigError, InputError
 from netab_spark.experiment import Experiment
-from netab_spark.graph.collect import align, collect_graph
+from netab_spark.graph.collect import MAX_EDGE_ROWS, Collected, align, collect_graph
 from netab_spark.graph.covariates import read_covariates
 from netab_spark.graph.memory import Array, MemoryGraph
+from netab_spark.graph.profile import Profile
+from netab_spark.graph.sample import collect_sample, sampled_units
+from netab_spark.outcomes.cells import OutcomeTable
 from netab_spark.outcomes.rows import OutcomeRows
 from netab_spark.outcomes.totals import finish, get_totals
-from netab_spark.tables.frames import to_arrow
+from netab_spark.tables.frames import join_ids, to_arrow
 
 log = logging.getLogger(__name__)
 
 DEFAULT_DAYS = 14
 MAX_CELLS = 200_000_000
+SAMPLE_UNITS = 200_000
 
 
 @dataclass(frozen=True)
@@ -34,12 +39,15 @@ class History:
     looks: list[dict[str, Array]]
     """For each day, every unit's `y<i>` so far, and its `pre<i>`."""
     covariates: dict[str, Array]
+    sample_share: float = 1.0
+    """The share of the population's units that `graph` has."""
 
 
-def read_history(experiment: Experiment, days: int | None) -> History:
+def read_history(experiment: Experiment, days: int | None, sample: float | None = None) -> History:
+    """`sample` is the share of the clusters to use; by default all, if they fit in memory."""
     config, tables, store = experiment.config, experiment.tables, experiment.store
     last = config.start_date - dt.timedelta(1)
-    outcomes = OutcomeRows(tables["outcomes"], config, pre_days=0, whole=True)
+    outcomes = OutcomeTable(tables["outcomes"], list(config.series.items()), config.timezone, None)
     earliest, latest = outcomes.days.extent(outcomes.table, before=config.start_date)
     if earliest is None or latest is None:
         raise InputError(f"outcomes: there are no rows before start_date, {config.start_date}, to plan from")
@@ -54,17 +62,16 @@ def read_history(experiment: Experiment, days: int | None) -> History:
             "only %d days are left for the pre-experiment value, so amii_reg will do better than shown", pre_days
         )
     log.info("using the %d days through %s", days, last)
-    stand_in = config.model_copy(update={"start_date": last - dt.timedelta(days - 1), "end_date": last})
-    rows = OutcomeRows(tables["outcomes"], stand_in, pre_days=pre_days)
+    stand_in = config.model_copy(update={"start_date": last - dt.timedelta(days - 1), "end_date": last, "phases": []})
+    rows = OutcomeRows.read(tables["outcomes"], stand_in, pre_days, stand_in.start_date)
 
-    collected = collect_graph(tables, "a power or A/A analysis")
-    if collected.graph.size * days * len(rows.series) > MAX_CELLS:
-        raise ConfigError(f"--days: units times days times metrics may be at most {MAX_CELLS:,}")
+    sample = sample or _share_that_fits(experiment.profile, days * len(rows.series))
+    collected, chosen = _collect(experiment, sample)
     population = experiment.profile.frame.select("unit_id")
     totals = get_totals(rows, last, population, store)
     totals.check_alone(population)
     indexes = range(len(rows.series))
-    by_day = rows.values(rows.first, last).groupBy(
+    by_day = join_ids(rows.values(last), chosen, "unit_id", "semi").groupBy(
         "unit_id", F.greatest(F.col("day") - pre_days, F.lit(-1)).alias("look")
     )
     table = to_arrow(by_day.agg(*(F.sum(f"v{index}").alias(f"y{index}") for index in indexes)))
@@ -82,4 +89,34 @@ def read_history(experiment: Experiment, days: int | None) -> History:
         running = {name: running[name] + values for name, values in day_sums(look).items()}
         looks.append(finished("y", running) | pre)
     covariates = read_covariates(config, tables, population, store).frame.drop("segments")
-    return History(stand_in, collected.graph, looks, align(to_arrow(covariates), collected.unit_ids))
+    traits = align(to_arrow(join_ids(covariates, chosen, "unit_id", "semi")), collected.unit_ids)
+    share = collected.graph.size / experiment.profile.units
+    return History(_one_hop(stand_in) if sample else stand_in, collected.graph, looks, traits, share)
+
+
+def _share_that_fits(profile: Profile, cells_per_unit: int) -> float | None:
+    """None if the whole graph does."""
+    counts = profile.stored.facts["edges"]
+    edge_rows = sum(counts.get(name, 0) for name in ("edges", "dangling", "repeated", "reversed"))
+    if edge_rows <= MAX_EDGE_ROWS and profile.units * cells_per_unit <= MAX_CELLS:
+        return None
+    return min(min(SAMPLE_UNITS, MAX_CELLS / cells_per_unit) / profile.units, 1.0)
+
+
+def _collect(experiment: Experiment, sample: float | None) -> tuple[Collected, DataFrame]:
+    """The graph, and its units in Spark."""
+    profile = experiment.profile
+    if sample is None:
+        return collect_graph(experiment.tables, "a power or A/A analysis", profile.ties), profile.frame.select(
+            "unit_id"
+        )
+    units = sampled_units(profile, sample)
+    collected = collect_sample(units)
+    log.info("drawing on a sample: %s of the %s units", f"{collected.graph.size:,}", f"{profile.units:,}")
+    return collected, units.select("unit_id")
+
+
+def _one_hop(config: Config) -> Config:
+    if config.network.hops > 1:
+        log.warning("a sample shows amii_reg with `hops: 1`; with 2 it will be noisier than shown")
+    return config.model_copy(update={"network": config.network.model_copy(update={"hops": 1})})

@@ -40,6 +40,7 @@ class Cell:
     """The half-widths of the last day's single-look and sequential intervals; NaN if it has none."""
     misses: list[tuple[bool, bool, bool]] = field(default_factory=list)
     """Whether an interval missed the truth, in the order of RATES."""
+    _looks: list[tuple[Array, Array]] = field(default_factory=list)
 
     def add(self, looks: Sequence[Comparison], truths: Sequence[float], config: Config) -> None:
         """`looks` are the last days of the experiment, in order."""
@@ -48,17 +49,26 @@ class Cell:
         self.reason = last.reason or self.reason
         if last.effect is None or last.control_mean is None:
             return
-        margins, errors = np.full((len(looks), 2), np.nan), np.zeros(len(looks))
+        margins, errors = np.full((len(looks), 2), np.nan), np.full(len(looks), np.nan)
         for place, (look, truth) in enumerate(zip(looks, truths, strict=True)):
             if look.contrast:
                 share = look_share(days - len(looks) + 1 + place, days, config.decision.schedule)
                 margins[place] = look.contrast.margin(alpha), look.contrast.margin(alpha * share)
-                errors[place] = look.contrast.effect - truth
-        missed = np.abs(errors)[:, None] > margins
-        self.errors.append(last.effect - self.truth)
+            if look.effect is not None:
+                errors[place] = look.effect - truth
         self.control_means.append(last.control_mean)
-        self.margins.append((margins[-1, 0], margins[-1, 1]))
-        self.misses.append((bool(missed[-1, 0]), bool(missed[:, 0].any()), bool(missed[:, 1].any())))
+        self._looks.append((errors, margins))
+
+    def finish(self, sample_share: float, *, keep_bias: bool) -> None:
+        """On a sample, noise shrinks to that of all the clusters. The bias from an effect would not shrink."""
+        shrink, so_far = sample_share**0.5, [errors for errors, _ in self._looks]
+        bias = np.ma.masked_invalid(so_far).mean(axis=0).filled(0) if keep_bias and so_far else 0
+        for own_errors, own_margins in self._looks:
+            errors, margins = own_errors * shrink + bias * (1 - shrink), own_margins * shrink
+            missed = np.abs(errors)[:, None] > margins
+            self.errors.append(float(errors[-1]))
+            self.margins.append((margins[-1, 0], margins[-1, 1]))
+            self.misses.append((bool(missed[-1, 0]), bool(missed[:, 0].any()), bool(missed[:, 1].any())))
 
     @property
     def with_interval(self) -> Array:
@@ -103,6 +113,7 @@ class Redrawn:
     config: Config
     cells: dict[tuple[str, str, float], Cell]
     """By metric, estimator and treated share."""
+    sample_share: float
 
     def detectable_effects(self, power: float) -> list[Row]:
         return [head | cell.detectable_effect(power) | tail for head, cell, tail in self._rows()]
@@ -115,7 +126,8 @@ class Redrawn:
         for key in sorted(self.cells, key=lambda key: order[key[0]]):
             cell = self.cells[key]
             reps = int(cell.with_interval.sum())
-            tail = {"days": self.config.planned_days, "reps": reps, "reason": None if reps else cell.reason}
+            tail: Row = {"days": self.config.planned_days, "reps": reps, "reason": None if reps else cell.reason}
+            tail |= {"sample_share": self.sample_share} if self.sample_share < 1 else {}
             yield dict(zip(("metric", "estimator", "p"), key, strict=True)), cell, cell.accuracy() | tail
 
 
@@ -128,7 +140,7 @@ def redraw(
     looks = [history.looks[day - 1] for day in days]
     places = {name: index for index, name in enumerate(config.series)}
     parts = {metric: [places[name] for name in each.series(metric)] for metric, each in config.metrics.items()}
-    at_launch = planted.lift(graph, np.ones(graph.size))
+    at_launch = planted.lift(graph, np.ones(graph.clusters))
     truths = {metric: [_truth(look, parts[metric], planted, at_launch) for look in looks] for metric in parts}
     cells: dict[tuple[str, str, float], Cell] = {}
     for p in shares:
@@ -138,7 +150,7 @@ def redraw(
         plans = {name: make_plan(each, unit) for name, each in load_estimators(config.network.estimators).items()}
         for rep in track(range(reps), f"p = {p}"):
             draw = Draw.random(graph, design, np.random.default_rng([seed, rep]))
-            effect = partial(planted.added, lift=planted.lift(graph, draw.level * 1.0))
+            effect = partial(planted.added, lift=planted.lift(graph, draw.cluster_level * 1.0))
             for metric, indexes in parts.items():
                 results: dict[str, list[Comparison]] = {name: [] for name in plans if not plans[name].needs_predictions}
                 for day in days:
@@ -153,7 +165,9 @@ def redraw(
                         cell.add(results[name], truths[metric], config)
                     else:
                         cell.reason = "exported predictions belong to one assignment; see amii_reg"
-    return Redrawn(config, cells)
+    for cell in cells.values():
+        cell.finish(history.sample_share, keep_bias=bool(planted.direct or planted.spillover))
+    return Redrawn(config, cells, history.sample_share)
 
 
 def _source(draw: Draw, history: History, day: int, index: int, effect: Callable[[Array], Array]) -> Source:

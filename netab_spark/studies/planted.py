@@ -20,7 +20,8 @@ class Planted:
     share_of: Literal["own", "mean"] = "own"
 
     def lift(self, graph: MemoryGraph, treated: Array) -> Array:
-        return self.direct * treated + self.spillover * graph.neighbour_mean(treated)
+        """`treated` is 0 or 1 for each cluster."""
+        return self.direct * treated[graph.cluster] + self.spillover * graph.treated_share(treated)
 
     def added(self, y: Array, lift: Array) -> Array:
         return np.asarray(lift * (y if self.share_of == "own" else y.mean()))

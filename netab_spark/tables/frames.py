@@ -14,6 +14,8 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from netab_spark.errors import InputError
+from netab_spark.packages import missing_package
+from netab_spark.session import is_connect
 from netab_spark.tables.reading import limits
 
 BROADCAST_BYTES = 64 * 2**20
@@ -27,6 +29,7 @@ _DATA_ERRORS = re.compile(
     r"|CANNOT_PARSE_TIMESTAMP|INVALID_ARRAY_INDEX|MALFORMED_RECORD|INVALID_PARTITION_VALUE|NUMERIC_VALUE_OUT|PARQUET_TYPE|INVALID_PARAMETER_VALUE)[^\n]*"
     r"|Parquet column cannot be converted[^\n]*|Encountered error while reading file[^\n]*)"
 )
+_STORAGE_ERRORS = re.compile(r"(UnknownStore|AccessDenied|NoAuthWithAWS|AccessControl)Exception: [^\n]*")
 
 
 def quote(name: str) -> str:
@@ -38,6 +41,15 @@ def quote_table(name: str) -> str:
     """`db.name` with each part quoted. Parts that are in backticks already may contain dots."""
     parts = re.findall(r"`((?:[^`]|``)+)`(?=\.|$)|([^.]+)", name)
     return ".".join(quote(quoted.replace("``", "`") or plain) for quoted, plain in parts)
+
+
+def refresh(spark: SparkSession, table: str) -> None:
+    """Spark remembers a table's files for as long as the session lives. Serverless Spark does not, and forbids this."""
+    try:
+        spark.catalog.refreshTable(table)
+    except PySparkException as error:
+        if not (is_connect(spark) and "NOT_SUPPORTED" in str(error)):
+            raise
 
 
 def refuse(*message: Column | str) -> Column:
@@ -62,8 +74,10 @@ def spark_errors() -> Iterator[None]:
     try:
         yield
     except (PySparkException, Py4JJavaError) as error:
-        if refusal := marked_refusal(str(error)):
+        if refusal := marked_refusal(str(error)) or missing_package(str(error)):
             raise refusal from None
+        if found := _STORAGE_ERRORS.search(str(error)):
+            raise InputError(f"Spark could not use the storage: {found[0][:600]}") from None
         if found := _DATA_ERRORS.search(str(error)):
             raise InputError(f"Spark could not read a table or evaluate the config's SQL: {found[1][:600]}") from None
         raise
@@ -104,9 +118,9 @@ def hashed(frame: DataFrame, rows: int) -> DataFrame:
     return frame.hint("shuffle_hash") if partitions.isdigit() and rows / int(partitions) <= HASH_JOIN_ROWS else frame
 
 
-def sampled(units: DataFrame, share: float, seed: int = 0) -> DataFrame:
-    """About this share of the units, by a hash that neither row order nor the ids' stored type can change."""
-    return units.where(F.pmod(F.xxhash64(F.col("unit_id").cast("string"), F.lit(seed)), F.lit(2**30)) < share * 2**30)
+def sampled(units: DataFrame, share: float, seed: int = 0, key: str = "unit_id") -> DataFrame:
+    """About this share of the ids, by a hash that neither row order nor the ids' stored type can change."""
+    return units.where(F.pmod(F.xxhash64(F.col(key).cast("string"), F.lit(seed)), F.lit(2**30)) < share * 2**30)
 
 
 def index_in(choices: Sequence[str], text: Column) -> Column:

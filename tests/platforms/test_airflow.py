@@ -10,19 +10,24 @@ from tests.support.processes import SPARK_BIN, environment, new_environment, run
 pytestmark = pytest.mark.platform
 
 
-def test_airflow_loads_the_dag_and_its_task_publishes_yesterday(tmp_path):
+def test_a_manual_run_before_nine_publishes_yesterday_and_finds_its_py_files(tmp_path, wheel):
     airflow = new_environment(tmp_path / "env", "apache-airflow>=3,<4").with_name("airflow")
-    lab, dags = Lab(tmp_path / "my experiments"), tmp_path / "airflow/dags"
+    lab, dags, home = Lab(tmp_path / "my experiments"), tmp_path / "airflow/dags", tmp_path / "netab"
     dags.mkdir(parents=True)
     shutil.copy(ROOT / "jobs/airflow_dag.py", dags)
+    shutil.copytree(ROOT / "jobs", home / "jobs")
+    shutil.copy(wheel, home / "netab.zip")
+    options = "--master local[2] --conf spark.sql.shuffle.partitions=1 --py-files netab.zip"
     env = environment(
         AIRFLOW_HOME=dags.parent,
         AIRFLOW__CORE__LOAD_EXAMPLES="false",
-        NETAB_SUBMIT=f"{SPARK_BIN / 'spark-submit'} --master local[2] --conf spark.sql.shuffle.partitions=1",
-        NETAB_JOBS=ROOT / "jobs",
+        # As in Airflow 2: this run's data interval ends at 09:00 on the day before.
+        AIRFLOW__SCHEDULER__CREATE_CRON_DATA_INTERVALS="true",
+        NETAB_SUBMIT=f"{SPARK_BIN / 'spark-submit'} {options}",
+        NETAB_JOBS=home / "jobs",
         NETAB_CONFIGS=lab.path.parent,
     )
-    for command in ("db migrate", "dags test netab_scorecard 2026-03-02T09:00:00+00:00"):
+    for command in ("db migrate", "dags test netab_scorecard 2026-03-02T07:00:00+00:00"):
         result = run(airflow, *command.split(), cwd=tmp_path, env=env)
         assert result.status == 0, result.out[-3000:] + result.err
     row = one(netab("results", lab.path).rows, estimator="mii")

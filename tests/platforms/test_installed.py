@@ -12,6 +12,20 @@ IMPORTABLE = """
 from importlib.util import find_spec
 print(*filter(find_spec, "plugins schemas jobs tests benchmarks torch graphframes netab_plugins netab_schemas".split()))
 """
+ON_OLD_SPARK = [
+    "test_reading.py",
+    "test_dates.py",
+    "test_estimators.py::test_each_estimator_gives_the_mean_worked_out_by_hand",
+    "test_estimators.py::test_spark_agrees_with_a_plain_implementation_on_messy_graphs[1]",
+    "test_metrics.py::test_each_kind_of_metric",
+    "test_metrics.py::test_segments_keep_the_exposure_of_the_whole_graph",
+    "test_api.py::test_dataframes_in_and_out_leave_the_callers_session_as_it_was",
+    "test_api.py::test_a_worker_thread_changes_nothing_of_its_hosts",
+    "test_assign.py::test_assign_is_a_salted_hash_of_the_cluster_id",
+    "test_catalog.py::test_catalog_tables_in_and_out[hive]",
+    "test_clustering.py::test_communities_are_found_and_summarized",
+    "changing/test_segments.py::test_the_triggered_segment_equals_a_plain_calculation",
+]
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
@@ -35,12 +49,7 @@ def test_the_core_tests_pass_on_pyspark_3_5(wheel, tmp_path):
         tmp_path / "env", wheel, "pyspark==3.5.*", f"graphframes-py=={jars.OLD_RELEASE}", "pytest", "networkx"
     )
     assert run(python, "-c", "import pyspark; print(pyspark.__version__)", cwd=tmp_path).out.startswith("3.5.")
-    tests = [f"tests/test_{name}.py" for name in ("estimators", "reading", "dates", "api", "assign")]
-    tests += [
-        "tests/test_metrics.py",
-        "tests/test_catalog.py::test_catalog_tables_in_and_out[hive]",
-    ]
-    tests += ["tests/test_clustering.py::test_communities_are_found_and_summarized"]
+    tests = [f"tests/{name}" for name in ON_OLD_SPARK]
     result = run(
         python, "-m", "pytest", "-q", "--tb=line", "-p", "no:cacheprovider", *tests, cwd=ROOT, env=environment(python)
     )

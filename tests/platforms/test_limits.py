@@ -27,12 +27,12 @@ from netab_spark import NetabError
 from netab_spark.config.tables import TableSpec
 from netab_spark.session import get_session
 from netab_spark.tables.frames import spark_errors
-from netab_spark.tables.reader import Source
+from netab_spark.tables.sources.find import find_source
 
 for path in sys.argv[1:]:
     try:
         with spark_errors():
-            print("read", Source(get_session(), "outcomes", TableSpec(path=path)).open().frame.count())
+            print("read", find_source(get_session(), "outcomes", TableSpec(path=path)).open().frame.count())
     except NetabError as error:
         print(error)
 """

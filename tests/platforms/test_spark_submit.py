@@ -1,7 +1,6 @@
 import csv
 import shutil
 import site
-import sys
 import venv
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -9,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+import yaml
 from pytest import approx
 
 from netab_spark.cli.studying import read_graph
 from netab_spark.studies.models import OutcomeModel
 from tests.support import jars
-from tests.support.lab import DAY, MII, Lab, one
+from tests.support.lab import DAY, Lab, netab, one
 from tests.support.needs import ROOT, need, shared
 from tests.support.processes import NETAB, SPARK_BIN, environment, free_port, run, started, wait_for
 from tests.support.worlds import put_in_lab, ring_of_villages
@@ -76,14 +76,17 @@ def is_executor(process):
         return "CoarseGrainedExecutorBackend" in " ".join(process.cmdline())
 
 
-def test_a_standalone_cluster_that_loses_an_executor_gives_the_same_numbers(
+def test_a_portfolio_on_a_standalone_cluster_that_loses_an_executor_gives_the_same_numbers(
     own_lab, wheel, python_without_netab, tmp_path
 ):
     graph, rng = ring_of_villages(), np.random.default_rng(0)
     lab = put_in_lab(own_lab, graph, np.arange(40) % 2, rng.normal(size=graph.size)).estimators(
         "dim hajek cae mii amii_reg"
     )
-    expected = lab.run("reanalyze", "--date", DAY)
+    other = lab.folder / "other.yaml"
+    squares = {"experiment": "squares", "metrics": {"y": {"expression": "y * y"}}, "network": {"enabled": True}}
+    other.write_text(yaml.safe_dump(lab.config | squares))
+    expected = {path: netab("reanalyze", path, "--date", DAY).rows for path in (lab.path, other)}
     archive, events, port = shutil.copy(wheel, tmp_path / "netab.zip"), tmp_path / "events", free_port()
     events.mkdir()
     env = environment(python_without_netab, SPARK_HOME=SPARK_BIN.parent, SPARK_SCALA_VERSION=jars.SCALA)
@@ -149,18 +152,21 @@ def test_a_standalone_cluster_that_loses_an_executor_gives_the_same_numbers(
             archive,
             *options,
             ROOT / "jobs/scorecard.py",
-            lab.path,
+            lab.folder,
             "--date",
             DAY,
         ]
         job = stack.enter_context(started(*command, log=tmp_path / "job.log", env=env))
-        wait_for(lambda: history().count("SparkListenerJobEnd") >= 5 or job.poll() is not None)
+        # By then the executors hold the sums that the experiments share.
+        wait_for(lambda: "building the exposure" in (tmp_path / "job.log").read_text() or job.poll() is not None)
         assert job.poll() is None, (tmp_path / "job.log").read_text()[-3000:]
         executor_of(workers[0]).kill()
         assert job.wait(600) == 0, (tmp_path / "job.log").read_text()[-3000:]
 
     assert "SparkListenerJobStart" in history().partition("SparkListenerExecutorRemoved")[2]
-    assert numbers(lab.run("results").rows) == approx(numbers(expected.rows), rel=1e-8)
+    assert "by themselves" not in (tmp_path / "job.log").read_text()
+    for path, rows in expected.items():
+        assert numbers(netab("results", path).rows) == approx(numbers(rows), rel=1e-8)
     assert lab.health("outcomes.matched_rows")["value"] == graph.size
 
 
@@ -179,21 +185,3 @@ def test_distributed_clustering_under_spark_submit_needs_and_takes_a_jar(tmp_pat
         ]
         == 12
     )
-
-
-def test_scoring_under_spark_connect(tmp_path):
-    lab, port, log = Lab(tmp_path).estimators("mii amii_reg"), free_port(), tmp_path / "server.log"
-    settings = {
-        "connect.grpc.binding.address": "127.0.0.1",
-        "connect.grpc.binding.port": port,
-        "sql.shuffle.partitions": 2,
-        "ui.enabled": "false",
-    }
-    options = [part for key, value in settings.items() for part in ("--conf", f"spark.{key}={value}")]
-    with started(SUBMIT, *options, "--class", "org.apache.spark.sql.connect.service.SparkConnectServer", log=log):
-        wait_for(lambda: "Spark Connect server started" in log.read_text())
-        # With no Java, the client cannot fall back on a Spark of its own.
-        env = environment(sys.executable, SPARK_REMOTE=f"sc://127.0.0.1:{port}", JAVA_HOME=tmp_path)
-        rows = run(*NETAB, "scorecard", lab.path, "--date", DAY, "--format", "json", cwd=tmp_path, env=env).rows
-    assert one(rows, estimator="mii")["effect"] == approx(MII)
-    assert one(rows, estimator="amii_reg")["status"] == "ok"

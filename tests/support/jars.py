@@ -1,9 +1,12 @@
 """The jars that the tests use. Run as a module, it lists those that Maven has yet to fetch."""
 
+import os
+
 import pyspark
 
-from netab_spark.clustering.jar import artifacts, build_of, in_local_maven
+from netab_spark.clustering.jar import artifacts, build_of
 from netab_spark.extras import has_extra
+from netab_spark.packages import coordinates, in_local_maven
 
 SPARK = ".".join(pyspark.__version__.split(".")[:2])
 SCALA = "2.12" if SPARK == "3.5" else "2.13"
@@ -11,12 +14,20 @@ GRAPHFRAMES = artifacts(build_of(SPARK, SCALA)) if has_extra("graphframes") else
 OLD_RELEASE = "0.11.0"
 """The GraphFrames release that the PySpark 3.5 test installs."""
 OLD_GRAPHFRAMES = [f"io.graphframes:{name}-spark3_2.12:{OLD_RELEASE}" for name in ("graphframes", "graphframes-graphx")]
-ICEBERG = f"org.apache.iceberg:iceberg-spark-runtime-{SPARK}_{SCALA}:1.11.0"
+(ICEBERG,) = coordinates("iceberg")
+DELTA, S3 = coordinates("delta"), coordinates("s3")
+SQLITE = "org.xerial:sqlite-jdbc:3.46.1.3"
+"""For an Iceberg catalog whose namespaces have no location."""
+IN_SESSION = [ICEBERG, *DELTA, *S3, SQLITE]
 
 
-def present(*coordinates):
-    return all(in_local_maven(each).is_file() for each in coordinates)
+def present(*wanted):
+    return all(in_local_maven(each).is_file() for each in wanted)
+
+
+def class_path(*wanted):
+    return os.pathsep.join(str(in_local_maven(each)) for each in wanted if present(each))
 
 
 if __name__ == "__main__":
-    print(*(each for each in (*GRAPHFRAMES, *OLD_GRAPHFRAMES, ICEBERG) if not present(each)))
+    print(*(each for each in (*GRAPHFRAMES, *OLD_GRAPHFRAMES, *IN_SESSION) if not present(each)))

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pyspark
 
+from netab_spark.session import SMALL_JVM
 from tests.support.lab import Run
 
 SPARK_BIN = Path(pyspark.__file__).parent / "bin"
@@ -19,6 +20,7 @@ def environment(python=sys.executable, **more):
     own = {
         "PYSPARK_PYTHON": python,
         "PYSPARK_DRIVER_PYTHON": python,
+        "JAVA_TOOL_OPTIONS": " ".join([*SMALL_JVM, os.environ.get("JAVA_TOOL_OPTIONS", "")]),
         "PATH": f"{Path(python).parent}:{os.environ['PATH']}",
     }
     inherited = {key: value for key, value in os.environ.items() if key not in ("PYTHONPATH", "SPARK_HOME")}

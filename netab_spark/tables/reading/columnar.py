@@ -10,7 +10,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, DataFrameReader
 from pyspark.sql import functions as F
 
-from netab_spark.tables.files import FileInfo, Files, literal
+from netab_spark.tables.filesystems import FileInfo, Files, literal
 from netab_spark.tables.frames import quote
 from netab_spark.tables.reading.folder import Folder
 

@@ -14,7 +14,7 @@ from netab_spark.tables.reading import limits
 from netab_spark.tables.reading.dialect import HEAD_BYTES, Dialect, decode, sniff
 from netab_spark.tables.reading.edge_lists import EdgeList, read_edge_list, sniff_edge_list
 from netab_spark.tables.reading.folder import Folder
-from netab_spark.tables.table import DECIMAL
+from netab_spark.tables.reading.table import DECIMAL
 
 BROKEN = "_netab_broken"
 SPLIT_ABOVE = 128 * 2**20

@@ -12,11 +12,11 @@ from pyspark.sql import functions as F
 
 from netab_spark.config.tables import TableSpec
 from netab_spark.errors import InputError
-from netab_spark.tables.files import literal
+from netab_spark.tables.filesystems import literal
 from netab_spark.tables.frames import refuse
 from netab_spark.tables.reading.dialect import HEAD_BYTES, SAMPLE_ROWS, TITLE_LINES, decode
 from netab_spark.tables.reading.folder import Folder
-from netab_spark.tables.table import DECIMAL
+from netab_spark.tables.reading.table import DECIMAL
 
 SPACES = r"[ \t]+"
 _NUMBER = re.compile(r"-?\d+(\.\d+)?([eE]\+?\d+)?")

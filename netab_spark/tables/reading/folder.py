@@ -14,7 +14,7 @@ from pyspark.sql import types as T
 
 from netab_spark.config.tables import TableSpec
 from netab_spark.errors import InputError
-from netab_spark.tables.files import FileInfo, Files, files_for, literal
+from netab_spark.tables.filesystems import FileInfo, Files, files_for, literal
 
 FROM_FOLDER = "netab.folder"
 """Marks, in a column's metadata, that its values are the names of folders."""
@@ -31,8 +31,8 @@ class Folder:
     name: str
     spec: TableSpec
     files: Sequence[FileInfo]
-    has_markers: bool = False
-    """Whether there are empty files too, which are not data."""
+    has_others: bool = False
+    """Whether Spark might list more than these, such as empty files."""
 
     @property
     def root(self) -> str:
@@ -63,7 +63,7 @@ class Folder:
         own = {name.strip().lower() for name in schema.names}
         added = [field for field in self.partitions if field.name.lower() not in own]
         # Spark lists one folder much faster than many files.
-        listed = [literal(path) for path in ([self.root] if whole and not self.has_markers else paths)]
+        listed = [literal(path) for path in ([self.root] if whole and not self.has_others else paths)]
         if added and added == self.partitions:
             frame = reader.option("basePath", self.root).schema(T.StructType([*schema, *added])).load(listed)
             for field in added:

@@ -10,11 +10,11 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from netab_spark.errors import InputError
-from netab_spark.tables.files import literal
+from netab_spark.tables.filesystems import literal
 from netab_spark.tables.reading import limits
 from netab_spark.tables.reading.dialect import HEAD_BYTES, decode
 from netab_spark.tables.reading.folder import Folder
-from netab_spark.tables.table import DECIMAL
+from netab_spark.tables.reading.table import DECIMAL
 
 
 def read_json_lines(folder: Folder) -> dict[str, DataFrame]:

@@ -21,7 +21,7 @@ from netab_spark.errors import ConfigError, first_line
 from netab_spark.tables.frames import analyzed_plan, quote
 from netab_spark.tables.reading.cells import FALSE, TRUE
 from netab_spark.tables.reading.kinds import Kind
-from netab_spark.tables.table import Field, Table
+from netab_spark.tables.reading.table import Field, Table
 
 MAX_ATTEMPTS = 100
 Choice = dict[Field, Kind]

@@ -5,12 +5,12 @@ from __future__ import annotations
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from importlib.resources import files
 from typing import Any
 
 from netab_spark.errors import InputError
-from netab_spark.tables.great import validate_numbers
+from netab_spark.tables.contracts.great import validate_numbers
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,13 @@ def contract(table: str) -> dict[str, Any]:
     return dict(json.loads(files("netab_schemas").joinpath(f"{table}.json").read_text(encoding="utf-8")))
 
 
+@lru_cache(maxsize=256)
+def _judge(cases: tuple[tuple[Rule, float | None], ...]) -> list[bool]:
+    """Experiments and days that share a table share its evidence."""
+    bounds = [{"min_value": rule.min_value, "max_value": rule.max_value} for rule, _ in cases]
+    return validate_numbers([value for _, value in cases], bounds)
+
+
 def enforce(
     table: str,
     evidence: Mapping[str, float | None],
@@ -48,8 +55,7 @@ def enforce(
     """Judge evidence by the table's contract. `explain` fetches examples of a breach."""
     rules = [Rule(**rule) for rule in contract(table)["expectations"] if rule["measure"] in evidence]
     health, refusals = [], []
-    bounds = [{"min_value": rule.min_value, "max_value": rule.max_value} for rule in rules]
-    for rule, met in zip(rules, validate_numbers([evidence[rule.measure] for rule in rules], bounds), strict=True):
+    for rule, met in zip(rules, _judge(tuple((rule, evidence[rule.measure]) for rule in rules)), strict=True):
         value = evidence[rule.measure]
         detail = f"{rule.about}: " + ("nothing to measure" if value is None else f"{value:,.10g}")
         if not met and explain and rule.measure in explain:

@@ -121,9 +121,14 @@ class Table:
         whole = rf"regexp_replace({text}, r'^(-?\d+)\.0$', '$1')"
         return F.expr(f"if(lower({text}) IN ('true', 'false'), lower({text}), {whole})")
 
+    def one_of(self, name: str, choices: Sequence[str]) -> Column:
+        """The cell as `text`, unless it is written just as a choice is. A choice may be called `None`."""
+        written = F.trim(self.raw(name).cast("string"))
+        return F.when(written.isin(list(choices)), written).otherwise(self.text(name))
+
     def place_among(self, name: str, choices: Sequence[str]) -> Column:
-        """The number of the choice that a cell names, such as an arm; null if none. A choice may be called `None`."""
-        return F.coalesce(index_in(choices, F.trim(self.raw(name).cast("string"))), index_in(choices, self.text(name)))
+        """The number of the choice that a cell names, such as an arm; null if none."""
+        return index_in(choices, self.one_of(name, choices))
 
     def number(self, name: str) -> Column:
         """A double: null where blank, and NaN where the cell is not a number."""
@@ -155,18 +160,16 @@ class Table:
         except ValueError as error:
             raise self.date_error(".".join(field), error) from None
 
-    def as_dates(self, field: Field, zone: str) -> Column | None:
-        """The dates of a timestamp field that holds only midnights, where `zone` would put them on other days."""
+    def zone_of_midnights(self, field: Field, zone: str) -> str | None:
+        """A zone other than `zone` in which a timestamp field holds only midnights, and so means dates."""
         cell, own_zone = _column(field), self.spec.timezone
         if isinstance(dict(self._types)[field], T.TimestampNTZType):
-            readings = [(cell.cast("date"), cell == cell.cast("date").cast("timestamp_ntz"))] * (own_zone != zone)
+            tests = {own_zone: cell == cell.cast("date").cast("timestamp_ntz")}
         else:
-            readings = [
-                (local_date(cell, each), F.unix_micros(F.from_utc_timestamp(cell, each)) % (86400 * 10**6) == 0)
-                for each in dict.fromkeys(("UTC", own_zone))
-                if each != zone
-            ]
-        return next((date for date, midnight in readings if self.frame.where(~midnight).isEmpty()), None)
+            day = 86400 * 10**6
+            tests = {each: F.unix_micros(F.from_utc_timestamp(cell, each)) % day == 0 for each in ("UTC", own_zone)}
+        others = (each for each in tests if each != zone)
+        return next((each for each in others if self.frame.where(~tests[each]).isEmpty()), None)
 
     @property
     def zone(self) -> str:
@@ -184,7 +187,7 @@ class Table:
         date = self.field("date") if self.stores("date") else ()
         if date in fields and isinstance(self.kind("date"), T.TimestampType):
             rest = self.kinds([field for field in fields if field != date])
-            return rest if self.as_dates(date, self.zone) is None else rest | {date: (Kind.DATE,)}
+            return rest if self.zone_of_midnights(date, self.zone) is None else rest | {date: (Kind.DATE,)}
         texts = [field for field, kind in self._types if field in fields and isinstance(kind, T.StringType)]
         if not self.is_text:
             return dict.fromkeys(texts, kinds.ANY_TEXT)
@@ -195,7 +198,7 @@ class Table:
         """A field as one of its `kinds`. A cell that is not of the type stops the job."""
         cell = _column(field)
         if isinstance(dict(self._types)[field], T.TimestampType):
-            return cell if (dates := self.as_dates(field, self.zone)) is None else dates
+            return local_date(cell, meant) if (meant := self.zone_of_midnights(field, self.zone)) else cell
         if kind is Kind.TEXT:
             words = ["", *(word for word in self.null_words if word not in not_null)]
             return F.expr(cells.as_text(_sql(field), words)) if self.is_text else cell

@@ -3,21 +3,17 @@
 from __future__ import annotations
 
 import datetime as dt
+from collections.abc import Callable
 from dataclasses import dataclass
-from urllib.parse import unquote
 
-from pyspark.errors import AnalysisException
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from netab_spark.dates import parse_dates
 from netab_spark.errors import InputError
-from netab_spark.tables.frames import quote, quote_table
-from netab_spark.tables.reader import Source
-from netab_spark.tables.reading.folder import FROM_FOLDER
+from netab_spark.tables.reading.table import Field, Table
 from netab_spark.tables.reading.times import from_epoch, local_date
-from netab_spark.tables.table import Table
 
 EPOCH = dt.date(1970, 1, 1)
 
@@ -28,13 +24,15 @@ def _as_date(date: dt.date) -> Column:
 
 @dataclass(frozen=True)
 class Days:
+    field: Field
+    """The stored column that the days come from."""
     key: Column
     """A date, or a text that `spellings` turns into one."""
     spellings: dict[str, dt.date] | None = None
     instant: Column | None = None
     """The stored timestamp behind the key, on which files can be skipped."""
-    partition: str | None = None
-    """The table's partition column, if each day has files of its own that can be fingerprinted."""
+    zone: str = "UTC"
+    """The zone in which `instant` turns to the next day."""
 
     def offset(self, origin: dt.date, first: dt.date, last: dt.date) -> Column:
         """Days since `origin`, for the rows from `first` to `last`; null for a row with no date."""
@@ -63,67 +61,37 @@ class Days:
         if self.instant is None:
             return inside | self.key.isNull()
         low, high = (
-            F.timestamp_seconds(F.lit((day - EPOCH).days * 86400))
-            for day in (first - 2 * dt.date.resolution, last + 3 * dt.date.resolution)
+            F.to_utc_timestamp(F.timestamp_seconds(F.lit((day - EPOCH).days * 86400)), self.zone)
+            for day in (first, last + dt.date.resolution)
         )
-        return (self.instant.between(low, high) & inside) | self.instant.isNull()
+        return ((self.instant >= low) & (self.instant < high) & inside) | self.instant.isNull()
 
 
-def read_days(source: Source, table: Table, zone: str) -> Days:
+def read_days(table: Table, zone: str, partition_values: Callable[[str], set[str] | None]) -> Days:
     """From the column `date` or, failing that or if it alone is mapped, `timestamp`."""
     mapped = table.spec.columns
     name = "date" if table.has("date") and ("date" in mapped or "timestamp" not in mapped) else "timestamp"
-    raw, kind, own_zone = table.raw(name), table.kind(name), table.spec.timezone
-    folders = _partition_values(source, table, name)
-    partition = table.own_name(name) if folders is not None and source.provider != "iceberg" else None
+    field, raw, kind, own_zone = table.field(name), table.raw(name), table.kind(name), table.spec.timezone
     if isinstance(kind, T.DateType):
-        return Days(raw, partition=partition)
+        return Days(field, raw)
     if isinstance(kind, T.TimestampType | T.TimestampNTZType):
-        zoned = isinstance(kind, T.TimestampType)
-        if name == "date" and (date := table.as_dates(table.field(name), zone)) is not None:
-            return Days(date, instant=raw if zoned else None)
-        if zoned:
-            return Days(local_date(raw, zone), instant=raw)
-        return Days(F.convert_timezone(F.lit(own_zone), F.lit(zone), raw).cast("date"))
+        meant = (name == "date" and table.zone_of_midnights(field, zone)) or zone
+        if isinstance(kind, T.TimestampType):
+            return Days(field, local_date(raw, meant), instant=raw, zone=meant)
+        return Days(field, F.convert_timezone(F.lit(own_zone), F.lit(meant), raw).cast("date"))
     if isinstance(kind, T.NumericType) and name == "timestamp":
-        return Days(local_date(from_epoch(raw.cast("double")), zone))
+        return Days(field, local_date(from_epoch(raw.cast("double")), zone))
     if not isinstance(kind, T.StringType | T.IntegralType):
         raise InputError(f"{table.name}: column {name!r} is {kind.simpleString()}, not a date")
 
+    folders = partition_values(field[0]) if len(field) == 1 else None
     if folders is not None and not any(":" in value for value in folders):
         try:
-            return Days(raw.cast("string"), parse_dates(folders, table.spec.date_order), partition=partition)
+            return Days(field, raw.cast("string"), parse_dates(folders, table.spec.date_order))
         except ValueError as error:
             raise table.date_error(table.own_name(name), error) from None
-    times = table.times(table.field(name), allow_blanks=False)
+    times = table.times(field, allow_blanks=False)
     if not times.has_clocks or (name == "date" and times.only_midnights):
-        return Days(times.date)
+        return Days(field, times.date)
     is_date = ~times.text.contains(":") & times.date.isNotNull()
-    return Days(F.when(is_date, times.date).otherwise(local_date(times.instant(own_zone), zone)))
-
-
-def _partition_values(source: Source, table: Table, role: str) -> set[str] | None:
-    """The values of a partition column, without reading data; None if it is not one."""
-    column, *nested = table.field(role)
-    if source.given is not None or nested:
-        return None
-    if source.spec.table is None:
-        if FROM_FOLDER not in table.frame.schema[column].metadata:
-            return None
-        return {source.partitions(file).get(column, "") for file in source.files}
-    if "# Partition Information" not in source.details:
-        return None
-    name = quote_table(source.spec.table)
-    if source.provider == "iceberg":
-        partitions = source.spark.table(f"{name}.partitions").select("partition.*")
-        if column not in partitions.columns:
-            return None
-        values = {row[0] for row in partitions.select(F.col(quote(column)).cast("string")).distinct().collect()}
-        # Null stands for files from before the table was partitioned this way.
-        return None if None in values else values
-    try:
-        rows = source.spark.sql(f"SHOW PARTITIONS {name}").collect()
-    except AnalysisException:
-        return None
-    pairs = [folder.partition("=") for row in rows for folder in str(row[0]).split("/")]
-    return {unquote(value) for key, _, value in pairs if key.lower() == column.lower()} or None
+    return Days(field, F.when(is_date, times.date).otherwise(local_date(times.instant(own_zone), zone)))

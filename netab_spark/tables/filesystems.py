@@ -7,17 +7,21 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import IO, Any, NamedTuple
+from urllib.parse import unquote
 
+from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 
 from netab_spark.errors import SetupError
 from netab_spark.session import is_connect
 
 # On these an upload appears whole or not at all, while a rename is a copy.
-OBJECT_STORES = {"s3", "s3a", "s3n", "gs", "oss", "cos", "wasb", "wasbs"}
+OBJECT_STORES = {"s3", "s3a", "s3n", "gs", "oss", "obs", "cos", "cosn", "oci", "swift", "wasb", "wasbs"}
+_USE_A_CATALOG = "Use a catalog, a path with `format: delta` or `iceberg`, or a folder that client and server share."
 
 
 class FileInfo(NamedTuple):
@@ -53,13 +57,19 @@ class Files:
     def children(self, path: str) -> list[str]:
         return sorted(os.listdir(self._local(path))) if self._local(path).is_dir() else []
 
-    def walk(self, path: str, *, hidden_files: bool = False) -> Iterator[FileInfo]:
-        """The file itself, or the data files below a folder, in order."""
+    def walk(self, path: str, *, hidden: bool = False) -> Iterator[FileInfo]:
+        """The file itself, or the data files below a folder, in order.
+
+        With `hidden`, also the files that Spark skips, and the folders that it skips as if they were empty files.
+        """
         local = self._local(path)
         if local.is_dir():
             for name in self.children(path):
-                if not is_hidden(name) or (hidden_files and name[0] == "_" and (local / name).is_file()):
-                    yield from self.walk(f"{path.rstrip('/')}/{name}", hidden_files=hidden_files)
+                child = f"{path.rstrip('/')}/{name}"
+                if not is_hidden(name) or (hidden and name[0] == "_" and (local / name).is_file()):
+                    yield from self.walk(child, hidden=hidden)
+                elif hidden:
+                    yield FileInfo(child, 0, "")
         elif local.exists():
             stat = local.stat()
             yield FileInfo(path, stat.st_size, f"{stat.st_mtime_ns}/{stat.st_ctime_ns}")
@@ -98,6 +108,7 @@ class Files:
             shutil.rmtree(self._local(path), ignore_errors=True)
         else:
             self._local(path).unlink(missing_ok=True)
+            self._local(path).with_name(f".{self._local(path).name}.crc").unlink(missing_ok=True)
 
 
 class _HadoopFiles(Files):
@@ -105,7 +116,8 @@ class _HadoopFiles(Files):
         self._jvm = spark._jvm
         self._api = spark._jvm.org.apache.hadoop.fs
         self._conf = spark._jsparkSession.sessionState().newHadoopConf()
-        self._fs = self._api.Path(path).getFileSystem(self._conf)
+        self._root = self._api.Path(path)
+        self._fs = self._root.getFileSystem(self._conf)
 
     def exists(self, path: str) -> bool:
         return bool(self._fs.exists(self._api.Path(path)))
@@ -115,18 +127,37 @@ class _HadoopFiles(Files):
             return []
         return sorted(status.getPath().getName() for status in self._fs.listStatus(self._api.Path(path)))
 
-    def walk(self, path: str, *, hidden_files: bool = False) -> Iterator[FileInfo]:
+    def walk(self, path: str, *, hidden: bool = False) -> Iterator[FileInfo]:
         if self.exists(path):
-            yield from self._walk(path, self._fs.getFileStatus(self._api.Path(path)), hidden_files)
+            yield from self._walk(path, self._fs.getFileStatus(self._api.Path(path)), hidden)
 
-    def _walk(self, path: str, status: Any, hidden_files: bool) -> Iterator[FileInfo]:
+    def _walk(self, path: str, status: Any, hidden: bool) -> Iterator[FileInfo]:
         if not status.isDirectory():
-            yield FileInfo(path, status.getLen(), str(status.getModificationTime()))
+            yield FileInfo(path, status.getLen(), self._stamp(status))
             return
         children = {child.getPath().getName(): child for child in self._fs.listStatus(self._api.Path(path))}
         for name in sorted(children):
-            if not is_hidden(name) or (hidden_files and name[0] == "_" and children[name].isFile()):
-                yield from self._walk(f"{path.rstrip('/')}/{name}", children[name], hidden_files)
+            child = f"{path.rstrip('/')}/{name}"
+            if not is_hidden(name) or (hidden and name[0] == "_" and children[name].isFile()):
+                yield from self._walk(child, children[name], hidden)
+            elif hidden:
+                yield FileInfo(child, 0, "")
+
+    def _stamp(self, status: Any) -> str:
+        """An object store's times are whole seconds, so its tag of the content is used too."""
+        time = str(status.getModificationTime())
+        return f"{time}/{status.getEtag()}" if self._has_etags else time
+
+    @cached_property
+    def _has_etags(self) -> bool:
+        return self._can("fs.capability.etags.available")
+
+    @cached_property
+    def _uploads_whole(self) -> bool:
+        return self._fs.getUri().getScheme() in OBJECT_STORES or self._can("fs.capability.outputstream.abortable")
+
+    def _can(self, capability: str) -> bool:
+        return bool(self._fs.hasPathCapability(self._root, capability))
 
     def read(self, path: str, limit: int = -1, offset: int = 0) -> bytes:
         stream = self._fs.open(self._api.Path(path))
@@ -142,7 +173,7 @@ class _HadoopFiles(Files):
         return io.BufferedReader(_Ranges(self, file))
 
     def put(self, path: str, data: bytes) -> None:
-        direct = self._fs.getUri().getScheme() in OBJECT_STORES
+        direct = self._uploads_whole
         draft = path if direct else f"{path.rsplit('/', 1)[0]}/.{uuid.uuid4().hex}.tmp"
         stream = self._fs.create(self._api.Path(draft), True)
         stream.write(data)
@@ -154,6 +185,10 @@ class _HadoopFiles(Files):
         origin, target = (self._fs.makeQualified(self._api.Path(each)) for each in (source, path))
         self._fs.mkdirs(target.getParent())
         if not self._fs.exists(target) and self._fs.rename(origin, target):
+            return
+        if self._uploads_whole:
+            # A rename over an object would delete it first.
+            self._api.FileUtil.copy(self._fs, origin, self._fs, target, True, True, self._conf)
             return
         # Only FileContext can rename over an existing file in one step.
         options = self._jvm.java.lang.reflect.Array.newInstance(self._api.Options.Rename.OVERWRITE.getClass(), 1)
@@ -189,15 +224,52 @@ class _Ranges(io.RawIOBase):
         return len(data)
 
 
-def files_for(spark: SparkSession, path: str) -> Files:
-    if path.startswith("file:"):
+def is_reachable(spark: SparkSession, path: str) -> bool:
+    """Spark Connect gives no access to Spark's file systems, so a client has only its own disk."""
+    return not is_connect(spark) or path.startswith(("file:", "/"))
+
+
+def files_for(spark: SparkSession, path: str, key: str = "path") -> Files:
+    """`key` is the setting that an error should name."""
+    if not is_reachable(spark, path):
+        raise SetupError(f"{key}: Spark Connect gives no access to {path}. {_USE_A_CATALOG}")
+    if path.startswith("file:") or is_connect(spark):
         return Files()
-    if is_connect(spark):
-        if path.startswith("/"):
-            return Files()
-        raise SetupError(
-            f"{path}: Spark Connect gives no access to Spark's file systems. "
-            "Use a folder that client and server share, or pass DataFrames to netab_spark.score."
-        )
     files = _HadoopFiles(spark, path)
     return Files() if files._fs.getUri().getScheme() == "file" else files
+
+
+def stamps(spark: SparkSession, paths: Sequence[str]) -> dict[str, FileInfo]:
+    """Those of Spark's paths that are files. Under Connect, the server looks."""
+    folders = sorted({path.rsplit("/", 1)[0] for path in paths})
+    if not is_connect(spark):
+        return {file.path: file for folder in folders for file in files_for(spark, folder).walk(folder)}
+    if not folders:
+        return {}
+    listing = spark.read.format("binaryFile").option("recursiveFileLookup", True).load(list(map(literal, folders)))
+    rows = listing.selectExpr("path", "length", "string(unix_millis(modificationTime))").collect()
+    return {path: FileInfo(path, size, time) for listed, size, time in rows for path in (listed, unquote(listed))}
+
+
+def require_seen_by_server(spark: SparkSession, file: FileInfo, key: str) -> None:
+    """Under Connect, a local path works only on a disk that client and server share."""
+    if not is_connect(spark):
+        return
+    try:
+        sizes = spark.read.format("binaryFile").load(literal(file.path)).select("length").collect()
+    except AnalysisException:
+        sizes = []
+    if [row[0] for row in sizes] != [file.size]:
+        folder = file.path.rsplit("/", 1)[0]
+        raise SetupError(f"{key}: the Spark Connect server does not see this machine's {folder}. {_USE_A_CATALOG}")
+
+
+def require_shared_folder(spark: SparkSession, folder: str, key: str) -> None:
+    """`require_seen_by_server`, for a folder that netab is about to write to."""
+    if is_connect(spark):
+        files, probe = files_for(spark, folder, key), FileInfo(f"{folder}/probe-{uuid.uuid4().hex}", 1, "")
+        files.put(probe.path, b"?")
+        try:
+            require_seen_by_server(spark, probe, key)
+        finally:
+            files.delete(probe.path)

@@ -1,0 +1,97 @@
+"""The segments that grow by the day: triggered units, and newcomers. Each is an exposure of its own."""
+
+from __future__ import annotations
+
+import datetime as dt
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from netab_spark.config.model import Config
+from netab_spark.errors import InputError
+from netab_spark.graph.assignments import Listed
+from netab_spark.graph.exposure import Exposure, take_census, with_clean_in_cluster, with_group
+from netab_spark.graph.groups import group_count
+from netab_spark.tables.contracts.rules import Health, enforce
+from netab_spark.tables.fingerprint import digest
+from netab_spark.tables.frames import examples, join_ids, same_id_type, summarize
+from netab_spark.tables.sources.base import Source
+from netab_spark.tables.store.running import resume
+from netab_spark.tables.store.store import Store
+
+TRIGGERED, NEWCOMERS = "triggered", "newcomers"
+
+
+def triggered_units(
+    source: Source, config: Config, date: dt.date, everyone: DataFrame, store: Store
+) -> tuple[DataFrame, list[Health]]:
+    """`everyone`, with `triggered`: 1 for a unit with a trigger row from the start through this date."""
+    start = config.start_date
+    table = source.open((), start)
+    days = source.days(table, config.timezone)
+
+    def between(first: dt.date, last: dt.date, earlier: DataFrame | None = None) -> DataFrame:
+        undated = days.offset(start, first, last).isNull().cast("long").alias("null_dates")
+        rows = table.frame.where(days.between(first, last)).select(table.id("unit_id").alias("unit_id"), undated)
+        if earlier is not None:
+            rows, earlier = same_id_type(rows, earlier, "unit_id")
+            rows = rows.unionByName(earlier)
+        return rows.groupBy("unit_id").agg(F.sum("null_dates").alias("null_dates"))
+
+    def fingerprint(last: dt.date) -> str | None:
+        version = source.fingerprint_of_days(table, days, start, last)
+        return version and digest(version, start, config.timezone)
+
+    def matched(listed: DataFrame) -> int:
+        return join_ids(listed, everyone.select("unit_id"), "unit_id", "semi").count()
+
+    slot = f"experiments/{config.key}/triggers"
+    listed, _ = resume(store, slot, start, date, fingerprint, lambda first, earlier: between(first, date, earlier))
+    found, so_far = summarize(listed, ids=F.count("*"), null_dates=F.sum("null_dates")), matched(listed)
+    evidence = {"null_dates": found["null_dates"], "unknown_units": found["ids"] - so_far}
+    # An early day of a backfill may come before anyone triggered.
+    evidence["matched_units"] = so_far or matched(between(start, config.end_date or date + dt.timedelta(1000)))
+    flagged = join_ids(everyone, listed.selectExpr("unit_id", "1D AS triggered"), "unit_id", "left")
+    return store.cache(flagged.fillna(0.0, ["triggered"])), enforce("triggers", evidence)
+
+
+def of_triggered(exposure: Exposure, flagged: DataFrame, store: Store) -> Exposure:
+    units = with_clean_in_cluster(flagged.where("triggered > 0").drop("triggered"))
+    return _cohort(TRIGGERED, units, exposure, exposure.groups, store)
+
+
+def of_newcomers(exposure: Exposure, listed: Listed, date: dt.date, store: Store) -> tuple[Exposure, int]:
+    """Each is a cluster of one with no neighbours. Also returns how many of them changed their arm in the phase."""
+    if "unit_id" not in listed.keys:
+        raise InputError("assignments: `network.newcomers` needs the newcomers listed by `unit_id`")
+    strangers = join_ids(listed.by_id("unit_id"), exposure.everyone.select("unit_id"), "unit_id", "anti")
+    so_far = f"transform(filter(later, row -> row.since <= DATE '{date}'), row -> row.level)"
+    held = F.expr(f"array_distinct(array_compact(concat(array(level), {so_far})))")
+    arrived = store.cache(strangers.select("unit_id", "two_arms", held.alias("held")))
+    found = summarize(
+        arrived,
+        units=F.expr("count_if(size(held) > 0)"),
+        newcomer_conflicts=F.expr("count_if(two_arms > 0)"),
+        moved=F.expr("count_if(size(held) > 1)"),
+        unknown_arms=F.expr(f"count_if(array_max(held) >= {len(listed.phase.arms)})"),
+    )
+    explain = {
+        "newcomer_conflicts": lambda: f"such as {examples(arrived.where('two_arms > 0'), F.col('unit_id'))}",
+        "unknown_arms": listed.unknown_arms,
+    }
+    enforce("assignments", found, explain)
+    groups = max(group_count(found["units"]), 1)
+    units = arrived.where("size(held) > 0").selectExpr("unit_id", "unit_id AS cluster_id", "array_min(held) AS level")
+    blank = [name for name in exposure.stored.frame.columns if name.startswith(("share", "x_"))]
+    alone = with_group(units, groups).selectExpr(
+        *("*", "0 AS segment", "0 AS degree", "1 AS c", "true AS interior", "true AS clean", "1 AS clean_in_cluster"),
+        "array(struct(`group`, 0D AS share)) AS reach",
+        *(f"0D AS {name}" for name in ("inside", *blank)),
+    )
+    return _cohort(NEWCOMERS, alone, exposure, groups, store), found["moved"]
+
+
+def _cohort(name: str, units: DataFrame, whole: Exposure, groups: int, store: Store) -> Exposure:
+    facts = {"features": whole.features, "segments": [name], "groups": groups, "evidence": {}}
+    slot = f"{whole.slot}/{name}"
+    return Exposure(store.put(slot, None, units, lambda built: facts | {"census": take_census(built)}), {}, slot)

@@ -1,0 +1,1 @@
+"""`netab init`: a first config, from a look at the tables."""

@@ -1,0 +1,148 @@
+"""Looks at the tables, and writes the config with a comment on each guess."""
+
+from __future__ import annotations
+
+import datetime as dt
+import logging
+import os
+import re
+import shlex
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pyspark.sql import SparkSession
+
+from netab_spark.config.fields import MAX_ARMS
+from netab_spark.config.load import anchor, load_config
+from netab_spark.config.tables import TableSpec
+from netab_spark.errors import ConfigError, InputError
+from netab_spark.guest import own_session
+from netab_spark.init import guess
+from netab_spark.session import get_session
+from netab_spark.tables.frames import spark_errors
+from netab_spark.tables.reading.table import Table
+from netab_spark.tables.sources.find import find_source
+from netab_spark.tables.sources.listing import format_of
+
+log = logging.getLogger(__name__)
+
+TABLES = ("edges", "clusters", "assignments", "outcomes")
+PRE_DAYS = 7
+HALVES = {"control": 0.5, "treatment": 0.5}
+WRITTEN_BY = {"clusters": "cluster", "assignments": "assign"}
+
+
+@dataclass(frozen=True)
+class Setting:
+    key: tuple[str, ...]
+    value: Any
+    why: str = ""
+    """Given for a guess."""
+
+
+def write_first_config(path: Path, given: Mapping[str, str], start: dt.date) -> list[dict[str, str]]:
+    """Returns the guesses."""
+    if os.path.lexists(path):
+        raise ConfigError(f"{path} exists already; `netab init` replaces no file")
+    places = {name: _place(text) for name, text in given.items()}
+    head = {"experiment": path.stem, "start_date": start}
+    draft = head | {"control": "control", "arms": HALVES, "tables": places, "metrics": {"any": {"column": "any"}}}
+    with own_session(get_session(load_config(draft), one_job=True), "UTC") as spark, spark_errors():
+        settings = [Setting((key,), value) for key, value in head.items()] + _look(spark, places, path, start)
+    text = _as_yaml(settings)
+    load_config(yaml.safe_load(text))
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise ConfigError(f"cannot write {path}: {error.strerror}") from None
+    following = "cluster" if "clusters" not in given else "power" if "assignments" not in given else "check"
+    log.info("wrote %s. Check the guesses in it; next, run: netab %s %s", path, following, shlex.quote(str(path)))
+    return [{"key": ".".join(each.key), "guess": _inline(each.value), "why": each.why} for each in settings if each.why]
+
+
+def _place(text: str) -> dict[str, str]:
+    is_table = re.fullmatch(r"\w+(\.\w+)+", text) and not format_of(text) and not os.path.exists(text)
+    return {"table": text} if is_table else {"path": anchor(text, Path.cwd())}
+
+
+def _look(spark: SparkSession, places: Mapping[str, dict[str, str]], path: Path, start: dt.date) -> list[Setting]:
+    specs = {name: _mapped(spark, name, TableSpec.model_validate(place)) for name, place in places.items()}
+    sources = {name: find_source(spark, name, spec) for name, spec in specs.items()}
+    tables = {name: source.open() for name, source in sources.items()}
+    outcomes = tables["outcomes"]
+    days = sources["outcomes"].days(outcomes, "UTC")
+    first, last = days.extent(outcomes, before=start)
+    pre_days = min((start - first).days, PRE_DAYS) if first and last == start - dt.timedelta(1) else 0
+    metrics = guess.metrics(outcomes, [outcomes.own_name("unit_id"), days.field[0]])
+    return [
+        *_arms(tables.get("assignments")),
+        *(_table(name, specs.get(name), path) for name in TABLES),
+        *(Setting(("metrics", name), metric, _about(metric)) for name, metric in metrics.items()),
+        Setting(("network", "enabled"), True),
+        Setting(("network", "pre_days"), pre_days, "days of outcomes before the start, which narrow the intervals"),
+        Setting(("output",), "warehouse"),
+    ]
+
+
+def _mapped(spark: SparkSession, name: str, spec: TableSpec) -> TableSpec:
+    source = find_source(spark, name, spec)
+    try:
+        source.open()
+        return spec
+    except InputError:
+        # If the table cannot be read at all, this says so again.
+        found = guess.roles(Table(name, spec, source.read()))
+    return spec.model_copy(update={"columns": {role: own for role, own in found.items() if role != own.lower()}})
+
+
+def _arms(assignments: Table | None) -> list[Setting]:
+    if assignments is None:
+        return [Setting(("control",), "control"), Setting(("arms",), HALVES, "each cluster's chance of each arm")]
+    counted = assignments.frame.groupBy(assignments.text("arm")).count().limit(MAX_ARMS + 2).collect()
+    control, chances = guess.arms({arm: count for arm, count in counted if arm is not None})
+    return [
+        Setting(("control",), control, "by the arms' names and sizes"),
+        Setting(("arms",), chances, "from the table; put the chances that you PLANNED here, or `srm` tests nothing"),
+    ]
+
+
+def _table(name: str, spec: TableSpec | None, config: Path) -> Setting:
+    if spec is None:
+        return Setting(("tables", name), f"{config.stem}-{name}.parquet", f"`netab {WRITTEN_BY[name]}` will write this")
+    value: dict[str, Any] = spec.model_dump(exclude_defaults=True)
+    if str(spec.path).startswith("file://"):
+        value["path"] = os.path.relpath(spec.place, config.absolute().parent)
+    why = "columns matched by their names, or else by their order" if spec.columns else ""
+    return Setting(("tables", name), value["path"] if list(value) == ["path"] else value, why)
+
+
+def _about(metric: Mapping[str, Any]) -> str:
+    if "column" not in metric:
+        return "a ratio of two columns" if "numerator" in metric else "no column holds numbers, so rows are counted"
+    what = "only 0 and 1, so whether a unit ever did it" if "type" in metric else "each unit's sum"
+    return what + ("; by its name, less is better" if "direction" in metric else "")
+
+
+def _inline(value: Any) -> str:
+    listed = yaml.safe_dump([value], default_flow_style=True, sort_keys=False, allow_unicode=True, width=10**6)
+    return listed.strip()[1:-1]
+
+
+def _as_yaml(settings: list[Setting]) -> str:
+    lines, section = ["# Written by `netab init`. Each comment marks a guess."], None
+    for setting in settings:
+        *parents, key = setting.key
+        if parents and parents != section:
+            lines.append(f"{parents[0]}:")
+        section, comment = parents, f"  # {setting.why}" if setting.why else ""
+        lines.append(f"{'  ' * len(parents)}{_inline(key)}: {_inline(setting.value)}{comment}")
+        if setting.key == ("start_date",):
+            lines.append(
+                f"# end_date: {setting.value + dt.timedelta(13)}  # fix this before the start, for narrower intervals"
+            )
+    return "\n".join(lines) + "\n"

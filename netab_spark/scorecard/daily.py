@@ -1,0 +1,126 @@
+"""The daily job: scores and publishes many experiments. One that fails does not stop the others."""
+
+from __future__ import annotations
+
+import datetime as dt
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from pyspark.sql import SparkSession
+
+from netab_spark.config.load import load_config
+from netab_spark.config.model import Config
+from netab_spark.errors import ConfigError, NetabError
+from netab_spark.experiment import Experiment
+from netab_spark.guest import own_session
+from netab_spark.inference.registry import load_estimators
+from netab_spark.scorecard import sharing
+from netab_spark.scorecard.jobs import on_tables
+from netab_spark.scorecard.publish import Results, results_of
+from netab_spark.scorecard.schema import Scorecard
+from netab_spark.scorecard.score import score
+from netab_spark.session import get_session
+from netab_spark.tables.contracts.great import great_expectations
+from netab_spark.tables.sources.find import Known, Tables
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Batch:
+    published: list[Scorecard] = field(default_factory=list)
+    errors: list[Exception] = field(default_factory=list)
+
+    @contextmanager
+    def attempt(self, what: object) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            prefix = "" if str(error).startswith(str(what)) else f"{what}: "
+            log.error("%s%s", prefix, error, exc_info=not isinstance(error, NetabError))
+            # A traceback would keep the failed run's sums alive.
+            self.errors.append(error.with_traceback(None))
+
+
+def run_daily(paths: Sequence[Path], dates: Sequence[dt.date]) -> Batch:
+    batch = Batch()
+    configs: dict[Path, Config] = {}
+    for path in paths:
+        with batch.attempt(path):
+            configs[path] = load_config(path)
+    live = {path: config for path, config in configs.items() if _is_live(config, dates)}
+    ready = []
+    for path, config in live.items():
+        with batch.attempt(path):
+            same = (config.experiment, config.output)
+            twins = [str(other) for other, each in live.items() if (each.experiment, each.output) == same]
+            if len(twins) > 1:
+                raise ConfigError(f"experiment: {' and '.join(twins)} would both publish as {config.experiment!r}")
+            load_estimators(config.network.estimators)
+            spark = get_session(*live.values(), one_job=True, meanwhile=great_expectations)
+            ready.append((config, results_of(config, spark)))
+    if ready:
+        publish_days(ready, dates, spark, batch)
+    order = [config.experiment for config in live.values()]
+    batch.published.sort(key=lambda card: order.index(card.runs[0]["experiment"]))
+    return batch
+
+
+def publish_days(
+    experiments: Sequence[tuple[Config, Results]], dates: Sequence[dt.date], spark: SparkSession, batch: Batch
+) -> None:
+    for zone in dict.fromkeys(config.timezone for config, _ in experiments):
+        # Spark compiles its code anew for each session, so one session serves all the days.
+        with own_session(spark, zone) as session:
+            for date in dates:
+                due = [each for each in experiments if each[0].timezone == zone and _is_due(each[0], date)]
+                _publish_day(due, date, session, batch)
+
+
+def _publish_day(
+    experiments: Sequence[tuple[Config, Results]], date: dt.date, session: SparkSession, batch: Batch
+) -> None:
+    results = {id(config): target for config, target in experiments}
+    for group in sharing.groups([config for config, _ in experiments], date):
+        # Each group looks at the tables afresh, and frees what it cached.
+        with ExitStack() as cleanup:
+            known: Known = {}
+            shared = sharing.share_sums(group, date, Tables(session, group[0].tables, known=known), cleanup)
+            for config, sums in zip(group, shared, strict=True):
+                tables = Tables(session, config.tables, known=known)
+                with batch.attempt(f"{config.experiment}, {date}"), on_tables(config, tables, writable=True) as own:
+                    _publish(replace(own, shared=sums).on(date), date, results[id(config)], batch)
+
+
+def _publish(experiment: Experiment, date: dt.date, results: Results, batch: Batch) -> None:
+    config = experiment.config
+    if config.network.train.enabled and date >= experiment.phase.first_scored:
+        with batch.attempt(f"{config.experiment}, {date}, training"):
+            from netab_spark.predictors.job import train
+
+            train(experiment, date)
+            experiment.tables.forget("predictions")
+    scorecard = score(experiment, date)
+    results.publish(scorecard)
+    batch.published.append(replace(scorecard, designs=[]))
+    log.info("%s: published %s", config.experiment, date)
+
+
+def _is_due(config: Config, date: dt.date) -> bool:
+    return config.network.enabled and config.start_date <= date <= (config.end_date or date)
+
+
+def _is_live(config: Config, dates: Sequence[dt.date]) -> bool:
+    if any(_is_due(config, date) for date in dates):
+        return True
+    if not config.network.enabled:
+        reason = "network.enabled is false"
+    else:
+        reason = (
+            f"it starts on {config.start_date}" if dates[-1] < config.start_date else f"it ended on {config.end_date}"
+        )
+    log.info("%s: passed over, because %s", config.experiment, reason)
+    return False

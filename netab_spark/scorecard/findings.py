@@ -1,0 +1,23 @@
+"""Which warnings are findings, and call for no action."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+ALLOWED_FOR = "The primary estimator adjusts for this with a model."
+"""Published rows of `interior_gap` end with this, so it must not change."""
+_TROUBLES = {
+    "interference": ("dim", "dim_reg"),
+    "effective_sample_size": ("hajek", "ht"),
+    "equal_chances": (),
+}
+"""Each is a problem only if one of these estimators gives the verdict."""
+
+
+def is_finding(health: Mapping[str, Any], primary: str | None) -> bool:
+    if health["status"] != "warn":
+        return False
+    if health["check"] in _TROUBLES:
+        return primary not in _TROUBLES[health["check"]]
+    return bool(health["check"] == "interior_gap" and health["detail"].endswith(ALLOWED_FOR))

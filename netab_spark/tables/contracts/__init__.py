@@ -1,0 +1,1 @@
+"""Table contracts, and their judge."""

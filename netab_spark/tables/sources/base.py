@@ -1,0 +1,162 @@
+"""The questions that every kind of source answers, and what is built on the answers."""
+
+from __future__ import annotations
+
+import datetime as dt
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from netab_spark.errors import ConfigError, InputError, first_line, suggest
+from netab_spark.tables.contracts.rules import contract
+from netab_spark.tables.fingerprint import digest, is_volatile
+from netab_spark.tables.frames import quote, spark_errors, summarize
+from netab_spark.tables.reading.days import Days, read_days
+from netab_spark.tables.reading.sql import with_sql
+from netab_spark.tables.reading.table import Table
+from netab_spark.tables.sources.place import Place
+from netab_spark.tables.sources.writing import Part
+
+Wanted = Sequence[Collection[str]]
+"""For each column that must be there, the names that it may have."""
+
+
+class Source(ABC):
+    """A table that has not been read yet. Its version is settled when first needed, and holds from then on."""
+
+    pins: ClassVar[Collection[str]] = ()
+    """The config keys with which this kind can be held at a version."""
+
+    def __init__(self, place: Place) -> None:
+        self.place, self.spark, self.name, self.spec = place, place.spark, place.name, place.spec
+        if self.spec.pin and self.spec.pin not in self.pins:
+            kinds = "an Iceberg table" if self.spec.pin in ("tag", "branch") else "a Delta or Iceberg table"
+            raise ConfigError(f"tables.{self.name}.{self.spec.pin}: {self.spec.place} is not {kinds}")
+
+    # What each kind answers
+
+    @classmethod
+    @abstractmethod
+    def claims(cls, place: Place) -> bool:
+        """Whether the table there is of this kind, or would be once written."""
+
+    def version(self) -> Any:
+        """JSON that changes whenever the rows do, found without reading them; None if there is no such thing."""
+        return None
+
+    @abstractmethod
+    def read(self, wanted: Wanted = (), since: dt.date | None = None) -> DataFrame:
+        """That version's rows. Those before `since` may be left out."""
+
+    def partition_values(self, table: Table, column: str) -> set[str] | None:
+        """The values of a partition column, found without reading rows; None if it is not one."""
+        return None
+
+    def keeps_days_apart(self, table: Table, days: Days) -> bool:
+        """Whether `version_of_days` can tell one day's rows from another's."""
+        is_date = days.spellings is not None or isinstance(table.frame.schema[days.field[0]].dataType, T.DateType)
+        return is_date and self.partition_values(table, days.field[0]) is not None
+
+    def version_of_days(self, table: Table, days: Days, first: dt.date, last: dt.date) -> Any:
+        """Like `version`, but blind to the other days. Asked only if `keeps_days_apart`."""
+        return self.version()
+
+    def confirm(self) -> None:  # noqa: B027
+        """Raise if what was read may not be the version that was settled on."""
+
+    def exists(self) -> bool:
+        return bool(self.place.details)
+
+    def require_writable(self) -> None:
+        raise ConfigError(f"tables.{self.name}: netab cannot write to {self.spec.place}")
+
+    def replace(self, rows: DataFrame, part: Part) -> None:
+        """Make these rows, with the columns of `part`, the whole table. Readers see the old rows or the new."""
+        raise NotImplementedError
+
+    def replace_part(self, rows: DataFrame, part: Part) -> None:
+        """Like `replace`, but keep the rows that have other values in the columns of `part`."""
+        raise NotImplementedError
+
+    # Reading
+
+    def open(self, extra: Collection[str] = (), since: dt.date | None = None) -> Table:
+        """Check the contract's columns and the `extra` ones, and apply `where`."""
+        required = [*contract(self.name)["required"], *([column] for column in extra)]
+        wanted = [[self.spec.columns.get(name, name).strip().lower() for name in names] for names in required]
+        try:
+            with spark_errors():
+                table = Table(self.name, self.spec, self.read(wanted, since))
+                _ = table.columns
+        except AnalysisException as error:
+            raise self.unreadable(error) from None
+        for name in self.spec.columns:
+            known = [*contract(self.name)["columns"], *extra]
+            if name not in known and not contract(self.name)["value_columns"]:
+                raise ConfigError(f"tables.{self.name}.columns: unknown key {name!r}. {suggest(name, known)}")
+            table.field(name)
+        for names in required:
+            table.field(next(filter(table.has, names), names[0]))
+        if self.spec.where:
+            expression = {"_netab_where": (f"tables.{self.name}.where", self.spec.where)}
+            table = with_sql(table, expression, filters=expression).where(F.col("_netab_where"))
+        return table
+
+    def days(self, table: Table, zone: str) -> Days:
+        return read_days(table, zone, lambda column: self.partition_values(table, column))
+
+    def unreadable(self, error: Exception) -> InputError:
+        return InputError(f"{self.name}: cannot read {self.spec.place}: {first_line(error)}")
+
+    # Fingerprints: a version, with the way that the config reads it
+
+    @cached_property
+    def fingerprint(self) -> str | None:
+        """From metadata where that is conclusive, else from the rows."""
+        return self.quick_fingerprint() or digest(self.spec.identity, _content(self.open().frame))
+
+    def quick_fingerprint(self) -> str | None:
+        return self._with_config(self.version())
+
+    def fingerprint_of_days(self, table: Table, days: Days, first: dt.date, last: dt.date) -> str | None:
+        if not self.keeps_days_apart(table, days):
+            return self.quick_fingerprint()
+        return self._with_config(self.version_of_days(table, days, first, last))
+
+    def _with_config(self, version: Any) -> str | None:
+        return None if version is None or is_volatile(self.spec.where) else digest(self.spec.identity, version)
+
+    # Writing
+
+    def check_writable(self, *, force: bool) -> None:
+        """Call this before the work, so that a refusal comes at once."""
+        if key := ("where" if self.spec.where else self.spec.pin):
+            what = "a filtered table" if self.spec.where else "a pinned table; pin it after it is written"
+            raise ConfigError(f"tables.{self.name}.{key}: netab cannot write to {what}")
+        self.require_writable()
+        if self.exists() and not force:
+            raise InputError(f"{self.name}: {self.spec.place} exists already; pass --force to replace it")
+
+    def write(self, rows: DataFrame, part: Part | None = None, *, keep_others: bool = False) -> None:
+        """`replace` or `replace_part`, from netab's names for the columns."""
+        own: Mapping[str, str] = self.spec.columns
+        renamed = rows.select(*(F.col(quote(name)).alias(own.get(name, name)) for name in rows.columns))
+        values = {own.get(name, name): value for name, value in (part or {}).items()}
+        (self.replace_part if keep_others else self.replace)(renamed, values)
+
+
+def _content(frame: DataFrame) -> list[Any]:
+    def hashable(field: T.StructField) -> Any:
+        cell, kind = F.col(quote(field.name)), field.dataType.simpleString()
+        return F.to_json(F.struct(cell)) if "map<" in kind or "variant" in kind else cell
+
+    cells = [hashable(field) for field in frame.schema]
+    # xxhash64 passes over nulls, so (1, null) and (null, 1) need the flags to differ.
+    row = F.xxhash64(*cells, *(cell.isNull() for cell in cells))
+    return [frame.schema.simpleString(), summarize(frame, rows=F.count("*"), hash=F.sum(row.cast("decimal(38, 0)")))]

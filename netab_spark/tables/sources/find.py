@@ -1,0 +1,81 @@
+"""The one way to a table: every command gets every source from here."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from pyspark.sql import DataFrame, SparkSession
+
+from netab_spark.config.tables import TableSpec, TableSpecs
+from netab_spark.errors import ConfigError, suggest
+from netab_spark.tables.frames import spark_errors
+from netab_spark.tables.sources.base import Source
+from netab_spark.tables.sources.delta import DeltaSource
+from netab_spark.tables.sources.files import FileSource
+from netab_spark.tables.sources.hive import HiveSource
+from netab_spark.tables.sources.iceberg import IcebergSource
+from netab_spark.tables.sources.place import Place
+from netab_spark.tables.sources.view import FrameSource, ViewSource
+
+KINDS: list[type[Source]] = [IcebergSource, DeltaSource, HiveSource, ViewSource, FileSource]
+"""The first that claims a place reads it."""
+Known = dict[tuple[str, str], Source]
+
+
+def find_source(spark: SparkSession, name: str, spec: TableSpec) -> Source:
+    place = Place(spark, name, spec)
+    with spark_errors():
+        return next(kind for kind in KINDS if kind.claims(place))(place)
+
+
+class Tables:
+    """An experiment's tables: those in its config, and DataFrames that stand in for them.
+
+    Experiments that are given the same `known` find a table once, and read the same version of it.
+    """
+
+    def __init__(
+        self,
+        spark: SparkSession,
+        specs: TableSpecs,
+        given: Mapping[str, DataFrame] | None = None,
+        known: Known | None = None,
+    ) -> None:
+        self.spark = spark
+        self._known = {} if known is None else known
+        self._specs = {name: spec for name, spec in specs if spec is not None}
+        self._sources: dict[str, Source] = {}
+        for name, frame in (given or {}).items():
+            if name not in TableSpecs.model_fields:
+                raise ConfigError(f"tables: unknown table {name!r}. {suggest(name, TableSpecs.model_fields)}")
+            self._sources[name] = FrameSource(spark, name, frame)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._sources or name in self._specs
+
+    def __getitem__(self, name: str) -> Source:
+        if name not in self:
+            raise ConfigError(f"tables.{name}: this table is needed, and the config does not give it")
+        if name not in self._sources:
+            key = self._key(name)
+            self._known[key] = self._known.get(key) or find_source(self.spark, name, self._specs[name])
+            self._sources[name] = self._known[key]
+        return self._sources[name]
+
+    def _key(self, name: str) -> tuple[str, str]:
+        return name, self._specs[name].model_dump_json()
+
+    def find_all(self) -> None:
+        """Raises now for a table that this session cannot reach."""
+        for name in self._specs:
+            self[name]
+
+    def forget(self, name: str) -> None:
+        """After netab wrote a table, its new version is the one to read."""
+        self._sources.pop(name, None)
+        for key in [key for key in self._known if key[0] == name]:
+            del self._known[key]
+
+    def confirm(self) -> None:
+        for key in self._known.keys() & map(self._key, self._specs):
+            self._known[key].confirm()

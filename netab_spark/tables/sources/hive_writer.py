@@ -1,0 +1,141 @@
+"""Replaces the rows of a Hive table. Spark's own overwrite deletes before it writes, so new rows go to a folder of
+their own, and the table is then pointed at it in one step."""
+
+from __future__ import annotations
+
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pyspark.sql import DataFrame, SparkSession
+
+from netab_spark.errors import InputError
+from netab_spark.session import is_connect
+from netab_spark.tables.filesystems import files_for
+from netab_spark.tables.frames import quote, refresh
+from netab_spark.tables.sources.place import describe, location, partition_columns
+from netab_spark.tables.sources.writing import (
+    Part,
+    create_table,
+    equalities,
+    fitted,
+    must_fit,
+    retrying,
+    sql_value,
+    with_part,
+)
+
+_AWAY = re.compile(r"\.netab-[0-9a-f]{32}$")
+"""Ends the name of the folder in which a table waits while its own is written."""
+
+
+class HiveWriter:
+    def __init__(self, spark: SparkSession, table: str, form: str | None) -> None:
+        self._spark, self._table, self._format = spark, table, form or "parquet"
+
+    def _details(self, clause: str = "") -> dict[str, str]:
+        return describe(self._spark, f"TABLE EXTENDED {self._table} {clause}")
+
+    def replace(self, rows: DataFrame, part: Part) -> None:
+        details = self._details()
+        if not details:
+            with_part(rows, part).write.format(self._format).partitionBy(*part).saveAsTable(self._table)
+            return
+        same = fitted(rows, self._spark.table(self._table).schema)
+        if same is None or part or partition_columns(details, self._spark, self._table):
+            self._recreate(rows, part, details)
+        else:
+            self._replace_in_place(same, location(details))
+
+    def _replace_in_place(self, rows: DataFrame, current: str) -> None:
+        """A killed run may leave the table in the waiting folder, whole. The next write brings it home."""
+        home = _AWAY.sub("", current)
+        away = f"{home}.netab-{uuid.uuid4().hex}"
+        self._write_at(away, rows, {})
+        self._point("", away)
+        self._clear(home)
+        self._write_at(home, self._spark.table(self._table), {})
+        self._point("", home)
+        for folder in {away, current} - {home}:
+            self._clear(folder)
+
+    def replace_part(self, rows: DataFrame, part: Part) -> None:
+        retrying(lambda: create_table(self._spark, self._table, rows, part, self._format))
+        details, clause = self._details(), _clause(part)
+        columns = partition_columns(details, self._spark, self._table)
+        if sorted(map(str.lower, columns)) != sorted(map(str.lower, part)):
+            raise InputError(
+                f"{self._table} must be partitioned by {' and '.join(part)}, so that a day can be replaced"
+            )
+        same = must_fit(rows, self._spark.table(self._table).schema, self._table).drop(*columns)
+        new = self._write_at(f"{location(details)}/_netab/{uuid.uuid4().hex}", same, part)
+        retrying(lambda: self._sql(f"ALTER TABLE {self._table} ADD IF NOT EXISTS {clause} LOCATION {sql_value(new)}"))
+        if (old := location(self._details(clause))) != new:
+            self._point(clause, new)
+            if old.startswith(f"{location(details)}/"):
+                self._clear(old)
+        refresh(self._spark, self._table)
+
+    def _recreate(self, rows: DataFrame, part: Part, details: dict[str, str]) -> None:
+        """Other columns need another table, which gets the place, format and properties of the old one. If this is
+        cut short, the new rows are in a scratch table beside it."""
+        using, home = details["Provider"], _AWAY.sub("", location(details))
+        if using == "hive":
+            keys = {"serde": "Serde Library", "inputFormat": "InputFormat", "outputFormat": "OutputFormat"}
+            using += f" OPTIONS ({', '.join(f'{key} {sql_value(details[name])}' for key, name in keys.items())})"
+        listed = self._sql(f"SHOW TBLPROPERTIES {self._table}").collect()
+        kept = [f"{sql_value(key)} = {sql_value(value)}" for key, value in listed if not key.startswith("transient_")]
+        clauses = [f"TBLPROPERTIES ({', '.join(kept)})"] if kept else []
+        clauses += [f"LOCATION {sql_value(home)}"] if details["Type"] == "EXTERNAL" else []
+
+        scratch = self._scratch_name()
+        rows.write.format("parquet").saveAsTable(scratch)
+        self._sql(f"DROP TABLE {self._table}")
+        if details["Type"] == "EXTERNAL":
+            self._clear(home)
+        create_table(self._spark, self._table, rows, part, using, " ".join(clauses))
+        if part:
+            self.replace_part(self._spark.table(scratch), part)
+        else:
+            self._replace_in_place(self._spark.table(scratch), location(self._details()))
+        self._sql(f"DROP TABLE {scratch}")
+
+    def _write_at(self, folder: str, rows: DataFrame, part: Part) -> str:
+        """Write files as the table would, and return the folder that holds them."""
+        with self._twin(folder) as twin:
+            statement = f"INSERT OVERWRITE TABLE {twin} {_clause(part)}".replace("{", "{{").replace("}", "}}")
+            self._spark.sql(f"{statement} SELECT * FROM {{rows}}", rows=rows)
+            return location(describe(self._spark, f"TABLE EXTENDED {twin} {_clause(part)}"))
+
+    @contextmanager
+    def _twin(self, folder: str) -> Iterator[str]:
+        """An external table like this one, so its files outlive it."""
+        twin = self._scratch_name()
+        self._sql(f"CREATE TABLE {twin} LIKE {self._table} LOCATION {sql_value(folder)}")
+        try:
+            yield twin
+        finally:
+            self._sql(f"DROP TABLE IF EXISTS {twin}")
+
+    def _scratch_name(self) -> str:
+        return re.sub("`(?:[^`]|``)+`$", quote(f"netab_scratch_{uuid.uuid4().hex}"), self._table)
+
+    def _point(self, clause: str, folder: str) -> None:
+        self._sql(f"ALTER TABLE {self._table} {clause} SET LOCATION {sql_value(folder)}")
+        refresh(self._spark, self._table)
+
+    def _clear(self, folder: str) -> None:
+        if is_connect(self._spark):
+            # The client cannot delete the server's files, but the server can put nothing in their place.
+            nothing = self._spark.range(0).selectExpr("id", "id AS part")
+            nothing.write.mode("overwrite").option("partitionOverwriteMode", "static").partitionBy("part").json(folder)
+        else:
+            files_for(self._spark, folder).delete(folder)
+
+    def _sql(self, statement: str) -> DataFrame:
+        return self._spark.sql(statement)
+
+
+def _clause(part: Part) -> str:
+    return f"PARTITION ({', '.join(equalities(part))})" if part else ""

@@ -1,0 +1,1 @@
+"""Derived tables that are kept between runs."""

@@ -1,0 +1,147 @@
+"""Where derived tables are kept between runs: profiles, exposures and running totals.
+
+A slot has a `manifest.json` that names one finished table. The manifest is replaced in a
+single step after the data is written, so a killed or concurrent run never leaves half a table in use.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+import time
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame
+from pyspark.sql.types import StructType
+
+from netab_spark.session import is_connect
+from netab_spark.tables.store.shelves import Shelf
+
+FORMAT_VERSION = 1
+GRACE_SECONDS = 6 * 3600
+"""Superseded data is kept this long, for runs that are still reading it."""
+
+
+@dataclass(frozen=True)
+class Stored:
+    fingerprint: str | None
+    facts: dict[str, Any]
+    _read: Callable[[], DataFrame]
+
+    @cached_property
+    def frame(self) -> DataFrame:
+        return self._read()
+
+
+class Store:
+    """Without a shelf, or read-only, new tables are cached in Spark until `close`."""
+
+    def __init__(self, shelf: Shelf | None = None, *, writable: bool = False) -> None:
+        self._shelf = shelf
+        self._target = shelf if writable else None
+        self._cached: list[DataFrame] = []
+        self._unsaved: dict[str, Stored] = {}
+
+    @property
+    def writable(self) -> bool:
+        return self._target is not None
+
+    @property
+    def folder(self) -> str | None:
+        return self._shelf.folder if self._shelf else None
+
+    def facts(self, slot: str) -> dict[str, Any]:
+        """Those of the table in a slot, whatever it was made from."""
+        return dict(self._manifest(slot).get("facts", {}))
+
+    def get(self, slot: str, fingerprint: str | None) -> Stored | None:
+        if fingerprint is None:
+            return None
+        if slot in self._unsaved:
+            return self._unsaved[slot] if self._unsaved[slot].fingerprint == fingerprint else None
+        shelf, manifest = self._shelf, self._manifest(slot)
+        if shelf is None or manifest.get("fingerprint") != fingerprint:
+            return None
+        if shelf.size(slot, manifest["data"]) != manifest["bytes"]:
+            return None
+        schema = StructType.fromJson(json.loads(manifest["schema"]))
+        return Stored(fingerprint, manifest["facts"], lambda: shelf.table(slot, manifest["data"], schema))
+
+    def put(
+        self,
+        slot: str,
+        fingerprint: str | None,
+        frame: DataFrame,
+        describe: Callable[[DataFrame], dict[str, Any]],
+        *,
+        in_use: bool = True,
+    ) -> Stored:
+        """Keep a table with the facts that `describe` finds in it. If `describe` raises, nothing is kept.
+
+        `in_use` says that another run may be reading the table that this one supersedes, however old it is.
+        """
+        shelf = self._target
+        if shelf is None or fingerprint is None:
+            cached = self.cache(frame)
+            self._unsaved[slot] = Stored(fingerprint, describe(cached), lambda: cached)
+            return self._unsaved[slot]
+        name = f"{int(time.time())}-{uuid.uuid4().hex[:12]}"
+        try:
+            shelf.put_table(slot, name, frame)
+            written = shelf.table(slot, name, frame.schema)
+            facts = describe(written)
+        except Exception:
+            shelf.drop(slot, name)
+            raise
+        spared = {name, self._manifest(slot).get("data") if in_use else None}
+        manifest = {"format_version": FORMAT_VERSION, "fingerprint": fingerprint, "data": name}
+        manifest |= {"bytes": shelf.size(slot, name), "schema": frame.schema.json(), "facts": facts}
+        shelf.put_record(f"{slot}/manifest.json", json.dumps(manifest).encode())
+        for other in set(shelf.tables(slot)) - spared:
+            made = other.partition("-")[0]
+            if made.isdigit() and int(made) < time.time() - GRACE_SECONDS:
+                shelf.drop(slot, other)
+        return Stored(fingerprint, facts, lambda: written)
+
+    def array(self, slot: str, fingerprint: str | None, compute: Callable[[], NDArray[Any]]) -> NDArray[Any]:
+        """A NumPy array, computed only when its fingerprint is new."""
+        name, stamp = f"{slot}.npz", f"{FORMAT_VERSION}/{fingerprint}"
+        if self._shelf and fingerprint and (content := self._shelf.record(name)):
+            with np.load(io.BytesIO(content)) as saved:
+                if saved["stamp"] == stamp:
+                    return np.asarray(saved["array"])
+        array = compute()
+        if self._target and fingerprint:
+            buffer = io.BytesIO()
+            np.savez(buffer, stamp=stamp, array=array)
+            self._target.put_record(name, buffer.getvalue())
+        return array
+
+    def cache(self, frame: DataFrame) -> DataFrame:
+        try:
+            self._cached.append(frame.persist())
+        except PySparkException:
+            # Serverless Spark forbids it. The frame is then computed again for each use.
+            if not is_connect(frame.sparkSession):
+                raise
+        return frame
+
+    def close(self) -> None:
+        self._unsaved.clear()
+        while self._cached:
+            self._cached.pop().unpersist()
+
+    def _manifest(self, slot: str) -> dict[str, Any]:
+        content = self._shelf.record(f"{slot}/manifest.json") if self._shelf else None
+        try:
+            manifest = dict(json.loads(content or "{}"))
+        except ValueError:
+            return {}
+        return manifest if manifest.get("format_version") == FORMAT_VERSION else {}

@@ -1,0 +1,66 @@
+"""What users stored with commit bda5d29. Its `train` and `scorecard` wrote `released/`, from the tables there."""
+
+import shutil
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import pytest
+import yaml
+from pytest import approx
+
+from tests.support.lab import DAY, netab, one
+
+RELEASED = Path(__file__).with_name("released")
+NEXT = "2026-03-02"
+
+
+@pytest.fixture
+def config(lake, tmp_path):
+    """The graph is in views, whose fingerprints do not depend on where or when a file was written."""
+    shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
+    for name in ("edges", "clusters"):
+        lake.read.csv(str(tmp_path / f"{name}.csv"), header=True).createOrReplaceTempView(f"released_{name}")
+    return tmp_path / "config.yaml"
+
+
+def stored_rows():
+    (file,) = RELEASED.glob("warehouse/results/*/*.parquet")
+    return [row for row in pq.ParquetFile(file).read().to_pylist() if row["record"] == "scorecard"]
+
+
+def test_results_predictions_and_the_profile_open_whole(config):
+    shown = netab("results", config).rows
+    for old, new in zip(stored_rows(), shown, strict=True):
+        assert {name: new[name] for name in old.keys() & new.keys()} == {
+            name: old[name] for name in old.keys() & new.keys()
+        } | {"date": DAY}
+        assert new["phase"] == 1 and {"effect", "ci_lower", "verdict", "cap"} <= old.keys()
+    assert "| y | treatment |" in netab("report", config, form="markdown").out
+
+    again = netab("scorecard", config, "--date", DAY)
+    assert "building the unit profile" not in again.err
+    assert [row["effect"] for row in again.rows] == approx([row["effect"] for row in shown])
+    assert one(again.rows, estimator="amii")["status"] == "ok"
+
+
+@pytest.mark.platform
+@pytest.mark.parametrize("using", ["parquet", "iceberg"])
+def test_a_released_results_table_gains_the_new_columns(config, lake, using):
+    database, folder = {"parquet": "released", "iceberg": "ice.released"}[using], config.parent / "warehouse/results"
+    table = f"{database}.netab_results"
+    lake.sql(f"CREATE DATABASE {database}")
+    if using == "parquet":
+        lake.catalog.createTable(table, str(folder))
+        lake.catalog.recoverPartitions(table)
+    else:
+        lake.read.parquet(str(folder)).write.format(using).partitionBy("experiment_key", "date").saveAsTable(table)
+    changes = {
+        "output": {"database": database},
+        "allow_empty_days": True,
+        "network": {"enabled": True, "estimators": ["dim"]},
+    }
+    config.write_text(yaml.safe_dump(yaml.safe_load(config.read_text()) | changes))
+    assert netab("scorecard", config, "--date", NEXT).rows
+    assert [row["date"] for row in netab("results", config).rows] == [DAY] * len(stored_rows()) + [NEXT]
+    lake.catalog.refreshTable(table)
+    assert lake.table(table).where("phase = 1").count() == 1
