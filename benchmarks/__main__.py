@@ -6,17 +6,18 @@ import json
 import tempfile
 from pathlib import Path
 
-PERFORMANCE = ("daily", "history", "unit_profile", "scale", "startup", "csv_size")
+PERFORMANCE = ("daily", "lakehouse", "portfolio", "dense", "unit_profile", "scale", "startup", "csv_size")
 ON_REAL_GRAPHS = ("accuracy", "calibration", "cluster_quality")
-NAMES = (*PERFORMANCE, "cluster_speed", *ON_REAL_GRAPHS, "real")
+ON_REAL_OUTCOMES = ("real", "changes", "sampling")
+NAMES = (*PERFORMANCE, "cluster_speed", *ON_REAL_GRAPHS, *ON_REAL_OUTCOMES)
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
-parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(NAMES)}; by default the first six")
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(NAMES)}; by default the first eight")
 parser.add_argument("--graphs", type=Path, help="the folder with <name>-edges.csv.gz and <name>-clusters.csv")
 parser.add_argument("--real", type=Path, help="the folder with digg, github and twitch")
 parser.add_argument("--data", type=Path, help="keep the generated tables here; by default they are deleted")
 arguments = parser.parse_args()
-given = dict.fromkeys(ON_REAL_GRAPHS, "graphs") | {"real": "real"}
+given = dict.fromkeys(ON_REAL_GRAPHS, "graphs") | dict.fromkeys(ON_REAL_OUTCOMES, "real")
 for name in arguments.names:
     if name not in NAMES or (name in given and getattr(arguments, given[name]) is None):
         parser.error(f"{name} needs --{given[name]}" if name in NAMES else f"unknown benchmark {name!r}")

@@ -16,8 +16,8 @@ from netab_spark.config.tables import TableSpecs
 from netab_spark.graph.profile import get_profile
 from netab_spark.session import get_session
 from netab_spark.tables.frames import summarize
-from netab_spark.tables.reader import Tables
-from netab_spark.tables.store import Store
+from netab_spark.tables.sources.find import Tables
+from netab_spark.tables.store.store import Store
 
 OPTIONS = Options(method="distributed", resolution=5, max_size=2000, local_edges=1_000_000)
 
@@ -38,7 +38,7 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
         graph.labelPropagation(maxIter=5).toDF("unit_id", "cluster_id").write.mode("overwrite").parquet(found)
 
     def quality(clusters: str) -> dict[str, Any]:
-        profile = get_profile(tables(clusters), Store(spark))
+        profile = get_profile(tables(clusters), Store())
         facts = profile.stored.facts
         summary = summarize(profile.frame.groupBy("cluster_id").count(), clusters=F.count("*"), largest=F.max("count"))
         spark.catalog.clearCache()

@@ -31,7 +31,7 @@ def from_state(world: World, config: Path, *, scored: int, then: int) -> Callabl
 
 
 def forget_totals(world: World) -> None:
-    for totals in world.folder.glob("warehouse/netab_store/experiments/*/totals"):
+    for totals in world.folder.glob("warehouse/netab_store/experiments/*/totals*"):
         shutil.rmtree(totals)
 
 
@@ -40,7 +40,7 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
     tables = world.experiment(14)
     config = world.config("daily", tables)
     with_amii = world.config("amii", tables | {"predictions": world.predictions()}, [*ESTIMATORS, "amii"])
-    shutil.rmtree(world.folder / "warehouse", ignore_errors=True)
+    world.forget_experiments()
 
     def restated() -> float:
         forget_totals(world)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,10 +31,17 @@ class World:
     units: int
     edges: int
     block: int = 5000
+    far: float = 0.3
+    """The share of a boundary unit's edges that lead anywhere in the graph."""
 
     @property
     def folder(self) -> Path:
         return self.root / f"{self.units}-{self.edges}-{self.block}"
+
+    def forget_experiments(self) -> None:
+        """Empty the warehouse, but for the graph's profile."""
+        for name in ("results", "netab_store/experiments"):
+            shutil.rmtree(self.folder / "warehouse" / name, ignore_errors=True)
 
     def _write(self, name: str, frame: DataFrame) -> str:
         if not (self.folder / name / "_SUCCESS").exists():
@@ -53,7 +61,7 @@ class World:
             self._ids(spark, self.edges)
             .selectExpr("id", f"floor(power(rand(1), 1.7) * {self.units}) * 7919 % {self.units} AS src")
             .selectExpr("*", f"{rank.format('src')} AS k")
-            .selectExpr("src", f"if(src % 3 > 0 AND rand(2) < 0.3, {anyone}, {nearby}) AS dst")
+            .selectExpr("src", f"if(src % 3 > 0 AND rand(2) < {self.far}, {anyone}, {nearby}) AS dst")
         )
         clusters = self._ids(spark, self.units).selectExpr(
             "id AS unit_id", f"id div {block} * 10 + {rank.format('id')} AS cluster_id"
@@ -84,7 +92,7 @@ class World:
         rows = rows.selectExpr("*", "explode(array('control', 'treatment')) AS arm")
         return self._write("predictions", rows.selectExpr("*", "60 + rand(6) AS prediction"))
 
-    def config(self, name: str, tables: Mapping[str, Any], estimators: list[str] = ESTIMATORS) -> Path:
+    def config(self, name: str, tables: Mapping[str, Any], estimators: list[str] = ESTIMATORS, **own: Any) -> Path:
         config: dict[str, Any] = {
             "experiment": "benchmark",
             "start_date": START,
@@ -95,5 +103,5 @@ class World:
             "network": {"enabled": True, "estimators": estimators},
             "output": "warehouse",
         }
-        (self.folder / f"{name}.yaml").write_text(yaml.safe_dump(config))
+        (self.folder / f"{name}.yaml").write_text(yaml.safe_dump(config | own))
         return self.folder / f"{name}.yaml"

@@ -22,6 +22,11 @@ class Cost:
     seconds: float
     peak_mb: float
     """The peak resident memory of the Python process plus that of its JVM; 0 without Linux's /proc."""
+    python_mb: float
+
+    def row(self, floor: float) -> dict[str, float]:
+        memory = {"peak_mb": round(self.peak_mb), "python_mb": round(self.python_mb)}
+        return {"seconds": round(self.seconds, 1), "ratio": round(self.seconds / floor, 2), **memory}
 
 
 def process(*arguments: object) -> Cost:
@@ -43,7 +48,7 @@ def process(*arguments: object) -> Cost:
         if child.returncode:
             log.seek(0)
             raise RuntimeError(log.read()[-3000:])
-    return Cost(seconds, sum(peaks.values()))
+    return Cost(seconds, sum(peaks.values()), peaks.get(child.pid, 0))
 
 
 def scorecard(config: Path, date: str) -> Cost:

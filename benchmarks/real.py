@@ -30,7 +30,7 @@ DATA = {
 }
 
 
-def real_history(folder: Path, name: str) -> History:
+def real_history(folder: Path, name: str, sample: float | None = None, **network: str) -> History:
     metrics, start, pre_days = DATA[name]
     files = {table: folder / name / f"{table}.csv.gz" for table in ("edges", "clusters", "outcomes", "covariates")}
     config = {
@@ -40,10 +40,11 @@ def real_history(folder: Path, name: str) -> History:
         "arms": {"control": 0.5, "treatment": 0.5},
         "tables": {table: str(file) for table, file in files.items() if file.exists()},
         "metrics": {metric: {"column": metric} for metric in metrics},
-        "network": {"estimators": ["dim", "dim_reg", "hajek", "cae", "mii", "amii_reg"], "pre_days": pre_days},
+        "network": {"estimators": ["dim", "dim_reg", "hajek", "cae", "mii", "amii_reg"], "pre_days": pre_days}
+        | network,
     }
     with open_experiment(load_config(config)) as experiment:
-        return read_history(experiment, pre_days or 1)
+        return read_history(experiment, pre_days or 1, sample)
 
 
 def run(folder: Path) -> Iterator[dict[str, Any]]:

@@ -9,29 +9,36 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.data import World, day
-from benchmarks.measure import scorecard, shuffled_bytes
+from benchmarks.measure import Cost, process, scorecard, shuffled_bytes
 from netab_spark.config.load import load_config
+from netab_spark.graph.collect import MAX_EDGE_ROWS
 from netab_spark.scorecard.jobs import open_experiment
 from netab_spark.scorecard.score import score
+
+REPS = 100
 
 
 def run(folder: Path) -> Iterator[dict[str, Any]]:
     floors: dict[str, float] = {}
     for units in (1_000_000, 10_000_000):
         world = World(folder, units, 10 * units, block=100)
-        config = world.config("scale", world.experiment(3))
-        shutil.rmtree(world.folder / "warehouse", ignore_errors=True)
-        for case, number in (("first run: profile, exposure and 2 days", 2), ("daily run", 3)):
-            cost = scorecard(config, day(number))
-            ratio = cost.seconds / floors.setdefault(case, cost.seconds)
-            yield {
-                "case": case,
-                "units": units,
-                "seconds": round(cost.seconds, 1),
-                "ratio": round(ratio, 2),
-                "peak_mb": round(cost.peak_mb),
-            }
+        for case, cost in (*scoring(world), *(planning(world) if world.edges > MAX_EDGE_ROWS else ())):
+            yield {"case": case, "units": units, **cost.row(floors.setdefault(case, cost.seconds))}
     yield from _shuffles(World(folder, 2_000_000, 10_000_000))
+
+
+def scoring(world: World) -> Iterator[tuple[str, Cost]]:
+    config = world.config("scale", world.experiment(3))
+    shutil.rmtree(world.folder / "warehouse", ignore_errors=True)
+    yield "first run: profile, exposure and 2 days", scorecard(config, day(2))
+    yield "daily run", scorecard(config, day(3))
+
+
+def planning(world: World) -> Iterator[tuple[str, Cost]]:
+    """On one metric, with the stored profile."""
+    config = world.config("planning", world.experiment(3), start_date=day(4), metrics={"m0": {"column": "m0"}})
+    for command in ("power", "aa"):
+        yield command, process("-m", "netab_spark", command, config, "--p", 0.5, "--reps", REPS)
 
 
 def _shuffles(world: World) -> Iterator[dict[str, Any]]:

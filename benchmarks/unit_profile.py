@@ -15,10 +15,12 @@ from benchmarks.data import World
 from benchmarks.measure import ratios, step
 from netab_spark.clustering.jar import load_graphframes
 from netab_spark.config.tables import TableSpecs
-from netab_spark.graph.profile import get_profile, unit_profile
+from netab_spark.graph.profile import get_profile
+from netab_spark.graph.touches import unit_profile
 from netab_spark.session import get_session
-from netab_spark.tables.reader import Tables
-from netab_spark.tables.store import Store
+from netab_spark.tables.sources.find import Tables
+from netab_spark.tables.store.shelves import FolderShelf
+from netab_spark.tables.store.store import Store
 
 
 def _both_ways(edges: DataFrame) -> DataFrame:
@@ -59,7 +61,9 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
     def whole() -> float:
         shutil.rmtree(out)
         return step(
-            lambda: get_profile(Tables(spark, TableSpecs.model_validate(paths)), Store(spark, str(out), writable=True))
+            lambda: get_profile(
+                Tables(spark, TableSpecs.model_validate(paths)), Store(FolderShelf(spark, str(out)), writable=True)
+            )
         )
 
     def builds(edges: DataFrame) -> dict[str, Callable[[], DataFrame]]:
