@@ -9,6 +9,9 @@ import pyarrow.parquet as pq
 import pytest
 from pytest import approx
 
+from netab_spark.config.load import load_config
+from netab_spark.scorecard.jobs import open_experiment
+from netab_spark.tables.frames import hashed
 from tests.support.lab import DAY, DIM, Y, one, write_csv
 from tests.support.worlds import put_in_lab, ring_of_villages
 
@@ -38,6 +41,25 @@ def test_more_metrics_and_estimators_add_no_spark_jobs(lab, spark, setting):
 
     assert daily_jobs(1, "dim") == daily_jobs(50, "dim ht hajek cae mii amii_reg") > 0
     assert daily_jobs(1, "amii") == daily_jobs(50, "dim ht hajek cae mii gnn amii amii_reg")
+
+
+@pytest.mark.parametrize(
+    ("columns", "clusters_touched", "partitions", "in_memory"),
+    [(20, 5, 1, True), (20, 37, 1, False), (20, 37, 16, True), (140, 5, 1, False)],
+)
+def test_wide_or_dense_units_get_a_join_that_can_spill(
+    spark, setting, columns, clusters_touched, partitions, in_memory
+):
+    setting("spark.sql.shuffle.partitions", partitions)
+    units = spark.range(1).selectExpr(*(f"id AS c{index}" for index in range(columns)))
+    joined = hashed(units, 1_000_000, 1_000_000 * clusters_touched)
+    assert ("shuffle_hash" in joined._jdf.queryExecution().analyzed().toString()) == in_memory
+
+
+def test_the_exposure_counts_the_clusters_that_reach_its_units(lab):
+    assert lab.score().rows
+    with open_experiment(load_config(lab.path)) as experiment:
+        assert (experiment.exposure.rows, experiment.exposure.reach_size) == (12, 12 + 4)
 
 
 def test_stored_baselines_and_their_sums_follow_restated_days(lab):

@@ -23,7 +23,7 @@ from netab_spark.tables.store.store import Store, Stored
 log = logging.getLogger(__name__)
 
 UNIT_SETS = {"arm": "true", "clean": "clean", "interior": "interior"}
-REVISION = 3
+REVISION = 4
 """Raise this when the exposure's columns change, so that stored ones are built again."""
 
 
@@ -51,6 +51,11 @@ class Exposure:
     @property
     def rows(self) -> int:
         return sum(level["arm_units"] for level in self.stored.facts["census"].values())
+
+    @property
+    def reach_size(self) -> int:
+        """The length of all rows' `reach` together."""
+        return sum(level["reach_size"] for level in self.stored.facts["census"].values())
 
     @property
     def everyone(self) -> DataFrame:
@@ -155,6 +160,7 @@ def take_census(built: DataFrame) -> dict[str, Any]:
     clusters = built.groupBy("segment", "level", "group", "cluster_id").agg(
         *(F.expr(f"count_if({flag}) AS {name}") for name, flag in UNIT_SETS.items()),
         F.expr("max(if(clean, c, 0)) AS deepest"),
+        F.expr("sum(size(reach)) AS reach_size"),
     )
     measures = {
         "units": "sum({0})",
@@ -165,5 +171,6 @@ def take_census(built: DataFrame) -> dict[str, Any]:
         *(F.expr(f"{sql.format(name)} AS {name}_{measure}") for name in UNIT_SETS for measure, sql in measures.items()),
         F.expr("max(arm) AS largest"),
         F.expr("max(deepest) AS deepest"),
+        F.expr("sum(reach_size) AS reach_size"),
     )
     return {f"{row.segment}/{row.level}": row.asDict() for row in levels.collect()}

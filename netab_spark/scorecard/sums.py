@@ -71,13 +71,13 @@ class ClusterSums:
         units = self._units(exposure.stored.frame)
         by_series = partial(unit_rows.by_series, unit=unit, baselines=baselines)
 
-        today = unit_rows.with_metrics(units, exposure.rows, totals.frame, predictions)
+        today = unit_rows.with_metrics(units, exposure, totals.frame, predictions)
         wanted = evidence_sql(unit, predicted=predictions is not None)
         self._tables["daily"], found = self._daily.gather(today, by_series, layout, wanted)
         evidence = read_evidence(self._tables["daily"][:, 0], found, layout, len(baselines))
 
         def of_baseline() -> Array:
-            before = units if unit.pre is None else unit_rows.with_metrics(units, exposure.rows, totals.frame, None)
+            before = units if unit.pre is None else unit_rows.with_metrics(units, exposure, totals.frame, None)
             return self._of_baseline.gather(before, by_series, layout, {})[0]
 
         pre_checksums = [series.pre_checksum for series in evidence.series]

@@ -31,11 +31,11 @@ def unit_sql(exposure: Exposure, design: Design) -> list[str]:
     ]
 
 
-def with_metrics(units: DataFrame, rows: int, totals: DataFrame, predictions: DataFrame | None) -> DataFrame:
-    """Joins the totals and the predictions to these `rows` of units. Ids outside the population have no `segment`."""
+def with_metrics(units: DataFrame, exposure: Exposure, totals: DataFrame, predictions: DataFrame | None) -> DataFrame:
+    """Joins the totals and the predictions to the exposure's units. Ids outside the population have no `segment`."""
     if predictions is not None:
-        units = join_ids(hashed(units, rows), predictions, "unit_id", "left")
-    return join_ids(hashed(units, rows), totals, "unit_id", "full")
+        units = join_ids(hashed(units, exposure.rows, exposure.reach_size), predictions, "unit_id", "left")
+    return join_ids(hashed(units, exposure.rows, exposure.reach_size), totals, "unit_id", "full")
 
 
 def by_series(units: DataFrame, unit: Unit, baselines: Sequence[Parameters]) -> DataFrame:

@@ -19,7 +19,7 @@ from netab_spark.session import is_connect
 from netab_spark.tables.reading import limits
 
 BROADCAST_BYTES = 64 * 2**20
-HASH_JOIN_ROWS = 1_000_000
+HASH_JOIN_BYTES = 450 * 2**20
 _MARKED = re.compile(r"netab<<(.*?)>>netab", re.DOTALL)
 _PAST_LIMIT = re.compile(
     r"Length of parsed input \(\d+\) exceeds|TextParsingException: java.lang.ArrayIndexOutOfBounds|MALFORMED_CSV_RECORD"
@@ -112,10 +112,14 @@ def join_ids(left: DataFrame, right: DataFrame, key: str, how: str) -> DataFrame
     return left.join(right, key, how)
 
 
-def hashed(frame: DataFrame, rows: int) -> DataFrame:
-    """Ask for a hash join, which saves two sorts but cannot spill, if a partition's rows surely fit."""
+def hashed(frame: DataFrame, rows: int, pairs: int = 0) -> DataFrame:
+    """Ask for a hash join, which saves two sorts but cannot spill, if a partition's rows surely fit.
+
+    `pairs` counts the structs of two numbers that the rows hold in arrays.
+    """
+    size = rows * max(8 * len(frame.columns), 256) + 32 * pairs
     partitions = str(frame.sparkSession.conf.get("spark.sql.shuffle.partitions"))
-    return frame.hint("shuffle_hash") if partitions.isdigit() and rows / int(partitions) <= HASH_JOIN_ROWS else frame
+    return frame.hint("shuffle_hash") if partitions.isdigit() and size / int(partitions) <= HASH_JOIN_BYTES else frame
 
 
 def sampled(units: DataFrame, share: float, seed: int = 0, key: str = "unit_id") -> DataFrame:
