@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import subprocess
 import sys
@@ -29,11 +30,12 @@ class Cost:
         return {"seconds": round(self.seconds, 1), "ratio": round(self.seconds / floor, 2), **memory}
 
 
-def process(*arguments: object) -> Cost:
+def process(*arguments: object, **environment: str) -> Cost:
     peaks: dict[int, float] = {}
     with tempfile.TemporaryFile("w+") as log:
         start = time.monotonic()
-        child = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=log, stderr=log)
+        command = [sys.executable, *map(str, arguments)]
+        child = subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | environment)
         while child.poll() is None:
             with suppress(OSError, TypeError):
                 for pid in [
@@ -51,8 +53,8 @@ def process(*arguments: object) -> Cost:
     return Cost(seconds, sum(peaks.values()), peaks.get(child.pid, 0))
 
 
-def scorecard(config: Path, date: str) -> Cost:
-    return process("-m", "netab_spark", "scorecard", config, "--date", date)
+def scorecard(config: Path, date: str, **environment: str) -> Cost:
+    return process("-m", "netab_spark", "scorecard", config, "--date", date, **environment)
 
 
 def baseline(name: str, *arguments: object) -> Cost:

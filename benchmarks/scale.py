@@ -5,8 +5,11 @@ from __future__ import annotations
 import datetime as dt
 import shutil
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
+
+import pyspark
 
 from benchmarks.data import World, day
 from benchmarks.measure import Cost, process, scorecard, shuffled_bytes
@@ -16,13 +19,21 @@ from netab_spark.scorecard.jobs import open_experiment
 from netab_spark.scorecard.score import score
 
 REPS = 100
+DRIVER_APART = {
+    "PYSPARK_SUBMIT_ARGS": (
+        "--master local-cluster[1,2,3072] --conf spark.executor.memory=3g --driver-memory 512m pyspark-shell"
+    ),
+    "SPARK_HOME": str(Path(pyspark.__file__).parent),
+    "SPARK_SCALA_VERSION": "2.13",
+}
+"""The executor gets a JVM of its own, whose memory is then not counted."""
 
 
 def run(folder: Path) -> Iterator[dict[str, Any]]:
     floors: dict[str, float] = {}
     for units in (1_000_000, 10_000_000):
         world = World(folder, units, 10 * units, block=100)
-        for case, cost in (*scoring(world), *(planning(world) if world.edges > MAX_EDGE_ROWS else ())):
+        for case, cost in chain(scoring(world), planning(world) if world.edges > MAX_EDGE_ROWS else ()):
             yield {"case": case, "units": units, **cost.row(floors.setdefault(case, cost.seconds))}
     yield from _shuffles(World(folder, 2_000_000, 10_000_000))
 
@@ -32,6 +43,7 @@ def scoring(world: World) -> Iterator[tuple[str, Cost]]:
     shutil.rmtree(world.folder / "warehouse", ignore_errors=True)
     yield "first run: profile, exposure and 2 days", scorecard(config, day(2))
     yield "daily run", scorecard(config, day(3))
+    yield "the same day again, the driver alone", scorecard(config, day(3), **DRIVER_APART)
 
 
 def planning(world: World) -> Iterator[tuple[str, Cost]]:

@@ -20,6 +20,7 @@ from netab_spark.tables.reading import limits
 
 BROADCAST_BYTES = 64 * 2**20
 HASH_JOIN_BYTES = 450 * 2**20
+"""What one task can hold, given 1.5 GB of heap for each core."""
 _MARKED = re.compile(r"netab<<(.*?)>>netab", re.DOTALL)
 _PAST_LIMIT = re.compile(
     r"Length of parsed input \(\d+\) exceeds|TextParsingException: java.lang.ArrayIndexOutOfBounds|MALFORMED_CSV_RECORD"
@@ -113,7 +114,7 @@ def join_ids(left: DataFrame, right: DataFrame, key: str, how: str) -> DataFrame
 
 
 def hashed(frame: DataFrame, rows: int, pairs: int = 0) -> DataFrame:
-    """Ask for a hash join, which saves two sorts but cannot spill, if a partition's rows surely fit.
+    """Ask for a hash join, which saves two sorts but cannot spill, if a partition's rows fit.
 
     `pairs` counts the structs of two numbers that the rows hold in arrays.
     """
