@@ -9,12 +9,11 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import pyspark
-
 from benchmarks.data import World, day
 from benchmarks.measure import Cost, process, scorecard, shuffled_bytes
 from netab_spark.config.load import load_config
 from netab_spark.graph.collect import MAX_EDGE_ROWS
+from netab_spark.packages import spark_jars
 from netab_spark.scorecard.jobs import open_experiment
 from netab_spark.scorecard.score import score
 
@@ -23,7 +22,7 @@ DRIVER_APART = {
     "PYSPARK_SUBMIT_ARGS": (
         "--master local-cluster[1,2,3072] --conf spark.executor.memory=3g --driver-memory 512m pyspark-shell"
     ),
-    "SPARK_HOME": str(Path(pyspark.__file__).parent),
+    "SPARK_HOME": str(spark_jars().parent),
     "SPARK_SCALA_VERSION": "2.13",
 }
 """The executor gets a JVM of its own, whose memory is then not counted."""
