@@ -11,7 +11,7 @@ from pytest import approx
 
 from netab_spark.config.load import load_config
 from netab_spark.scorecard.jobs import open_experiment
-from netab_spark.tables.frames import hashed
+from netab_spark.tables.heap import hashed, task_bytes
 from tests.support.lab import DAY, DIM, Y, one, write_csv
 from tests.support.worlds import put_in_lab, ring_of_villages
 
@@ -54,6 +54,24 @@ def test_wide_or_dense_units_get_a_join_that_can_spill(
     units = spark.range(1).selectExpr(*(f"id AS c{index}" for index in range(columns)))
     joined = hashed(units, 1_000_000, 1_000_000 * clusters_touched)
     assert ("shuffle_hash" in joined._jdf.queryExecution().analyzed().toString()) == in_memory
+
+
+@pytest.mark.parametrize(
+    ("settings", "mebibytes"),
+    [
+        ({"master": "local[2]", "driver.memory": "3g", "executor.memory": "64g"}, (3072 - 300) * 0.6 / 2),
+        ({"master": "local[*, 2]", "cpus": "32", "driver.memory": "3072M"}, (3072 - 300) * 0.6 / 32),
+        ({"master": "local"}, (1024 - 300) * 0.6),
+        ({"master": "yarn", "driver.memory": "64g"}, (1024 - 300) * 0.6),
+        ({"master": "k8s://a", "executor.memory": "8gb", "executor.cores": "4", "memory.fraction": "0.5"}, 986.5),
+        ({"master": "spark://a:7077", "executor.memory": "2048", "executor.cores": "2"}, (2048 - 300) * 0.6 / 2),
+        ({"master": "spark://a:7077", "executor.memory": "8g"}, 0),
+        ({"master": "local[*]", "driver.memory": "3g"}, 0),
+        ({}, 0),
+    ],
+)
+def test_a_join_counts_only_on_the_memory_that_the_settings_show(settings, mebibytes):
+    assert task_bytes(settings) / 2**20 == approx(mebibytes)
 
 
 def test_the_exposure_counts_the_clusters_that_reach_its_units(lab):

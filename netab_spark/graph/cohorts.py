@@ -85,7 +85,8 @@ def of_newcomers(exposure: Exposure, listed: Listed, date: dt.date, store: Store
     blank = [name for name in exposure.stored.frame.columns if name.startswith(("share", "x_"))]
     alone = with_group(units, groups).selectExpr(
         *("*", "0 AS segment", "0 AS degree", "1 AS c", "true AS interior", "true AS clean", "1 AS clean_in_cluster"),
-        "array(struct(`group`, 0D AS share)) AS reach",
+        "array(`group`) AS reach_groups",
+        "array(0D) AS reach_shares",
         *(f"0D AS {name}" for name in ("inside", *blank)),
     )
     return _cohort(NEWCOMERS, alone, exposure, groups, store), found["moved"]

@@ -23,7 +23,7 @@ from netab_spark.tables.store.store import Store, Stored
 log = logging.getLogger(__name__)
 
 UNIT_SETS = {"arm": "true", "clean": "clean", "interior": "interior"}
-REVISION = 4
+REVISION = 5
 """Raise this when the exposure's columns change, so that stored ones are built again."""
 
 
@@ -54,7 +54,7 @@ class Exposure:
 
     @property
     def reach_size(self) -> int:
-        """The length of all rows' `reach` together."""
+        """The length of all rows' `reach_groups` together."""
         return sum(level["reach_size"] for level in self.stored.facts["census"].values())
 
     @property
@@ -114,9 +114,9 @@ def with_clean_in_cluster(units: DataFrame) -> DataFrame:
 
 
 def _one_hop(profile: Profile, clusters: ClusterArms, groups: int) -> DataFrame:
-    """Adds `level`, `group`, `clean`, `share1_<a>` (the share of the neighbours that have arm a) and `reach`
-    (the group of the unit's own cluster and of each that it touches, with that cluster's share of its neighbours).
-    Shares are by weight, and `strength` is what they are divided by."""
+    """Adds `level`, `group`, `clean`, `share1_<a>` (the share of the neighbours that have arm a) and
+    `reach_groups` (the group of the unit's own cluster and of each that it touches) with `reach_shares` (that
+    cluster's share of its neighbours). Shares are by weight, and `strength` is what they are divided by."""
     grouped, arms = with_group(clusters.frame, groups), range(clusters.arms)
     own = ["unit_id", "degree", "c", "interior", "inside", "strength", "strength_inside"]
     units = profile.weighted.withColumn("strength", F.expr("if(degree > 0, double(strength), 1D)"))
@@ -136,7 +136,9 @@ def _one_hop(profile: Profile, clusters: ClusterArms, groups: int) -> DataFrame:
         *("unit_id", "cluster_id", "`group`", "level", "degree", "strength", "c", "interior"),
         "strength_inside / strength AS inside",
         f"{clean} AS clean",
-        "if(inside > 0, reach, array_append(reach, struct(`group`, 0D AS share))) AS reach",
+        # Two arrays of numbers take a third of the memory of one array of structs.
+        "if(inside > 0, reach.`group`, array_append(reach.`group`, `group`)) AS reach_groups",
+        "if(inside > 0, reach.share, array_append(reach.share, 0D)) AS reach_shares",
         *(f"w{arm} / strength AS share1_{arm}" for arm in arms),
     )
 
@@ -160,7 +162,7 @@ def take_census(built: DataFrame) -> dict[str, Any]:
     clusters = built.groupBy("segment", "level", "group", "cluster_id").agg(
         *(F.expr(f"count_if({flag}) AS {name}") for name, flag in UNIT_SETS.items()),
         F.expr("max(if(clean, c, 0)) AS deepest"),
-        F.expr("sum(size(reach)) AS reach_size"),
+        F.expr("sum(size(reach_groups)) AS reach_size"),
     )
     measures = {
         "units": "sum({0})",

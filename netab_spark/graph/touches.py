@@ -6,7 +6,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netab_spark.graph.edges import Ties
-from netab_spark.tables.frames import hashed
+from netab_spark.tables.heap import hashed
 
 COUNTS = ("blank", "loops", "repeated", "both_ways")
 """Rows of edges that change nothing. Only their totals mean something."""

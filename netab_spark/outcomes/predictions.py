@@ -14,6 +14,7 @@ from pyspark.sql import functions as F
 from netab_spark.config.model import Config
 from netab_spark.errors import InputError
 from netab_spark.tables.frames import from_arrow, refuse
+from netab_spark.tables.reading.table import Table
 from netab_spark.tables.sources.base import Source
 
 FORMAT_VERSION = 1
@@ -42,16 +43,26 @@ def read_predictions(source: Source, config: Config, date: dt.date) -> Predictio
     if table.has("format_version"):
         newer = refuse("predictions: the table was written by a newer netab; upgrade to read it")
         value = F.when(table.number("format_version") > FORMAT_VERSION, newer).otherwise(value)
-    rows = table.frame.select(
-        table.id("unit_id").alias("unit_id"),
-        table.one_of("metric", names).alias("metric"),
-        table.place_among("arm", arms).alias("arm"),
-        value.alias("value"),
+    rows = _with_cell(table, names, arms).select(
+        table.id("unit_id").alias("unit_id"), F.col("_netab_cell").alias("cell"), value.alias("value")
     )
-    numbers = from_arrow(source.spark, pa.table({"metric": names, "series": pa.array(range(len(names)), pa.int32())}))
-    rows = rows.join(F.broadcast(numbers), "metric", "inner").withColumn("cell", F.expr(f"series * {len(arms)} + arm"))
     cells = [f"f{series}_{level}" for series, level in product(range(len(names)), range(len(arms)))]
     return Predictions(_side_by_side(rows, cells), dated=table.has("date"))
+
+
+def _with_cell(table: Table, names: Sequence[str], arms: Sequence[str]) -> DataFrame:
+    """The rows about these series and arms, with the number of their pair in `_netab_cell`.
+
+    Nearly all rows spell both as the config does. Looking those up as they are spares reading their text.
+    """
+    pairs = enumerate(product(names, arms))
+    exact = [{"_netab_exact": cell, "_netab_metric": name, "_netab_arm": arm} for cell, (name, arm) in pairs]
+    same = [table.raw(name).cast("string") == F.col(f"_netab_{name}") for name in ("metric", "arm")]
+    rows = table.frame.join(
+        F.broadcast(from_arrow(table.frame.sparkSession, pa.Table.from_pylist(exact))), same, "left"
+    )
+    read = table.place_among("metric", names) * len(arms) + table.place_among("arm", arms)
+    return rows.withColumn("_netab_cell", F.coalesce("_netab_exact", read)).where("_netab_cell IS NOT NULL")
 
 
 def _side_by_side(rows: DataFrame, cells: Sequence[str]) -> DataFrame:

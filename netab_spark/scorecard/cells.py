@@ -43,7 +43,8 @@ class Layout:
         """Adds `cell`. With `reached`, repeats each row for each cluster whose draw reaches its unit, and adds
         that cluster's `share` of its neighbours."""
         if reached:
-            rows = rows.drop("group").selectExpr("*", "inline(reach) AS (`group`, share)")
+            rows = rows.drop("group").selectExpr("*", "posexplode(reach_groups) AS (place, `group`)")
+            rows = rows.selectExpr("*", "reach_shares[place] AS share")
         within = f"(bigint(segment) * {self.groups} + `group`) * {self.levels} + level"
         cell = f"coalesce({self.first_cell(0, reached=reached)}L + {within}, {self.outside}L)"
         return rows.withColumn("cell", F.expr(cell))

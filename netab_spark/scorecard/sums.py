@@ -61,7 +61,8 @@ class ClusterSums:
         return _Place("sums", left, entry.reached, right)
 
     def _units(self, frame: DataFrame, *more: str) -> DataFrame:
-        return frame.selectExpr("unit_id", "segment", "`group`", "level", "reach", *self._unit_sql, *more)
+        placing = ("unit_id", "segment", "`group`", "level", "reach_groups", "reach_shares")
+        return frame.selectExpr(*placing, *self._unit_sql, *more)
 
     def gather(self, totals: Totals, predictions: DataFrame | None, baselines: Sequence[Parameters]) -> Evidence:
         """Run the passes. Afterwards `source` can be used."""

@@ -9,7 +9,8 @@ from pyspark.sql import DataFrame
 from netab_spark.graph.exposure import Exposure
 from netab_spark.inference.baseline import Parameters, formulas, unit_formulas
 from netab_spark.inference.unit import Design, Unit
-from netab_spark.tables.frames import hashed, join_ids
+from netab_spark.tables.frames import join_ids
+from netab_spark.tables.heap import hashed
 
 
 def unit_sql(exposure: Exposure, design: Design) -> list[str]:

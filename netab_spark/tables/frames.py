@@ -19,8 +19,6 @@ from netab_spark.session import is_connect
 from netab_spark.tables.reading import limits
 
 BROADCAST_BYTES = 64 * 2**20
-HASH_JOIN_BYTES = 450 * 2**20
-"""What one task can hold, given 1.5 GB of heap for each core."""
 _MARKED = re.compile(r"netab<<(.*?)>>netab", re.DOTALL)
 _PAST_LIMIT = re.compile(
     r"Length of parsed input \(\d+\) exceeds|TextParsingException: java.lang.ArrayIndexOutOfBounds|MALFORMED_CSV_RECORD"
@@ -111,16 +109,6 @@ def same_id_type(left: DataFrame, right: DataFrame, key: str) -> tuple[DataFrame
 def join_ids(left: DataFrame, right: DataFrame, key: str, how: str) -> DataFrame:
     left, right = same_id_type(left, right, key)
     return left.join(right, key, how)
-
-
-def hashed(frame: DataFrame, rows: int, pairs: int = 0) -> DataFrame:
-    """Ask for a hash join, which saves two sorts but cannot spill, if a partition's rows fit.
-
-    `pairs` counts the structs of two numbers that the rows hold in arrays.
-    """
-    size = rows * max(8 * len(frame.columns), 256) + 32 * pairs
-    partitions = str(frame.sparkSession.conf.get("spark.sql.shuffle.partitions"))
-    return frame.hint("shuffle_hash") if partitions.isdigit() and size / int(partitions) <= HASH_JOIN_BYTES else frame
 
 
 def sampled(units: DataFrame, share: float, seed: int = 0, key: str = "unit_id") -> DataFrame:

@@ -68,7 +68,9 @@ def test_spark_numpy_and_a_plain_calculation_agree_on_exposure(lab, weight, infl
         for name in (*names, "inside", "clean_in_cluster", "share1_0", "share2_0"):
             assert in_memory[name][place] == approx(float(row[name]))
         reach = slice(*graph.reach.indptr[place : place + 2])
-        assert dict(row.reach) == approx(dict(zip(graph.reach.indices[reach], graph.reach.data[reach], strict=True)))
+        assert dict(zip(row.reach_groups, row.reach_shares, strict=True)) == approx(
+            dict(zip(graph.reach.indices[reach], graph.reach.data[reach], strict=True))
+        )
         assert [row[f"h{model.rounds}_{j}"] for j in (0, 1)] == approx(hops[place, -1].tolist())
 
 

@@ -121,14 +121,13 @@ class Table:
         whole = rf"regexp_replace({text}, r'^(-?\d+)\.0$', '$1')"
         return F.expr(f"if(lower({text}) IN ('true', 'false'), lower({text}), {whole})")
 
-    def one_of(self, name: str, choices: Sequence[str]) -> Column:
-        """The cell as `text`, unless it is written just as a choice is. A choice may be called `None`."""
-        written = F.trim(self.raw(name).cast("string"))
-        return F.when(written.isin(list(choices)), written).otherwise(self.text(name))
-
     def place_among(self, name: str, choices: Sequence[str]) -> Column:
-        """The number of the choice that a cell names, such as an arm; null if none."""
-        return index_in(choices, self.one_of(name, choices))
+        """The number of the choice that a cell names, such as an arm; null if none.
+
+        The cell is read as `text`, unless it is written just as a choice is. A choice may be called `None`.
+        """
+        written = F.trim(self.raw(name).cast("string"))
+        return index_in(choices, F.when(written.isin(list(choices)), written).otherwise(self.text(name)))
 
     def number(self, name: str) -> Column:
         """A double: null where blank, and NaN where the cell is not a number."""
