@@ -6,13 +6,23 @@ import json
 import tempfile
 from pathlib import Path
 
-PERFORMANCE = ("daily", "lakehouse", "portfolio", "dense", "unit_profile", "scale", "startup", "csv_size")
+PERFORMANCE = (
+    "daily",
+    "predictions",
+    "lakehouse",
+    "portfolio",
+    "dense",
+    "unit_profile",
+    "scale",
+    "startup",
+    "csv_size",
+)
 ON_REAL_GRAPHS = ("accuracy", "calibration", "cluster_quality")
 ON_REAL_OUTCOMES = ("real", "changes", "sampling")
 NAMES = (*PERFORMANCE, "cluster_speed", *ON_REAL_GRAPHS, *ON_REAL_OUTCOMES)
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
-parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(NAMES)}; by default the first eight")
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(NAMES)}; by default the first nine")
 parser.add_argument("--graphs", type=Path, help="the folder with <name>-edges.csv.gz and <name>-clusters.csv")
 parser.add_argument("--real", type=Path, help="the folder with digg, github and twitch")
 parser.add_argument("--data", type=Path, help="keep the generated tables here; by default they are deleted")

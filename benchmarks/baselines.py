@@ -25,6 +25,8 @@ if __name__ == "__main__":
     else:
         import tea_tasting
 
-        arms = spark.read.parquet(f"{folder}/clusters").join(spark.read.parquet(f"{folder}/assignments"), "cluster_id")
+        arms = spark.read.parquet(f"{folder}/clusters").join(
+            spark.read.parquet(f"{folder}/assignments-2"), "cluster_id"
+        )
         experiment = tea_tasting.Experiment({metric: tea_tasting.Mean(metric) for metric in metrics}, variant="arm")
         print(experiment.analyze(totals.join(arms, "unit_id")))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from netab_spark.session import get_session
 
 START = dt.date(2026, 3, 1)
 METRICS = [f"m{index}" for index in range(10)]
+ARMS = ("control", "treatment")
 ESTIMATORS = ["dim", "hajek", "cae", "mii", "amii_reg"]
 
 
@@ -68,10 +69,10 @@ class World:
         )
         return {"edges": self._write("edges", edges), "clusters": self._write("clusters", clusters)}
 
-    def experiment(self, days: int) -> dict[str, str]:
+    def experiment(self, days: int, arms: Sequence[str] = ARMS) -> dict[str, str]:
         spark = get_session()
-        arms = spark.range(self.units // self.block * 10).selectExpr(
-            "id AS cluster_id", "if(rand(5) < 0.5, 'control', 'treatment') AS arm"
+        drawn = spark.range(self.units // self.block * 10).selectExpr(
+            "id AS cluster_id", f"array{tuple(arms)}[int(rand(5) * {len(arms)})] AS arm"
         )
         for number in range(1, days + 1):
             values = (
@@ -81,23 +82,24 @@ class World:
                 f"outcomes/date={day(number)}", self._ids(spark, self.units).selectExpr("id AS unit_id", *values)
             )
         return self.graph() | {
-            "assignments": self._write("assignments", arms),
+            "assignments": self._write(f"assignments-{len(arms)}", drawn),
             "outcomes": str(self.folder / "outcomes"),
         }
 
-    def predictions(self) -> str:
+    def predictions(self, metrics: Sequence[str] = METRICS, arms: Sequence[str] = ARMS) -> str:
         rows = self._ids(get_session(), self.units).selectExpr(
-            "id AS unit_id", f"explode(array{tuple(METRICS)}) AS metric"
+            "id AS unit_id", f"explode(array{tuple(metrics)}) AS metric"
         )
-        rows = rows.selectExpr("*", "explode(array('control', 'treatment')) AS arm")
-        return self._write("predictions", rows.selectExpr("*", "60 + rand(6) AS prediction"))
+        rows = rows.selectExpr("*", f"explode(array{tuple(arms)}) AS arm")
+        name = f"predictions-{len(metrics)}x{len(arms)}"
+        return self._write(name, rows.selectExpr("*", "60 + rand(6) AS prediction"))
 
     def config(self, name: str, tables: Mapping[str, Any], estimators: list[str] = ESTIMATORS, **own: Any) -> Path:
         config: dict[str, Any] = {
             "experiment": "benchmark",
             "start_date": START,
             "control": "control",
-            "arms": {"control": 0.5, "treatment": 0.5},
+            "arms": dict.fromkeys(ARMS, 0.5),
             "tables": tables,
             "metrics": {metric: {"column": metric} for metric in METRICS},
             "network": {"enabled": True, "estimators": estimators},
