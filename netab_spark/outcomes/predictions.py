@@ -18,7 +18,9 @@ from netab_spark.tables.reading.table import Table
 from netab_spark.tables.sources.base import Source
 
 FORMAT_VERSION = 1
-BLOCK = 32
+BLOCK = 8
+FEW_CELLS = 32
+"""So few are cheaper as one block, which is summed before the shuffle."""
 
 # How a unit's cell shows what is wrong with it, as SQL about a cell {0}.
 FAULTS = {"missing": "{0} IS NULL", "repeated": "{0} = double('Infinity')", "not finite": "isnan({0})"}
@@ -73,7 +75,7 @@ def _side_by_side(rows: DataFrame, cells: Sequence[str]) -> DataFrame:
         return f"if(count_if(place = {place}) > 1, double('Infinity'), {total} + {total} * 0D)"
 
     rows = rows.selectExpr("unit_id", "value", f"cell div {BLOCK} AS block", f"cell % {BLOCK} AS place")
-    if len(cells) <= BLOCK:
+    if len(cells) <= FEW_CELLS:
         return rows.groupBy("unit_id").agg(*(F.expr(cell(place)).alias(name) for place, name in enumerate(cells)))
     # One shuffle serves both steps.
     blocks = (
