@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 from pytest import approx
 
@@ -47,3 +49,17 @@ def test_many_metrics_each_find_their_own_predictions(lab):
     scored = lab.table("predictions", [*rows, rows[-1]]).estimators("gnn").score().rows
     assert [row["effect"] for row in scored] == approx([*range(0, 34, 2), None])
     assert "repeated for 1 units" in scored[-1]["reason"]
+
+
+def test_a_prediction_counts_once_however_its_metric_and_arm_are_spelled(lab):
+    lab.config["metrics"] = {name: {"column": "y"} for name in ("7", "twice")}
+    spellings = itertools.cycle([("7", "{}"), ("7.0", "{}"), (" 7", "{} ")])
+    rows = [
+        (unit, name, padded.format(arm), value)
+        for (unit, _, arm, value, _), (name, padded) in zip(GOOD, spellings, strict=False)
+    ]
+    rows += [(unit, "twice", arm, value) for unit, _, arm, value, _ in GOOD] + [("a1", "twice ", "control", 1)]
+    rows += [("a1", "unknown", "control", 99), ("a1", "7", "unknown", 99)]
+    scored = lab.table("predictions", rows).estimators("gnn").score().rows
+    assert one(scored, metric="7")["effect"] == approx(2)
+    assert "repeated for 1 units" in one(scored, metric="twice")["reason"]
