@@ -43,11 +43,12 @@ def test_each_metric_uses_its_own_predictions_of_the_scored_day(lab):
     assert effects == {"y": approx(2), "other": None, "rate": approx(3 / 4 - 1 / 2)}
 
 
-def test_many_metrics_each_find_their_own_predictions(lab):
-    lab.config["metrics"] = {f"m{n}": {"column": "y"} for n in range(18)}
-    rows = [(u, f"m{n}", arm, n * value) for n in range(18) for u, _, arm, value, _ in GOOD]
+@pytest.mark.parametrize("metrics", [5, 16, 18])
+def test_many_metrics_each_find_their_own_predictions(lab, metrics):
+    lab.config["metrics"] = {f"m{n}": {"column": "y"} for n in range(metrics)}
+    rows = [(u, f"m{n}", arm, n * value) for n in range(metrics) for u, _, arm, value, _ in GOOD]
     scored = lab.table("predictions", [*rows, rows[-1]]).estimators("gnn").score().rows
-    assert [row["effect"] for row in scored] == approx([*range(0, 34, 2), None])
+    assert [row["effect"] for row in scored] == approx([*range(0, 2 * (metrics - 1), 2), None])
     assert "repeated for 1 units" in scored[-1]["reason"]
 
 

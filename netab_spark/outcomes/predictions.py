@@ -74,15 +74,16 @@ def _side_by_side(rows: DataFrame, cells: Sequence[str]) -> DataFrame:
         total = f"sum(if(place = {place}, value, NULL))"
         return f"if(count_if(place = {place}) > 1, double('Infinity'), {total} + {total} * 0D)"
 
-    rows = rows.selectExpr("unit_id", "value", f"cell div {BLOCK} AS block", f"cell % {BLOCK} AS place")
-    if len(cells) <= FEW_CELLS:
+    width = len(cells) if len(cells) <= FEW_CELLS else BLOCK
+    rows = rows.selectExpr("unit_id", "value", f"cell div {width} AS block", f"cell % {width} AS place")
+    if width == len(cells):
         return rows.groupBy("unit_id").agg(*(F.expr(cell(place)).alias(name) for place, name in enumerate(cells)))
     # One shuffle serves both steps.
     blocks = (
         rows.repartition("unit_id")
         .groupBy("unit_id", "block")
-        .agg(F.expr(f"array({', '.join(map(cell, range(BLOCK)))}) AS cells"))
+        .agg(F.expr(f"array({', '.join(map(cell, range(width)))}) AS cells"))
     )
-    picks = [f"first(if(block = {n}, cells, NULL), true) AS block{n}" for n in range(-(-len(cells) // BLOCK))]
-    columns = [f"block{n // BLOCK}[{n % BLOCK}] AS {name}" for n, name in enumerate(cells)]
+    picks = [f"first(if(block = {n}, cells, NULL), true) AS block{n}" for n in range(-(-len(cells) // width))]
+    columns = [f"block{n // width}[{n % width}] AS {name}" for n, name in enumerate(cells)]
     return blocks.groupBy("unit_id").agg(*map(F.expr, picks)).selectExpr("unit_id", *columns)
