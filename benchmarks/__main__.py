@@ -18,7 +18,7 @@ PERFORMANCE = (
     "csv_size",
 )
 ON_REAL_GRAPHS = ("accuracy", "calibration", "cluster_quality")
-ON_REAL_OUTCOMES = ("real", "changes", "sampling")
+ON_REAL_OUTCOMES = ("real", "predicted", "changes", "sampling")
 NAMES = (*PERFORMANCE, "cluster_speed", *ON_REAL_GRAPHS, *ON_REAL_OUTCOMES)
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)

@@ -30,7 +30,7 @@ DATA = {
 }
 
 
-def real_history(folder: Path, name: str, sample: float | None = None, **network: str) -> History:
+def real_history(folder: Path, name: str, sample: float | None = None, **network: Any) -> History:
     metrics, start, pre_days = DATA[name]
     files = {table: folder / name / f"{table}.csv.gz" for table in ("edges", "clusters", "outcomes", "covariates")}
     config = {

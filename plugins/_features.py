@@ -1,4 +1,4 @@
-"""The regressors of `amii_reg`, which explain the metric in units of its noise: `y / scale`.
+"""The regressors of `amii_reg` and `amii_cal`, which explain the metric in units of its noise: `y / scale`.
 
 Each is a *trait* of the unit times a function of its *exposure*, and most also get a copy for each own arm.
 The *plain* ones let the arm and the exposed share act additively, in proportion to the unit's baseline, or both.
@@ -27,8 +27,6 @@ PENALTIES = {
     "interplay": (30.0, 300.0, 3e3),
 }
 CONSTANT, BASELINE = "constant", "baseline"
-CARRIERS = (CONSTANT, BASELINE)
-"""The traits that carry the effect in the plain model."""
 
 
 @dataclass(frozen=True)
@@ -53,20 +51,13 @@ class Column:
     own_level: int | None = None
     """If set, the column is 0 for the units of other levels."""
 
-    @property
-    def is_plain(self) -> bool:
-        trait, exposure = self.feature.trait, self.feature.exposure
-        if exposure is None:
-            return self.own_level is None or trait in CARRIERS
-        return self.own_level is None and trait in CARRIERS and exposure.curve is None
-
 
 def _hinge(knot: float) -> Callable[[Term], Term]:
     return lambda term: (term - knot).at_least(0)
 
 
 class Features:
-    def __init__(self, unit: Unit) -> None:
+    def __init__(self, unit: Unit, *, predicted: bool = False) -> None:
         self._unit = unit
         self.levels = len(unit.shares[0])
         log_degree = unit.degree.log1p()
@@ -74,11 +65,18 @@ class Features:
         linear |= {f"covariate {number}": term for number, term in enumerate(unit.covariates)}
         bends = {f"bend at {knot}": _hinge(np.log1p(knot))(log_degree) for knot in unit.degree_quartiles}
         pre = {} if unit.pre is None else {"pre": unit.pre / unit.scale}
+        pre |= {"predicted level": unit.predictions[0] / unit.scale} if predicted else {}
+        effects = {
+            f"predicted effect {arm}": (unit.predictions[arm] - unit.predictions[0]) / unit.scale
+            for arm in range(1, len(unit.chances) if predicted else 0)
+        }
         carriers = {CONSTANT: Term.of(1), BASELINE: unit.baseline / unit.scale}
         # A unit with no neighbours always has a share of 0, so the share would pick up whatever sets such units apart.
         connected = {f"{name}, if connected": term * unit.degree.exceeds(0) for name, term in carriers.items()}
         connected = connected if unit.has_isolated else {}
-        self._traits = {**carriers, **linear, **pre, **connected, **bends}
+        self._traits = {**carriers, **linear, **pre, **connected, **bends, **effects}
+        self._carriers = [*carriers, *effects]
+        """The traits that carry the effect in the plain model."""
 
         families = {CONSTANT: "free"} | dict.fromkeys([BASELINE, *linear, *pre, *connected], "linear")
         families |= dict.fromkeys(bends, "bend")
@@ -89,6 +87,9 @@ class Features:
         ]
         for level in range(1, self.levels):
             self.columns += self._exposure_columns(level, list(linear))
+        for arm, effect in enumerate(effects, start=1):
+            alone, exposed = Feature(effect), Feature(effect, Exposure(arm))
+            self.columns += [Column(alone, "linear"), Column(alone, "linear", arm), Column(exposed, "linear")]
         if sum(column.feature.trait != BASELINE for column in self.columns) > MAX_COLUMNS:
             raise Unavailable(f"the regression would have over {MAX_COLUMNS} columns; use fewer arms or covariates")
         features = dict.fromkeys(column.feature for column in self.columns)
@@ -125,10 +126,13 @@ class Features:
         return [self._term(feature, lambda each: everyone if each.level == arm else None) for feature in self.places]
 
     def carriers(self) -> list[Term]:
-        return [self._traits[trait] for trait in CARRIERS]
+        return [self._traits[trait] for trait in self._carriers]
 
-    def carrier_places(self, exposure: Exposure | None = None) -> list[int]:
-        return [self.places[Feature(trait, exposure)] for trait in CARRIERS]
+    def pick_carriers(self, exposure: Exposure | None = None) -> Array:
+        """The matrix from [features, y] to each carrier times this exposure. A row is 0 if that is no feature."""
+        return np.array(
+            [[each == Feature(trait, exposure) for each in (*self.places, None)] for trait in self._carriers], float
+        )
 
     def expansion(self, gram: Array) -> Array:
         """For each own level, the matrix from [features, y] to [standardized columns, centred y]."""
@@ -154,5 +158,11 @@ class Features:
 
     def plain(self, hops: int = 2) -> Array:
         """Which columns the plain model has, among those that look at most this far."""
-        far = [column.feature.exposure is not None and column.feature.exposure.hop >= hops for column in self.columns]
-        return np.array([column.is_plain for column in self.columns]) & ~np.array(far)
+
+        def is_plain(column: Column) -> bool:
+            carries, exposure = column.feature.trait in self._carriers, column.feature.exposure
+            if exposure is None:
+                return column.own_level is None or carries
+            return column.own_level is None and carries and exposure.curve is None and exposure.hop < hops
+
+        return np.array([is_plain(column) for column in self.columns])

@@ -89,7 +89,7 @@ def test_the_example_of_changes_runs_with_every_feature_at_once(spark, tmp_path)
     config["tables"]["predictions"] = "predictions"
     config["network"] |= {
         "hops": 2,
-        "estimators": ["dim", "dim_reg", "ht", "hajek", "cae", "mii", "gnn", "amii", "amii_reg"],
+        "estimators": ["dim", "dim_reg", "ht", "hajek", "cae", "mii", "gnn", "amii", "amii_cal", "amii_reg"],
         "train": {"enabled": True},
     }
     path = tmp_path / "config.yaml"
@@ -101,7 +101,7 @@ def test_the_example_of_changes_runs_with_every_feature_at_once(spark, tmp_path)
 
     rows = netab("scorecard", path, "--date", "2026-03-02").rows
     assert {(row["phase"], row["status"]) for row in rows} == {(2, "ok")}
-    assert [row["segment"] for row in rows] == ["all"] * 9 + ["triggered"] * 9 + ["newcomers"]
+    assert [row["segment"] for row in rows] == ["all"] * 10 + ["triggered"] * 10 + ["newcomers"]
     assert one(rows, segment="triggered", estimator="amii_reg")["verdict"] != "withheld"
     health = netab("results", path, "--health").rows
     assert {one(health, check=name)["status"] for name in ("trigger_balance", "graph_drift", "design_changed")} == {

@@ -80,6 +80,10 @@ def test_spark_agrees_with_a_plain_implementation_on_messy_graphs(lab, setting, 
         if name == "gnn" or (name in ("ht", "hajek") and row["std_error"] is None):
             continue
         noises = reference.noises(name, arm, "control")
+        if name == "amii":
+            # Its interval also allows for the gap, which test_calibrated.py checks.
+            assert row["std_error"] > max(error for error, _ in noises)
+            continue
         assert row["std_error"] == approx(max(error for error, _ in noises), rel=1e-9)
         assert row["ci_upper"] == approx(row["effect"] + max(stats.t.ppf(0.975, df) * error for error, df in noises))
         assert row["p_value"] == approx(max(2 * stats.t.sf(abs(row["effect"]) / error, df) for error, df in noises))

@@ -64,3 +64,46 @@ def test_a_prediction_counts_once_however_its_metric_and_arm_are_spelled(lab):
     scored = lab.table("predictions", rows).estimators("gnn").score().rows
     assert one(scored, metric="7")["effect"] == approx(2)
     assert "repeated for 1 units" in one(scored, metric="twice")["reason"]
+
+
+WIDE = [(unit, DAY, int(unit[1]), 2 * int(unit[1]), 1, 5) for unit in Y]
+WIDE_HEADER = "unit_id,date,F_y_control,f_y_treatment,f_a.b_control,f_a.b_treatment"
+
+
+def score_wide(lab, rows, header=WIDE_HEADER, pattern="f_{metric}_{arm}"):
+    lab.config["metrics"]["a.b"] = {"column": "y"}
+    lab.table("predictions", rows, header).config["tables"]["predictions"] = {
+        "path": "predictions.csv",
+        "wide": pattern,
+    }
+    return lab.estimators("mii gnn amii amii_cal").score()
+
+
+def test_wide_predictions_give_the_means_worked_out_by_hand(lab):
+    rows = score_wide(lab, [*WIDE, ("a1", "2026-03-02", 9, 9, 9, 9)]).rows
+    assert [row["effect"] for row in rows if row["estimator"] == "gnn"] == approx([2, 4])
+    assert one(rows, metric="y", estimator="amii")["effect"] == approx(2 + (8 - 10) / 3 - (11 - 11) / 5)
+    assert "remove `wide`" in lab.run("train", "--date", DAY).refusal
+
+
+@pytest.mark.parametrize(
+    ("rows", "header", "reason", "spoilt"),
+    [
+        (WIDE, WIDE_HEADER.replace("f_y_treatment", "other"), "no column 'f_y_treatment'", ["y"]),
+        ([("a1", DAY, "", 1, 1, 1), *WIDE[1:]], WIDE_HEADER, "missing for 1 units", ["y"]),
+        ([("a1", DAY, 1, 1, "inf", 1), *WIDE[1:]], WIDE_HEADER, "not finite for 1 units", ["a.b"]),
+        ([*WIDE, WIDE[0]], WIDE_HEADER, "repeated for 1 units", ["y", "a.b"]),
+    ],
+)
+def test_a_fault_in_wide_predictions_spoils_only_what_needs_them(lab, rows, header, reason, spoilt):
+    lost = [row for row in score_wide(lab, rows, header).rows if row["status"] == "unavailable"]
+    assert [(row["metric"], row["estimator"]) for row in lost] == list(
+        itertools.product(spoilt, ["gnn", "amii", "amii_cal"])
+    )
+    assert all(reason in row["reason"] for row in lost)
+
+
+def test_a_pattern_must_tell_the_metrics_and_arms_apart(lab):
+    assert "needs `{arm}`" in score_wide(lab, WIDE, pattern="f_{metric}").refusal
+    row = one(score_wide(lab, WIDE, pattern="f_y_{arm}").rows, metric="y", estimator="gnn")
+    assert "more than one metric" in row["reason"]

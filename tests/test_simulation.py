@@ -9,15 +9,9 @@ from netab_spark.studies.draw import Draw, make_design
 from netab_spark.studies.models import OutcomeModel
 from netab_spark.studies.simulate import simulate
 from tests.support.lab import DAY, netab, one
-from tests.support.worlds import put_in_lab, ring_of_villages
+from tests.support.worlds import HALVES, put_in_lab, ring_of_villages, score_in_memory
 
-ALL = "dim dim_reg ht hajek cae mii gnn amii amii_reg"
-HALVES = {"control": 0.5, "treatment": 0.5}
-
-
-def score_in_memory(draw, name, y, **more):
-    plan = make_plan(load_estimators([name])[name], describe_unit(draw.design, has_pre="pre" in more))
-    return draw.compare(plan, [draw.source(y, **more)])
+ALL = "dim dim_reg ht hajek cae mii gnn amii amii_cal amii_reg"
 
 
 def test_the_outcome_model_is_the_papers_formula():

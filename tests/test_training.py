@@ -112,3 +112,15 @@ def test_someone_elses_predictions_are_not_replaced(lab):
     assert "--force" in lab.run("train", "--date", DAY).refusal
     assert "at least 5 clusters" in lab.run("train", "--date", DAY, "--force").refusal
     assert (lab.folder / "predictions.csv").read_text().count("\n") == 2
+
+
+def test_an_aa_study_trains_in_each_draw(lab):
+    graph, rng = ring_of_villages(30, 10), np.random.default_rng(0)
+    age = rng.normal(size=graph.size)
+    y = 10 + 5 * age + rng.normal(size=graph.size)
+    put_in_lab(lab, graph).table("outcomes", [(u, "2026-02-28", value) for u, value in enumerate(y.tolist())])
+    lab.table("covariates", enumerate(age.tolist()), "unit_id,age").estimators("mii amii amii_cal")
+    lab.config["network"]["train"] = {"enabled": True}
+    mii, amii, calibrated = lab.run("aa", "--p", 0.5, "--reps", 8).rows
+    assert amii["reps"] == calibrated["reps"] == 8
+    assert amii["rmse"] < mii["rmse"] / 2

@@ -54,8 +54,8 @@ def make_parser() -> argparse.ArgumentParser:
     def force(sub: argparse.ArgumentParser) -> None:
         sub.add_argument("--force", action="store_true", help="replace the table if it exists")
 
-    def study(sub: argparse.ArgumentParser) -> None:
-        sub.add_argument("--reps", type=_count, default=1000, help="how many assignments to draw (default: 1000)")
+    def study(sub: argparse.ArgumentParser, usual_reps: str = "1000") -> None:
+        sub.add_argument("--reps", type=_count, help=f"how many assignments to draw (default: {usual_reps})")
         sub.add_argument("--estimators", nargs="+", metavar="NAME")
         sub.add_argument("--seed", type=_seed, default=0)
 
@@ -136,7 +136,7 @@ def make_parser() -> argparse.ArgumentParser:
             default="own",
             help="of the unit's own value (default), or of the mean",
         )
-        study(sub)
+        study(sub, "1000, or 100 with network.train")
         if name == "power":
             sub.add_argument("--power", type=_between(float, 0.499, 1, "from 0.5 to below 1"), default=0.8)
 

@@ -20,10 +20,12 @@ from netab_spark.studies import simulate as study
 from netab_spark.studies.history import read_history
 from netab_spark.studies.models import OutcomeModel, check_model
 from netab_spark.studies.planted import Planted
+from netab_spark.studies.training import why_untrained
 from netab_spark.tables.frames import spark_errors
 from netab_spark.tables.sources.find import Tables
 
 DEFAULT_SHARES = (0.1, 0.3, 0.5)
+DEFAULT_REPS, TRAINED_REPS = 1000, 100
 
 
 def read_graph(edges: str, clusters: str) -> MemoryGraph:
@@ -42,7 +44,7 @@ def simulate(arguments: Namespace) -> None:
         estimators,
         OutcomeModel(graph, arguments.model, arguments.r2),
         shares=arguments.p,
-        reps=arguments.reps,
+        reps=arguments.reps or DEFAULT_REPS,
         hops=arguments.hops,
         seed=arguments.seed,
         training=Training(model=arguments.predictor, units=arguments.train_on),
@@ -55,7 +57,8 @@ def _redraw(arguments: Namespace) -> planning.Redrawn:
         history = read_history(experiment, arguments.days, arguments.sample)
     shares, daily = arguments.p or DEFAULT_SHARES, arguments.command == "aa"
     planted = Planted(arguments.direct, arguments.spillover, arguments.share_of)
-    return planning.redraw(history, shares, arguments.reps, arguments.seed, daily=daily, planted=planted)
+    reps = arguments.reps or (DEFAULT_REPS if why_untrained(history) else TRAINED_REPS)
+    return planning.redraw(history, shares, reps, arguments.seed, daily=daily, planted=planted)
 
 
 def power(arguments: Namespace) -> None:

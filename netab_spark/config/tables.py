@@ -59,6 +59,8 @@ class TableSpec(_Located):
     """Whether a list of edges starts with the names of its columns."""
     null_words: list[Text] | None = None
     """The texts that mean an empty cell, in place of the usual ones."""
+    wide: Text | None = None
+    """For predictions with one row a unit: the pattern of the columns' names, such as `f_{metric}_{arm}`."""
 
     @model_validator(mode="after")
     def _one_place(self) -> TableSpec:
@@ -67,6 +69,13 @@ class TableSpec(_Located):
         if sum(getattr(self, key) is not None for key in PINS) > 1:
             raise ValueError("give only one of `version`, `as_of`, `tag` and `branch`")
         return self
+
+    @field_validator("wide")
+    @classmethod
+    def _names_an_arm(cls, pattern: str | None) -> str | None:
+        if pattern is not None and "{arm}" not in pattern:
+            raise ValueError("the pattern needs `{arm}`, as in f_{metric}_{arm}")
+        return pattern
 
     @field_validator("as_of", mode="before")
     @classmethod
@@ -89,7 +98,7 @@ class TableSpec(_Located):
     @property
     def identity(self) -> dict[str, Any]:
         """What fingerprints are made of. Keys that store format 1 did not have count only when they are set."""
-        later = ("escape", "header", "null_words", *PINS)
+        later = ("escape", "header", "null_words", "wide", *PINS)
         return self.model_dump(exclude={key for key in later if getattr(self, key) is None})
 
     @property
@@ -110,6 +119,13 @@ class TableSpecs(Section):
     """Who reached the feature, and when."""
     current_edges: TableSpec | None = None
     """Who interacts during the experiment."""
+
+    @model_validator(mode="after")
+    def _only_predictions_are_wide(self) -> TableSpecs:
+        for name, spec in self:
+            if spec and spec.wide and name != "predictions":
+                raise ValueError(f"`wide` is for predictions, not for {name}")
+        return self
 
 
 class Output(_Located):

@@ -21,7 +21,7 @@ from netab_spark.demo.world import Behaviour, social_edges
 from netab_spark.errors import ConfigError
 from netab_spark.extras import has_extra
 from netab_spark.graph.memory import Array, MemoryGraph, symmetric
-from netab_spark.predictors.inputs import ARCHITECTURES, graph_traits, launched, propagate
+from netab_spark.predictors.inputs import ARCHITECTURES, launched, propagate, standardized_traits
 from netab_spark.report.page import write_report
 from netab_spark.report.summary import read_summary
 from netab_spark.scorecard.daily import Batch, publish_days
@@ -145,7 +145,9 @@ def _write_day(table: Path, date: dt.date, rows: pa.Table) -> None:
 
 def _least_squares(graph: MemoryGraph, treated: Array, tenure: Array, observed: Mapping[str, Array]) -> pa.Table:
     """Without torch, the predictions come from a linear model of the observed outcomes."""
-    hops = propagate(graph, [np.ones(graph.size), treated, *graph_traits(graph), tenure], ARCHITECTURES["default"])
+    hops = propagate(
+        graph, [np.ones(graph.size), treated, *standardized_traits(graph, [tenure])], ARCHITECTURES["default"]
+    )
 
     def features(channels: Array) -> Array:
         own = channels[:, 0]

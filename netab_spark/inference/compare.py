@@ -11,7 +11,7 @@ import numpy as np
 from netab_spark.errors import first_line
 from netab_spark.inference import noise
 from netab_spark.inference.estimator import Estimate, Estimator, Unavailable
-from netab_spark.inference.intervals import Contrast
+from netab_spark.inference.intervals import Contrast, Noise
 from netab_spark.inference.sums import Source, Sums
 from netab_spark.inference.terms import Array, Products, Request, as_products
 from netab_spark.inference.unit import Unit, reads_predictions
@@ -115,8 +115,12 @@ def _run(plan: Plan, source: Source, arms: int) -> Estimate:
     replicates = len(source(UNITS)) + 1
     if means.shape != (replicates, arms) and not (plan.estimator.no_interval and means.shape == (1, arms)):
         raise ValueError(f"mean() must be shaped (replicate, arm) = {(replicates, arms)}, not {means.shape}")
-    means = np.concatenate([means[:1].clip(*estimate.bounds), means[1:]])
-    return replace(estimate, means=means, no_interval=plan.estimator.no_interval or estimate.no_interval)
+    return _bounded(replace(estimate, means=means, no_interval=plan.estimator.no_interval or estimate.no_interval))
+
+
+def _bounded(estimate: Estimate) -> Estimate:
+    means = np.concatenate([estimate.means[:1].clip(*estimate.bounds), estimate.means[1:]])
+    return replace(estimate, means=means, anchor=estimate.anchor and _bounded(estimate.anchor))
 
 
 def _ratio(top: Estimate, bottom: Estimate) -> Estimate:
@@ -132,7 +136,21 @@ def _ratio(top: Estimate, bottom: Estimate) -> Estimate:
         ratio = replace(ratio, bounds=(0.0, np.inf))
     if top.pull is not None and bottom.pull is not None:
         ratio = replace(ratio, pull=top.pull * by_top + bottom.pull * by_bottom, chances=top.chances)
+    if top.anchor is not None and bottom.anchor is not None:
+        ratio = replace(ratio, anchor=_ratio(top.anchor, bottom.anchor))
     return ratio
+
+
+def _noises(estimate: Estimate, arm: int, units: Array, both: tuple[Count, Count]) -> list[Noise]:
+    noises = [
+        noise.left_out(estimate, arm, min(n.groups for n in both) - 1),
+        noise.redrawn(estimate, arm, units, [n.units for n in both], sum(n.groups for n in both) - 2),
+    ]
+    if estimate.anchor is not None:
+        distance = estimate.means[0] - estimate.anchor.means[0]
+        offset = float(distance[arm]), float(distance[0])
+        noises += [replace(each, offset=offset) for each in _noises(estimate.anchor, arm, units, both)]
+    return noises
 
 
 def _compare_arm(
@@ -169,18 +187,16 @@ def _compare_arm(
     smaller = min((arm, 0), key=lambda side: used[side].groups)
     if used[smaller].groups < 2:
         return result(f"no interval: arm {arms[smaller]!r} has {kind}units in only one cluster")
-    both = (used[arm], used[0])
-    noises = [
-        noise.left_out(estimate, arm, used[smaller].groups - 1),
-        noise.redrawn(estimate, arm, units, [n.units for n in both], sum(n.groups for n in both) - 2),
-    ]
+    noises = _noises(estimate, arm, units, (used[arm], used[0]))
     if not all(np.isfinite(each.std_error) for each in noises):
         return result("no interval: the estimate rests on a single cluster")
     larger_mean = max(abs(arm_mean), abs(control_mean))
     noises = [each for each in noises if each.std_error > ROUNDING * larger_mean]
     if not noises:
         return result("no interval: the metric does not vary between clusters")
-    widest = max(noises, key=lambda each: each.margin(0.05))
+    # An anchor's noise bounds the error by itself, however poorly the estimate's own is known.
+    anchored = [each for each in noises if any(each.offset)]
+    widest = max(anchored or noises, key=lambda each: each.margin(0.05))
     if widest.largest_share > DOMINANT and used[smaller].groups >= MANY:
         return result(f"no interval: one cluster supplies {widest.largest_share:.0%} of the variance; {REMEDY}")
     if estimate.bounds[0] == 0 and widest.margin(0.05) > USELESS * larger_mean:

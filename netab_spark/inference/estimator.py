@@ -37,6 +37,9 @@ class Estimate:
     """Each level's, if the pull holds exactly however large a group is. By default, its share of the units."""
     bounds: tuple[float, float] = (-math.inf, math.inf)
     """The published means are held within these. The replicates are not, so that they still show the noise."""
+    anchor: Estimate | None = None
+    """For means that may be biased: an estimate that is not. The interval allows for the distance between the two,
+    and for the anchor's noise."""
 
 
 class Estimator(ABC):

@@ -25,6 +25,8 @@ class Noise:
     arm: Array
     control: Array
     most_df: float
+    offset: tuple[float, float] = (0.0, 0.0)
+    """A measured error in the arm's mean and the control's. It widens the interval, and costs no degrees of freedom."""
 
     @cached_property
     def _variances(self) -> Array:
@@ -32,7 +34,15 @@ class Noise:
 
     @property
     def std_error(self) -> float:
-        return math.sqrt(self._variances.sum())
+        return math.sqrt(self._variances.sum() + (self.offset[0] - self.offset[1]) ** 2)
+
+    @property
+    def sides(self) -> tuple[Array, Array]:
+        """All that the arm's mean, and the control's, may be off by."""
+        return np.append(self.arm, self.offset[0]), np.append(self.control, self.offset[1])
+
+    def of_arm_alone(self) -> Noise:
+        return replace(self, control=0 * self.control, offset=(self.offset[0], 0.0))
 
     @property
     def largest_share(self) -> float:
@@ -72,7 +82,7 @@ class Contrast:
 
     def of_arm_alone(self) -> Contrast:
         """The arm's mean against a fixed 0."""
-        return Contrast(self.arm_mean, 0.0, tuple(replace(noise, control=0 * noise.control) for noise in self.noises))
+        return Contrast(self.arm_mean, 0.0, tuple(noise.of_arm_alone() for noise in self.noises))
 
     def margin(self, alpha: float) -> float:
         """The interval's half-width."""
@@ -92,8 +102,8 @@ class Contrast:
 
     def _fieller(self, noise: Noise, alpha: float) -> tuple[float, float] | None:
         scale = t_quantile(noise.df, alpha) / abs(self.control_mean)
-        base = np.ravel(noise.control) * math.copysign(scale, self.control_mean)
-        top = np.ravel(noise.arm - noise.control) * scale
+        arm, control = noise.sides
+        base, top = control * math.copysign(scale, self.control_mean), (arm - control) * scale
         lift = self.effect / abs(self.control_mean)
         a, b, c = 1 - float(base @ base), lift - float(top @ base), lift**2 - float(top @ top)
         if a <= 0:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -10,6 +10,15 @@ from netab_spark.inference.estimator import Estimate, Estimator
 from netab_spark.inference.sums import Sums
 from netab_spark.inference.terms import Array, Products, Reach, Request, Term
 from netab_spark.inference.unit import Unit
+
+
+def arm_flags(unit: Unit) -> list[Term]:
+    """For each arm, 1 if the unit has it."""
+    return [unit.arm.exceeds(arm - 0.5) - unit.arm.exceeds(arm + 0.5) for arm in range(len(unit.chances))]
+
+
+def level_chances(chances: Sequence[float], levels: int) -> Array:
+    return np.append(chances, max(1 - sum(chances), 0))[:levels]
 
 
 class MeanOf(Estimator):
@@ -44,8 +53,7 @@ class Spillover(Estimator):
     """
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
-        arms, self._chances = range(len(unit.chances)), np.array(unit.chances)
-        own = [unit.arm.exceeds(arm - 0.5) - unit.arm.exceeds(arm + 0.5) for arm in arms]
+        arms, own, self._chances = range(len(unit.chances)), arm_flags(unit), unit.chances
         outside = [unit.shares[0][arm] - unit.inside * own[arm] for arm in arms]
         assigned = sum(outside[1:], outside[0])
         surprise = [outside[arm] - assigned * (unit.chances[arm] / sum(unit.chances)) for arm in arms[1:]]
@@ -73,8 +81,7 @@ class Spillover(Estimator):
         residuals = outside[:, slopes:] @ np.append(-others, 1)
         pull = np.zeros((len(residuals), sums.levels, sums.arms))
         pull[:, 1 : sums.arms, 1:] = residuals[:, None, None] * inverse[0, :slopes, :slopes]
-        chances = np.append(self._chances, max(1 - self._chances.sum(), 0))[: sums.levels]
-        return Estimate(means, pull=pull, chances=chances)
+        return Estimate(means, pull=pull, chances=level_chances(self._chances, sums.levels))
 
 
 def size_sums(unit: Unit) -> Mapping[str, Request]:
@@ -95,15 +102,3 @@ def weight_sums(unit: Unit) -> Mapping[str, Request]:
 def effective_sizes(sums: Sums) -> Array:
     """Kish's effective sample size of each arm's inverse-probability weights."""
     return np.asarray(sums["w"][0] ** 2 / np.maximum(sums["ww"][0], np.finfo(float).tiny))
-
-
-def fit_sums(unit: Unit) -> Mapping[str, Request]:
-    y, residual = unit.interior * unit.y, unit.interior * (unit.y - unit.prediction)
-    return {"moments": [unit.interior, y, y * y, residual, residual * residual]}
-
-
-def variance_explained(sums: Sums) -> float | None:
-    """The share of the metric's variance among assigned interior units that the predictions remove."""
-    units, *totals = sums["moments"][0].sum(axis=0)
-    y, yy, residual, square = np.array(totals) / max(units, 1)
-    return float(1 - (square - residual**2) / (yy - y**2)) if yy - y**2 > 1e-10 * yy else None

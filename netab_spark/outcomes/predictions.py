@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Sequence
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netab_spark.config.model import Config
@@ -31,6 +33,8 @@ class Predictions:
     frame: DataFrame
     """`unit_id` and `f<series>_<arm>`, with the cells that cannot be used marked as in FAULTS."""
     dated: bool
+    lacking: Mapping[str, str]
+    """For each series whose columns a wide table does not have, the reason."""
 
 
 def read_predictions(source: Source, config: Config, date: dt.date) -> Predictions:
@@ -41,6 +45,42 @@ def read_predictions(source: Source, config: Config, date: dt.date) -> Predictio
         if table.frame.isEmpty():
             raise InputError(f"predictions: none are dated {date}; those for other days are not used")
     names, arms = list(config.series), list(config.phase_on(date).arms)
+    frame, lacking = _from_wide(table, names, arms) if table.spec.wide else (_from_long(table, names, arms), {})
+    return Predictions(frame, table.has("date"), lacking)
+
+
+def _from_wide(table: Table, names: Sequence[str], arms: Sequence[str]) -> tuple[DataFrame, dict[str, str]]:
+    columns = {pair: _column_of(str(table.spec.wide), *pair) for pair in product(names, arms)}
+    uses = Counter(column.lower() for column in columns.values())
+
+    def read(column: str) -> Column:
+        if uses[column.lower()] > 1:
+            raise InputError(f"predictions: by `wide`, the column {column!r} would hold more than one metric and arm")
+        return table.number(column)
+
+    cells: dict[str, Column] = {}
+    lacking: dict[str, str] = {}
+    for (series, name), (level, arm) in product(enumerate(names), enumerate(arms)):
+        cells[f"f{series}_{level}"] = F.lit(None).cast("double")
+        try:
+            cells[f"f{series}_{level}"] = read(columns[name, arm])
+        except InputError as error:
+            lacking.setdefault(name, str(error).replace("predictions.columns", "predictions.wide"))
+    rows = table.frame.select(table.id("unit_id").alias("unit_id"), *(cell.alias(name) for name, cell in cells.items()))
+    marked = (F.expr(_marked("count(*)", f"sum({name})")).alias(name) for name in cells)
+    return rows.groupBy("unit_id").agg(*marked), lacking
+
+
+def _column_of(pattern: str, metric: str, arm: str) -> str:
+    return re.sub(r"\{(metric|arm)\}", lambda field: metric if field[1] == "metric" else arm, pattern)
+
+
+def _marked(rows: str, total: str) -> str:
+    """A cell as in FAULTS, from the number of its rows and their total."""
+    return f"if({rows} > 1, double('Infinity'), {total} + {total} * 0D)"
+
+
+def _from_long(table: Table, names: Sequence[str], arms: Sequence[str]) -> DataFrame:
     value = F.coalesce(table.number("prediction"), F.lit(float("nan")))
     if table.has("format_version"):
         newer = refuse("predictions: the table was written by a newer netab; upgrade to read it")
@@ -49,7 +89,7 @@ def read_predictions(source: Source, config: Config, date: dt.date) -> Predictio
         table.id("unit_id").alias("unit_id"), F.col("_netab_cell").alias("cell"), value.alias("value")
     )
     cells = [f"f{series}_{level}" for series, level in product(range(len(names)), range(len(arms)))]
-    return Predictions(_side_by_side(rows, cells), dated=table.has("date"))
+    return _side_by_side(rows, cells)
 
 
 def _with_cell(table: Table, names: Sequence[str], arms: Sequence[str]) -> DataFrame:
@@ -71,8 +111,7 @@ def _side_by_side(rows: DataFrame, cells: Sequence[str]) -> DataFrame:
     """A row is compared with the cells of its own block only, so the work grows in step with the cells."""
 
     def cell(place: int) -> str:
-        total = f"sum(if(place = {place}, value, NULL))"
-        return f"if(count_if(place = {place}) > 1, double('Infinity'), {total} + {total} * 0D)"
+        return _marked(f"count_if(place = {place})", f"sum(if(place = {place}, value, NULL))")
 
     width = len(cells) if len(cells) <= FEW_CELLS else BLOCK
     rows = rows.selectExpr("unit_id", "value", f"cell div {width} AS block", f"cell % {width} AS place")

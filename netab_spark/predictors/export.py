@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from netab_spark.errors import InputError
+from netab_spark.errors import ConfigError, InputError
 from netab_spark.tables.sources.base import Source
 
 
 def is_ours(target: Source, *, force: bool) -> bool:
     """Whether the table exists and netab wrote it. Someone else's is replaced only with `force`."""
+    if target.spec.wide:
+        raise ConfigError("tables.predictions.wide: netab trains into a long table; remove `wide`, or do not train")
     target.check_writable(force=True)
     if not target.exists():
         return False

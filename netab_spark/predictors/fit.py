@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from netab_spark.config.model import Training
 from netab_spark.errors import InputError
 from netab_spark.graph.groups import group_count
 from netab_spark.graph.memory import Array, MemoryGraph
-from netab_spark.predictors.inputs import ARCHITECTURES, graph_traits, launched, propagate
+from netab_spark.predictors.inputs import ARCHITECTURES, launched, propagate, standardized_traits
 from netab_spark.predictors.networks import NETWORKS
 
 FOLDS = 5
@@ -101,19 +101,24 @@ def _train(
     network.load_state_dict(best_state)
 
 
-def memory_predictor(graph: MemoryGraph, settings: Training) -> Callable[[Array, Array, int], Array]:
-    """For two-arm simulations: from each unit's arm, its outcome and a seed to predictions."""
+def memory_predictor(
+    graph: MemoryGraph, settings: Training, traits: Sequence[Array] = ()
+) -> Callable[[Array, Array, int], Array]:
+    """For two-arm studies: from each unit's arm, its outcome and a seed to predictions, as `netab train` makes them.
+
+    `traits` are the covariates and the pre-experiment value.
+    """
     architecture = ARCHITECTURES[settings.model]
-    fixed = propagate(graph, [np.ones(graph.size), *graph_traits(graph)], architecture)
+    fixed = propagate(graph, [np.ones(graph.size), *standardized_traits(graph, traits)], architecture)
     groups = group_count(graph.clusters)
     group = graph.cluster % groups
     used = ~graph.interior if settings.units == "boundary" else np.full(graph.size, True)
+    used &= np.random.default_rng(settings.seed).random(graph.size) < settings.max_units / graph.size
 
     def predict(level: Array, y: Array, seed: int) -> Array:
         hops = np.concatenate([fixed[:, :, :1], propagate(graph, [level == 1], architecture), fixed[:, :, 1:]], axis=2)
         fold = deal_folds(level[used], group[used], (2, groups), seed)[level, group]
-        return fit(hops[used], y[used], fold[used], 2, settings.model_copy(update={"seed": seed})).predict(
-            hops, fold, 2
-        )
+        fitted = fit(hops[used], y[used], fold[used], 2, settings.model_copy(update={"seed": seed}))
+        return fitted.predict(hops, fold, 2)
 
     return predict

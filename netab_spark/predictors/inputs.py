@@ -49,6 +49,7 @@ def propagate(graph: MemoryGraph, channels: Sequence[Array], architecture: Archi
     return np.stack(hops, axis=1)
 
 
-def graph_traits(graph: MemoryGraph) -> list[Array]:
-    """Degree, log degree and c, standardized."""
-    return [(x - x.mean()) / (x.std() if np.ptp(x) else 1) for x in (graph.degree, np.log1p(graph.degree), graph.c)]
+def standardized_traits(graph: MemoryGraph, more: Sequence[Array]) -> list[Array]:
+    """Degree, log degree, c and these."""
+    traits = (graph.degree, np.log1p(graph.degree), graph.c, *more)
+    return [(x - x.mean()) / (x.std() if np.ptp(x) else 1) for x in traits]

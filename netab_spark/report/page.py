@@ -74,7 +74,7 @@ def _section(line: Line, summary: Summary, more: list[charts.Chart]) -> dict[str
     estimators, days = like("date", "segment"), like("segment", "estimator")
     figures = [charts.forest(estimators), *([charts.over_days(days, list(summary.steps))] if len(days) > 1 else [])]
     usable = {row["estimator"]: row for row in estimators if row["effect"] is not None}
-    if "mii" in usable and (adjusted := [usable[name] for name in ("amii", "amii_reg") if name in usable]):
+    if "mii" in usable and (adjusted := [usable[name] for name in ("amii", "amii_cal", "amii_reg") if name in usable]):
         figures.append(charts.adjustment(usable["mii"], adjusted))
     segments = {row["segment"]: row for row in like("date") if row["is_primary"]}
     return {

@@ -10,6 +10,7 @@ from netab_spark.inference.sums import Source, Sums
 from netab_spark.inference.terms import Products, as_products
 from netab_spark.inference.unit import Unit
 from netab_spark.scorecard.findings import ALLOWED_FOR
+from netab_spark.scorecard.prediction_checks import PredictionChecks
 from netab_spark.tables.contracts.rules import Health
 
 INTERFERENCE_ALPHA = 0.01
@@ -34,13 +35,14 @@ class OutcomeChecks:
         self._spillover = make_plan(probes.Spillover(), unit)
         self._weights = probes.weight_sums(unit)
         self._sizes = probes.size_sums(unit)
-        self._fit = probes.fit_sums(unit) if predictions else {}
+        self._predictions = PredictionChecks(unit, arms) if predictions else None
 
     @property
     def blocks(self) -> list[Products]:
         plans = [*(plan for _, plan in self._traits), self._spillover, *([self._pre] if self._pre else [])]
-        requests = [*self._weights.values(), *self._sizes.values(), *self._fit.values()]
-        return [block for plan in plans for block in plan.blocks] + [as_products(each)[0] for each in requests]
+        requests = [*self._weights.values(), *self._sizes.values()]
+        own = [block for plan in plans for block in plan.blocks] + [as_products(each)[0] for each in requests]
+        return own + (self._predictions.blocks if self._predictions else [])
 
     def run(self, sources: Mapping[str, Source], counts: Counts, *, adjusted: bool) -> list[Health]:
         """`sources` has each series' sums over everyone; `adjusted` says if the primary corrects for selection."""
@@ -66,13 +68,8 @@ class OutcomeChecks:
             )
             yield Health("interference", "warn" if found else "pass", p_value, detail, name)
         yield self._concentration(name, source, counts)
-        explained = probes.variance_explained(Sums(self._fit, source, len(self._arms))) if predicted else None
-        if explained is not None:
-            advice = " They are worse than a constant: retrain, or rely on amii_reg." if explained < -0.05 else ""
-            detail = (
-                f"The predictions explain {round(100 * explained)}% of the variance of {name} among interior units."
-            )
-            yield Health("prediction_fit", "warn" if advice else "pass", explained, detail + advice, name)
+        if predicted and self._predictions:
+            yield from self._predictions.run(name, source, counts)
 
     def _concentration(self, name: str, source: Source, counts: Counts) -> Health:
         """Only a warning: the metric's own intervals widen or are withheld, and the other metrics keep theirs."""

@@ -27,6 +27,8 @@ class Findings:
     constant: set[int] = field(default_factory=set)
     unpredicted: dict[str, str] = field(default_factory=dict)
     """For each series whose predictions cannot be used, the reason."""
+    leaked: set[str] = field(default_factory=set)
+    """The series whose predictions have seen the outcomes."""
 
 
 def make_rows(
@@ -66,6 +68,9 @@ def _compare_all(
         for arm, comparison in zip(arms[1:], compare(usable, sources, segment.counts, arms), strict=True):
             if comparison.effect is not None and findings.constant >= set(series.values()):
                 reason = "no interval: the metric is the same for every unit"
+                comparison = replace(comparison, contrast=None, reason=reason)
+            elif comparison.contrast and plan.needs_predictions and findings.leaked & set(series):
+                reason = "no interval: the predictions were not cross-fitted; see the check prediction_leak"
                 comparison = replace(comparison, contrast=None, reason=reason)
             reasons = filter(None, [comparison.reason, segment.caution])
             found[estimator, arm] = replace(comparison, reason="; ".join(reasons) or None)

@@ -26,6 +26,7 @@ from netab_spark.scorecard import design_checks, trigger_check, watch
 from netab_spark.scorecard.baselines import get_baselines
 from netab_spark.scorecard.evidence import Evidence
 from netab_spark.scorecard.outcome_checks import OutcomeChecks, outside_share
+from netab_spark.scorecard.prediction_checks import leaked
 from netab_spark.scorecard.publish import results_of
 from netab_spark.scorecard.rows import TOTAL, Findings, make_rows
 from netab_spark.scorecard.schema import SCHEMA_VERSION, Row, Scorecard
@@ -175,8 +176,11 @@ class _Run:
 
     def _check_predictions(self, evidence: Evidence) -> list[Health]:
         unpredicted = self.findings.unpredicted
+        lacking = self.predictions.lacking if self.predictions else {}
         for name, series in zip(self.series, evidence.series, strict=True):
-            if faults := [f"{fault} for {n:,} units" for fault, n in series.prediction_faults.items() if n]:
+            if name in lacking:
+                unpredicted[name] = lacking[name]
+            elif faults := [f"{fault} for {n:,} units" for fault, n in series.prediction_faults.items() if n]:
                 unpredicted[name] = f"predictions: those of {name!r} are {' and '.join(faults)}"
         explain = {"unusable_metrics": lambda: next(iter(unpredicted.values()))}
         return enforce("predictions", {"unusable_metrics": len(unpredicted)}, explain)
@@ -218,6 +222,7 @@ class _Run:
             health.append(outside_share(name, evidence.series[index].outside_share))
             if (cap := findings.caps.get(index)) is not None:
                 health.append(Health("cap", "pass", cap, f"A unit's total of {name} is capped at {cap:,.6g}.", name))
+        findings.leaked = leaked(health)
         return health
 
     def _record(self) -> Row:

@@ -21,6 +21,7 @@ from netab_spark.progress import track
 from netab_spark.studies.draw import Draw, make_design
 from netab_spark.studies.history import History
 from netab_spark.studies.planted import Planted
+from netab_spark.studies.training import Predictor, trained, why_untrained
 
 Row = dict[str, Any]
 RATES = ("false_alarm_rate", "peeking_rate", "sequential_rate")
@@ -132,9 +133,19 @@ class Redrawn:
 
 
 def redraw(
-    history: History, shares: Sequence[float], reps: int, seed: int, *, daily: bool, planted: Planted = NO_EFFECT
+    history: History,
+    shares: Sequence[float],
+    reps: int,
+    seed: int,
+    *,
+    daily: bool,
+    planted: Planted = NO_EFFECT,
+    predictor: Predictor | None = None,
 ) -> Redrawn:
-    """Treat a share p of the clusters, and hold out the rest. `daily` scores every look, not only the last."""
+    """Treat a share p of the clusters, and hold out the rest. `daily` scores every look, not only the last.
+
+    `predictor` stands in for the config's network.
+    """
     config, graph = history.config, history.graph
     days = range(1 if daily else len(history.looks), len(history.looks) + 1)
     looks = [history.looks[day - 1] for day in days]
@@ -148,15 +159,20 @@ def redraw(
         design = make_design(graph, arms, hops=config.network.hops, covariates=len(history.covariates))
         unit = describe_unit(design, has_pre="pre0" in looks[0])
         plans = {name: make_plan(each, unit) for name, each in load_estimators(config.network.estimators).items()}
+        if any(plan.needs_predictions for plan in plans.values()) and not why_untrained(history):
+            predictor = predictor or trained(history)
         for rep in track(range(reps), f"p = {p}"):
             draw = Draw.random(graph, design, np.random.default_rng([seed, rep]))
             effect = partial(planted.added, lift=planted.lift(graph, draw.cluster_level * 1.0))
             for metric, indexes in parts.items():
-                results: dict[str, list[Comparison]] = {name: [] for name in plans if not plans[name].needs_predictions}
+                usable = (name for name, plan in plans.items() if predictor or not plan.needs_predictions)
+                results: dict[str, list[Comparison]] = {name: [] for name in usable}
                 for day in days:
                     # In a ratio, the effect is added to the numerator.
-                    sources = [_source(draw, history, day, indexes[0], effect)]
-                    sources += [_source(draw, history, day, index, np.zeros_like) for index in indexes[1:]]
+                    sources = [_source(draw, history, day, indexes[0], effect, predictor, rep)]
+                    sources += [
+                        _source(draw, history, day, index, np.zeros_like, predictor, rep) for index in indexes[1:]
+                    ]
                     for name, so_far in results.items():
                         so_far += draw.compare(plans[name], sources)
                 for name in plans:
@@ -164,17 +180,26 @@ def redraw(
                     if name in results:
                         cell.add(results[name], truths[metric], config)
                     else:
-                        cell.reason = "exported predictions belong to one assignment; see amii_reg"
+                        cell.reason = why_untrained(history)
     for cell in cells.values():
         cell.finish(history.sample_share, keep_bias=bool(planted.direct or planted.spillover))
     return Redrawn(config, cells, history.sample_share)
 
 
-def _source(draw: Draw, history: History, day: int, index: int, effect: Callable[[Array], Array]) -> Source:
+def _source(
+    draw: Draw,
+    history: History,
+    day: int,
+    index: int,
+    effect: Callable[[Array], Array],
+    predictor: Predictor | None,
+    rep: int,
+) -> Source:
     look, early = history.looks[day - 1], history.looks[fitting_day(day) - 1]
     y, early_y = (each[f"y{index}"] + effect(each[f"y{index}"]) for each in (look, early))
     pre = {"pre": look[f"pre{index}"]} if f"pre{index}" in look else {}
-    return draw.source(y, early_y=early_y, predictions=None, **history.covariates, **pre)
+    predictions = predictor(index, draw.level, y, rep) if predictor else None
+    return draw.source(y, early_y=early_y, predictions=predictions, **history.covariates, **pre)
 
 
 def _truth(look: dict[str, Array], indexes: list[int], planted: Planted, at_launch: Array) -> float:

@@ -3,7 +3,12 @@
 import numpy as np
 
 from netab_spark.graph.memory import MemoryGraph, symmetric
+from netab_spark.inference.compare import make_plan
+from netab_spark.inference.registry import load_estimators
+from netab_spark.inference.unit import describe_unit
 from tests.support.lab import DAY
+
+HALVES = {"control": 0.5, "treatment": 0.5}
 
 
 def ring_of_villages(clusters=40, size=30, seed=0):
@@ -27,3 +32,8 @@ def put_in_lab(lab, graph, level=None, y=None, arms=("control", "treatment")):
     if y is not None:
         lab.table("outcomes", [(unit, DAY, value) for unit, value in enumerate(y.tolist())])
     return lab
+
+
+def score_in_memory(draw, name, y, **more):
+    plan = make_plan(load_estimators([name])[name], describe_unit(draw.design, has_pre="pre" in more))
+    return draw.compare(plan, [draw.source(y, **more)])

@@ -88,7 +88,8 @@ class Source(ABC):
 
     def open(self, extra: Collection[str] = (), since: dt.date | None = None) -> Table:
         """Check the contract's columns and the `extra` ones, and apply `where`."""
-        required = [*contract(self.name)["required"], *([column] for column in extra)]
+        always = contract(self.name)["required_if_wide" if self.spec.wide else "required"]
+        required = [*always, *([column] for column in extra)]
         wanted = [[self.spec.columns.get(name, name).strip().lower() for name in names] for names in required]
         try:
             with spark_errors():

@@ -48,7 +48,8 @@ class Tables:
         for name, frame in (given or {}).items():
             if name not in TableSpecs.model_fields:
                 raise ConfigError(f"tables: unknown table {name!r}. {suggest(name, TableSpecs.model_fields)}")
-            self._sources[name] = FrameSource(spark, name, frame)
+            wide = self._specs[name].wide if name in self._specs else None
+            self._sources[name] = FrameSource(spark, name, frame, wide)
 
     def __contains__(self, name: str) -> bool:
         return name in self._sources or name in self._specs

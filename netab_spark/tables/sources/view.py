@@ -40,8 +40,8 @@ class FrameSource(Source):
 
     fingerprint = None
 
-    def __init__(self, spark: SparkSession, name: str, frame: DataFrame) -> None:
-        super().__init__(Place(spark, name, TableSpec(table="the DataFrame")))
+    def __init__(self, spark: SparkSession, name: str, frame: DataFrame, wide: str | None = None) -> None:
+        super().__init__(Place(spark, name, TableSpec(table="the DataFrame", wide=wide)))
         self._frame = frame
 
     @classmethod
