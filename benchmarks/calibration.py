@@ -12,9 +12,12 @@ import numpy as np
 from benchmarks.accuracy import real_graph
 from netab_spark.config.load import load_config
 from netab_spark.graph.memory import Array, MemoryGraph
+from netab_spark.health.checks.balance import balance, traits_of
+from netab_spark.health.checks.design import srm
+from netab_spark.health.checks.interference import interference
+from netab_spark.inference.compare import make_plan
+from netab_spark.inference.probes import Spillover
 from netab_spark.inference.unit import describe_unit
-from netab_spark.scorecard.design_checks import srm
-from netab_spark.scorecard.outcome_checks import OutcomeChecks
 from netab_spark.studies.draw import Draw, make_design
 from netab_spark.studies.history import History
 from netab_spark.studies.planning import redraw
@@ -46,15 +49,15 @@ def _check_rates(graph: MemoryGraph, p: float, y: Array, pre: Array) -> dict[str
     """The treatment has a direct effect here, and no spillover."""
     arms = {"control": 1 - p, "treatment": p}
     design = make_design(graph, arms)
-    checks = OutcomeChecks(describe_unit(design, has_pre=True), design.arms, [], predictions=False)
+    unit = describe_unit(design, has_pre=True)
     seen: Counter[str] = Counter()
     for rep in range(REPS):
         draw = Draw.random(graph, design, np.random.default_rng([0, rep]))
         source = draw.source(y * (1 + 0.1 * draw.level), pre=pre)
         rows = [
             srm(arms, [count.clusters for count in draw.counts["arm"]], graph.clusters),
-            *checks.run({"y": source}, draw.counts, adjusted=True),
-            *checks.per_series("y", source, draw.counts, predicted=False),
+            balance(traits_of(unit, [], {"y": source}), draw.counts, design.arms),
+            *interference("y", make_plan(Spillover(), unit), source, draw.counts, design.arms),
         ]
         seen.update(f"{row.check} {row.status}" for row in rows)
     return {name: seen[name] / REPS for name in ("srm fail", "balance fail", "balance warn", "interference warn")}

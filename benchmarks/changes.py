@@ -13,11 +13,10 @@ import numpy as np
 
 from benchmarks.real import EFFECTS, real_history
 from netab_spark.graph.memory import Array, MemoryGraph
-from netab_spark.inference.compare import Comparison, compare, make_plan
+from netab_spark.health.checks.triggers import TriggerCheck
+from netab_spark.inference.compare import Comparison, make_plan
 from netab_spark.inference.registry import load_estimators
-from netab_spark.inference.terms import Products, Reach, column
 from netab_spark.inference.unit import describe_unit
-from netab_spark.scorecard.trigger_check import TriggerCheck
 from netab_spark.studies.draw import Draw, make_design
 from netab_spark.studies.planted import Planted
 
@@ -45,12 +44,9 @@ class Trial:
         self, graph: MemoryGraph, level: Array, y: Array, early: Array, segment: Array | None = None
     ) -> Comparison:
         design = make_design(graph, {"control": 0.5, "treatment": 0.5})
-        draw = Draw(graph, design, level)
+        draw = Draw(graph, design, level, members=segment)
         plan = make_plan(load_estimators(["amii_reg"])["amii_reg"], describe_unit(design, has_pre=True))
-        if segment is None:
-            return draw.compare(plan, [draw.source(y, early_y=early, pre=self.pre)])[0]
-        source = draw.source(y, early_y=early, pre=self.pre, member=segment * 1.0)
-        return compare(plan, [lambda block: source(_of_members(block))], draw.counts_among(segment), design.arms)[0]
+        return draw.compare(plan, [draw.source(y, early_y=early, pre=self.pre)])[0]
 
     def ramp(self, luck: Array) -> tuple[Scored, Scored]:
         """Without phases, the last arms stand for the whole week."""
@@ -83,13 +79,6 @@ class Trial:
         seen, truth = self._outcome(y, real, level), self._truth(y, real)
         known, ignored = ((self._score(graph, level, seen, seen), truth, y.mean()) for graph in (real, self.graph))
         return known, ignored
-
-
-def _of_members(block: Products) -> Products:
-    left = [column("member") * term for term in block.left]
-    return (
-        Reach(left, block.right, by_share=block.by_share) if isinstance(block, Reach) else Products(left, block.right)
-    )
 
 
 def run(folder: Path) -> Iterator[dict[str, Any]]:
@@ -129,7 +118,8 @@ def _trigger_balance(graph: MemoryGraph, activity: Array) -> Iterator[dict[str, 
         design = make_design(graph, {"control": 1 - p, "treatment": p})
         check, statuses = TriggerCheck(describe_unit(design, has_pre=False)), []
         for rep in range(CHECK_REPS if factor == 1 else REPS):
-            draw = Draw.random(graph, design, np.random.default_rng([0, rep]))
-            triggered = (rank < REACHED * factor**draw.level) * 1.0
-            statuses.append(check.run(draw.source(triggered, triggered=triggered), draw.counts, design.arms).status)
+            level = (np.random.default_rng([0, rep]).random(graph.clusters) >= 1 - p) * 1
+            triggered = (rank < REACHED * factor ** level[graph.cluster]) * 1.0
+            draw = Draw(graph, design, level, {"triggered": triggered})
+            statuses.append(check.run(draw.source(triggered), draw.counts, design.arms).status)
         yield {"triggering": who, "p": p, "factor": factor, "fails": statuses.count("fail") / len(statuses)}

@@ -40,6 +40,7 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
     tables = world.experiment(14)
     config = world.config("daily", tables)
     with_amii = world.config("amii", tables | {"predictions": world.predictions()}, [*ESTIMATORS, "amii"])
+    wide = world.config("wide", tables | {"predictions": world.wide_predictions()}, [*ESTIMATORS, "amii"])
     world.forget_experiments()
 
     def restated() -> float:
@@ -50,7 +51,8 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
         "bare sum per unit": lambda: baseline("sum", world.folder, day(14)).seconds,
         "daily run": from_state(world, config, scored=13, then=14),
         "daily run, all 14 days summed again": restated,
-        "daily run with amii": from_state(world, with_amii, scored=13, then=14),
+        "daily run with amii, wide": from_state(world, wide, scored=13, then=14),
+        "daily run with amii, long": from_state(world, with_amii, scored=13, then=14),
         "tea-tasting, difference in means": lambda: baseline("tea-tasting", world.folder, day(14)).seconds,
     }
     yield from ratios(cases, repeats=2)

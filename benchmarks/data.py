@@ -6,13 +6,14 @@ import datetime as dt
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import yaml
 from pyspark.sql import DataFrame, SparkSession
 
-from netab_spark.session import get_session
+from netab_spark.spark.session import get_session
 
 START = dt.date(2026, 3, 1)
 METRICS = [f"m{index}" for index in range(10)]
@@ -69,10 +70,10 @@ class World:
         )
         return {"edges": self._write("edges", edges), "clusters": self._write("clusters", clusters)}
 
-    def experiment(self, days: int, arms: Sequence[str] = ARMS) -> dict[str, str]:
+    def experiment(self, days: int, arms: Sequence[str] = ARMS, draw: int = 0) -> dict[str, str]:
         spark = get_session()
         drawn = spark.range(self.units // self.block * 10).selectExpr(
-            "id AS cluster_id", f"array{tuple(arms)}[int(rand(5) * {len(arms)})] AS arm"
+            "id AS cluster_id", f"array{tuple(arms)}[int(rand({5 + 1000 * draw}) * {len(arms)})] AS arm"
         )
         for number in range(1, days + 1):
             values = (
@@ -82,7 +83,7 @@ class World:
                 f"outcomes/date={day(number)}", self._ids(spark, self.units).selectExpr("id AS unit_id", *values)
             )
         return self.graph() | {
-            "assignments": self._write(f"assignments-{len(arms)}", drawn),
+            "assignments": self._write(f"assignments-{len(arms)}" + f"-{draw}" * bool(draw), drawn),
             "outcomes": str(self.folder / "outcomes"),
         }
 
@@ -93,6 +94,11 @@ class World:
         rows = rows.selectExpr("*", f"explode(array{tuple(arms)}) AS arm")
         name = f"predictions-{len(metrics)}x{len(arms)}"
         return self._write(name, rows.selectExpr("*", "60 + rand(6) AS prediction"))
+
+    def wide_predictions(self) -> dict[str, str]:
+        cells = (f"60 + rand({100 * n}) AS f_{name}_{arm}" for n, (name, arm) in enumerate(product(METRICS, ARMS)))
+        rows = self._ids(get_session(), self.units).selectExpr("id AS unit_id", *cells)
+        return {"path": self._write("predictions-wide", rows), "wide": "f_{metric}_{arm}"}
 
     def config(self, name: str, tables: Mapping[str, Any], estimators: list[str] = ESTIMATORS, **own: Any) -> Path:
         config: dict[str, Any] = {

@@ -18,7 +18,7 @@ PREPARE = """
 import shutil, sys
 from netab_spark import score
 from netab_spark.config.load import load_config
-from netab_spark.session import get_session
+from netab_spark.spark.session import get_session
 
 config, parquet, form, *days = sys.argv[1:]
 settings = load_config(config)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import os
 import re
 import subprocess
@@ -15,7 +16,9 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from netab_spark.session import get_session
+from benchmarks.verify import verify
+from netab_spark.config.load import find_configs, load_config
+from netab_spark.spark.session import get_session
 
 
 @dataclass(frozen=True)
@@ -53,8 +56,12 @@ def process(*arguments: object, **environment: str) -> Cost:
     return Cost(seconds, sum(peaks.values()), peaks.get(child.pid, 0))
 
 
-def scorecard(config: Path, date: str, **environment: str) -> Cost:
-    return process("-m", "netab_spark", "scorecard", config, "--date", date, **environment)
+def scorecard(config: Path, date: str, first: str | None = None, **environment: str) -> Cost:
+    """Of one date, or of all from the `first`. Raises unless what it published for the last is right."""
+    cost = process("-m", "netab_spark", "scorecard", config, "--from", first or date, "--to", date, **environment)
+    for each in find_configs([str(config)]):
+        verify(load_config(each), dt.date.fromisoformat(date))
+    return cost
 
 
 def baseline(name: str, *arguments: object) -> Cost:

@@ -1,4 +1,4 @@
-"""A platform's morning on the `daily` tables: many experiments with two windows between them, and a backfill."""
+"""A platform's morning on the `daily` tables: many experiments, each with its own arms, and a backfill."""
 
 from __future__ import annotations
 
@@ -9,10 +9,9 @@ from typing import Any
 
 import yaml
 
-from benchmarks.daily import daily_world, forget_totals
+from benchmarks.daily import daily_world
 from benchmarks.data import World, day
-from benchmarks.measure import Cost, baseline, process, scorecard
-from netab_spark.config.load import load_config
+from benchmarks.measure import baseline, scorecard
 
 SIZES, STARTS, LAST = (8, 32), (1, 3), 14
 
@@ -20,34 +19,27 @@ SIZES, STARTS, LAST = (8, 32), (1, 3), 14
 def run(folder: Path) -> Iterator[dict[str, Any]]:
     world = daily_world(folder)
     config = world.config("daily", world.experiment(LAST))
-    floor = baseline("sum", world.folder, day(LAST))
-    yield {"case": "bare sum per unit", **floor.row(floor.seconds)}
+
+    def against_floor(case: str, *arguments: Any) -> dict[str, Any]:
+        floor = baseline("sum", world.folder, day(LAST)).seconds
+        return {"case": case, "bare_seconds": round(floor, 1), **scorecard(*arguments).row(floor)}
+
+    shutil.rmtree(world.folder / "warehouse", ignore_errors=True)
+    yield against_floor("the first day of 8, profile included", portfolio(world, 8, starts=(1,)), day(1))
     for size in SIZES:
-        yield {"case": f"{size} experiments", **morning(world, size).row(floor.seconds)}
+        world.forget_experiments()
+        scorecard(portfolio(world, size), day(LAST - 1))
+        yield against_floor(f"{size} experiments", portfolio(world, size), day(LAST))
     world.forget_experiments()
-    scorecard(config, day(1))
-    forget_totals(world)
-    backfill = process("-m", "netab_spark", "scorecard", config, "--from", day(1), "--to", day(LAST))
-    yield {"case": f"a backfill of {LAST} days", **backfill.row(floor.seconds)}
+    yield against_floor(f"a backfill of {LAST} days", config, day(LAST), day(1))
 
 
-def morning(world: World, size: int) -> Cost:
-    """The first experiment with each window is scored on the eve, and the others get a copy of what it stored."""
-    shared = yaml.safe_load(world.config("daily", world.experiment(LAST)).read_text())
-    folder, stored = world.folder / "portfolio", world.folder / "warehouse/netab_store/experiments"
+def portfolio(world: World, size: int, starts: tuple[int, ...] = STARTS) -> Path:
+    folder = world.folder / "portfolio"
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
-
-    def add(number: int) -> str:
-        own = {"experiment": f"e{number:02}", "start_date": day(STARTS[number % len(STARTS)]), "output": "../warehouse"}
+    for number in range(size):
+        shared = yaml.safe_load(world.config("member", world.experiment(0, draw=number)).read_text())
+        own = {"experiment": f"e{number:02}", "start_date": day(starts[number % len(starts)]), "output": "../warehouse"}
         (folder / f"e{number:02}.yaml").write_text(yaml.safe_dump(shared | own))
-        return load_config(folder / f"e{number:02}.yaml").key
-
-    firsts = [add(number) for number in range(len(STARTS))]
-    for totals in stored.glob("*/shared-totals*"):
-        shutil.rmtree(totals)
-    scorecard(folder, day(LAST - 1))
-    for number in range(len(STARTS), size):
-        original, skipped = stored / firsts[number % len(STARTS)], shutil.ignore_patterns("shared-totals*")
-        shutil.copytree(original, stored / add(number), ignore=skipped, dirs_exist_ok=True)
-    return scorecard(folder, day(LAST))
+    return folder

@@ -11,10 +11,13 @@ from typing import Any
 import numpy as np
 
 from netab_spark.config.load import load_config
-from netab_spark.graph.memory import Array
+from netab_spark.health.checks.balance import balance, traits_of
+from netab_spark.health.checks.interference import interference
+from netab_spark.health.checks.spread import concentration
+from netab_spark.inference.compare import make_plan
+from netab_spark.inference.probes import Spillover
 from netab_spark.inference.unit import describe_unit
 from netab_spark.scorecard.jobs import open_experiment
-from netab_spark.scorecard.outcome_checks import OutcomeChecks
 from netab_spark.studies.draw import Draw, make_design
 from netab_spark.studies.history import History, read_history
 from netab_spark.studies.planning import redraw
@@ -72,18 +75,18 @@ def _check_rates(history: History, p: float) -> Iterator[dict[str, Any]]:
     """With no effect. `balance` is given each metric as if it had been measured before the start."""
     design = make_design(history.graph, {"control": 1 - p, "treatment": p}, covariates=len(history.covariates))
     look = history.looks[-1]
-    checks, balance = (
-        OutcomeChecks(describe_unit(design, has_pre=has_pre), design.arms, list(history.covariates), predictions=False)
-        for has_pre in ("pre0" in look, True)
-    )
+    probe = make_plan(Spillover(), describe_unit(design, has_pre="pre0" in look))
+    with_pre = describe_unit(design, has_pre=True)
     for index, metric in enumerate(history.config.metrics):
         y, seen = look[f"y{index}"], Counter[str]()
-        known: dict[str, Array] = history.covariates | ({"pre": look[f"pre{index}"]} if "pre0" in look else {})
         for rep in range(REPS):
-            draw = Draw.random(history.graph, design, np.random.default_rng([0, rep]))
+            draw = Draw.random(history.graph, design, np.random.default_rng([0, rep]), history.covariates)
+            source = draw.source(y, pre=look.get(f"pre{index}"))
+            traits = traits_of(with_pre, list(history.covariates), {metric: draw.source(y, pre=y)})
             rows = [
-                *checks.per_series(metric, draw.source(y, **known), draw.counts, predicted=False),
-                *balance.run({metric: draw.source(y, **known | {"pre": y})}, draw.counts, adjusted=True),
+                *interference(metric, probe, source, draw.counts, design.arms),
+                concentration(metric, source, draw.counts, design.arms),
+                balance(traits, draw.counts, design.arms),
             ]
             seen.update(f"{row.check} {row.status}" for row in rows)
         names = ("interference warn", "balance fail", "concentration warn")

@@ -17,7 +17,7 @@ from netab_spark.clustering.jar import load_graphframes
 from netab_spark.config.tables import TableSpecs
 from netab_spark.graph.profile import get_profile
 from netab_spark.graph.touches import unit_profile
-from netab_spark.session import get_session
+from netab_spark.spark.session import get_session
 from netab_spark.tables.sources.find import Tables
 from netab_spark.tables.store.shelves import FolderShelf
 from netab_spark.tables.store.store import Store

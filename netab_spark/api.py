@@ -15,11 +15,11 @@ from netab_spark.dates import parse_date
 from netab_spark.errors import ConfigError, suggest
 from netab_spark.graph.edges import INFLUENCES, Ties
 from netab_spark.graph.profile import get_profile
-from netab_spark.scorecard import schema
+from netab_spark.results import schema
+from netab_spark.results.publish import results_of
 from netab_spark.scorecard.jobs import open_experiment
-from netab_spark.scorecard.publish import results_of
 from netab_spark.scorecard.score import score as score_experiment
-from netab_spark.session import get_session
+from netab_spark.spark.session import get_session
 from netab_spark.tables.frames import from_arrow, spark_errors
 from netab_spark.tables.sources.find import Tables
 from netab_spark.tables.store.store import Store

@@ -6,18 +6,24 @@ import datetime as dt
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from pyspark.sql import DataFrame
+
 from netab_spark.config.model import Config
 from netab_spark.config.phases import Phase
 from netab_spark.graph.assignments import ClusterArms, get_arms
+from netab_spark.graph.covariates import Covariates, get_covariates, uses_covariates
 from netab_spark.graph.edges import Ties
-from netab_spark.graph.exposure import UNIT_SETS, Exposure, get_exposure
+from netab_spark.graph.exposure import Exposure, get_exposure, get_second_hop
+from netab_spark.graph.groups import group_count
 from netab_spark.graph.profile import Profile, get_profile
-from netab_spark.inference.compare import Count, Counts
+from netab_spark.graph.sketch import sketch_arms, sketch_graph
 from netab_spark.inference.unit import Design
 from netab_spark.outcomes.rows import OutcomeRows
 from netab_spark.outcomes.running import Sums
 from netab_spark.outcomes.totals import Totals, finished, get_totals
-from netab_spark.tables.contracts.rules import Health
+from netab_spark.tables.contracts.rules import Health, enforce
+from netab_spark.tables.fingerprint import digest
+from netab_spark.tables.frames import join_ids
 from netab_spark.tables.sources.find import Tables
 from netab_spark.tables.store.store import Store
 
@@ -61,8 +67,47 @@ class Experiment:
         return get_arms(source, self.config, self.phase, profile.frame, self.store, slot=slot, made_from=made_from)
 
     @cached_property
+    def covariates(self) -> Covariates:
+        return get_covariates(self.config, self.tables, self.profile, self.store)
+
+    @cached_property
+    def inputs(self) -> dict[str, str | None]:
+        """The fingerprints of the tables that make the design."""
+        names = ["assignments", *(["covariates"] if uses_covariates(self.config, self.tables) else [])]
+        return self.profile.inputs | {name: self.tables[name].fingerprint for name in names}
+
+    @property
+    def fingerprint(self) -> str | None:
+        """Of the graph and the arms. It stays the same when the assignments gain newcomers or a later step."""
+        graph = self.inputs["assignments"] and self.profile.stored.fingerprint
+        return graph and digest(graph, self.arms.checksum, self.arms.arms)
+
+    @property
+    def groups(self) -> int:
+        return group_count(self.arms.clusters, len(self.covariates.segments))
+
+    @cached_property
     def exposure(self) -> Exposure:
-        return get_exposure(self.config, self.tables, self.profile, self.arms, self.store, self.slot)
+        return get_exposure(self.profile, self.arms, self.groups, self.store, self.slot, self.fingerprint)
+
+    @cached_property
+    def second_hop(self) -> DataFrame:
+        edges = self.tables["edges"]
+        return get_second_hop(self.profile, self.arms, edges, self.store, self.slot, self.fingerprint)
+
+    @cached_property
+    def sketches(self) -> dict[str, str]:
+        """Of the assignments, the clusters and the edges."""
+        profile, names = self.profile, list(self.phase.arms)
+        arms = sketch_arms(self.arms, names, self.store, self.slot, self.fingerprint)
+        return {"assignments": arms, **sketch_graph(profile, self.tables["edges"], self.store)}
+
+    @property
+    def everyone(self) -> DataFrame:
+        """The weighted profile with each unit's `level`, `group` and covariates, for the jobs that do not score."""
+        arms = self.arms.frame.selectExpr("cluster_id", "level", f"number % {self.groups} AS `group`")
+        units = self.profile.weighted.drop("touched", "ties").join(arms, "cluster_id", "inner")
+        return join_ids(units, self.covariates.frame, "unit_id", "inner") if self.covariates.features else units
 
     @cached_property
     def outcomes(self) -> OutcomeRows:
@@ -72,8 +117,8 @@ class Experiment:
 
     def totals(self, date: dt.date) -> Totals:
         if self.shared is not None and self.shared.date == date:
-            return finished(self.shared.rows, date, self.exposure.everyone, self.shared.sums)
-        return get_totals(self.outcomes, date, self.exposure.everyone, self.store)
+            return finished(self.shared.rows, date, self.profile.frame, self.shared.sums)
+        return get_totals(self.outcomes, date, self.profile.frame, self.store)
 
     @cached_property
     def design(self) -> Design:
@@ -81,27 +126,14 @@ class Experiment:
         return Design(
             arms=tuple(arms),
             chances=tuple(arms.values()),
-            has_unassigned=bool(self.exposure.census(0, len(arms))) or self.profile.has_dangling,
+            has_unassigned=not self.arms.are_all_assigned or self.profile.has_dangling,
             hops=self.config.network.hops,
-            covariates=len(self.exposure.features),
+            covariates=len(self.covariates.features),
             degree_quartiles=self.profile.degree_quartiles,
             has_isolated=0 in self.profile.degrees(),
         )
 
     def health(self) -> list[Health]:
         """The contracts of the tables that make the design."""
-        return [*self.profile.health(), *self.arms.health(), *self.exposure.health()]
-
-    def counts(self, segment: int, exposure: Exposure | None = None) -> Counts:
-        exposure = exposure or self.exposure
-        levels = [exposure.census(segment, level) for level in range(len(self.phase.arms) + 1)]
-        counts = {
-            name: [
-                Count(*(level.get(f"{name}_{measure}", 0) for measure in ("units", "clusters", "groups")))
-                for level in levels
-            ]
-            for name in UNIT_SETS
-        }
-        units, clusters = (sum(getattr(count, measure) for count in counts["arm"]) for measure in ("units", "clusters"))
-        counts["population"] = [Count(units, clusters, min(clusters, exposure.groups))] * len(levels)
-        return {name: by_level[:-1] for name, by_level in counts.items()}
+        of_covariates = enforce("covariates", self.covariates.evidence) if self.covariates.evidence else []
+        return [*self.profile.health(), *self.arms.health(), *of_covariates]

@@ -112,10 +112,10 @@ class NetworkMean(MetricBase[NetworkMeanResult]):
         tables["outcomes"] = data.select(unit.alias("unit_id"), F.expr(f"DATE '{_DAY}' AS date"), value.alias("value"))
         with open_experiment(config, data.sparkSession, given=tables) as experiment:
             card = score(experiment, config.start_date)
+            is_short = sum(self.arms.values()) > 1 - 1e-9 and not experiment.arms.are_all_assigned
+            absent = experiment.everyone.where(f"level = {len(self.arms)}").count() if is_short else 0
         found = {check["check"]: check["value"] for check in card.health}
-        counts = experiment.counts(0)
-        absent = counts["population"][0].units - sum(count.units for count in counts["arm"])
-        if missing_units := found["assignments.unlisted_units"] + absent * (sum(self.arms.values()) > 1 - 1e-9):
+        if missing_units := found["assignments.unlisted_units"] + absent:
             raise InputError(
                 f"data: {missing_units:,.0f} assigned units of `clusters` have no row. Give each a row, with 0 if it "
                 "did nothing. For a subgroup, use `segments` in netab's own config, which keeps the whole graph."

@@ -4,8 +4,8 @@ import sys
 import pytest
 from pyspark.sql import SparkSession
 
-from netab_spark.packages import DELTA_SETTINGS
-from netab_spark.session import SMALL_CONF
+from netab_spark.spark.packages import DELTA_SETTINGS
+from netab_spark.spark.session import SMALL_CONF
 from tests.support import jars
 from tests.support.lab import Lab
 from tests.support.needs import need

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 import netab_spark
-from netab_spark.java import check_java
+from netab_spark.spark.java import check_java
 from tests.support.lab import BASE, DAY, HEADERS, MII, Y
 from tests.support.needs import ROOT
 

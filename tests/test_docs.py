@@ -13,7 +13,7 @@ from netab_spark.config.load import load_config
 from netab_spark.config.metrics import Metric
 from netab_spark.config.model import Config, Decision, Network, Training
 from netab_spark.config.tables import TableSpec
-from netab_spark.scorecard.schema import SCORECARD
+from netab_spark.results.schema import SCORECARD
 from tests.support.lab import netab, one, write_csv
 from tests.support.needs import ROOT, need
 

@@ -43,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run(command: str | None = None) -> NoReturn:
     """Run as a process: `netab ...`, or one command under `spark-submit`."""
-    from netab_spark.session import under_spark_submit
+    from netab_spark.spark.session import under_spark_submit
 
     if under_spark_submit():
         sys.stderr = _jvm_stderr()

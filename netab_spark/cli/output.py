@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from netab_spark import markdown
-from netab_spark.scorecard.findings import is_finding
+from netab_spark.results.findings import is_finding
 
 Rows = Sequence[Mapping[str, Any]]
 

@@ -12,10 +12,10 @@ from netab_spark.config.fields import MAX_DAYS
 from netab_spark.config.load import find_configs, load_config
 from netab_spark.dates import days_between
 from netab_spark.errors import ConfigError, NetabError
+from netab_spark.results.publish import results_of
+from netab_spark.results.schema import HEALTH, RUN, SCORECARD, Row
 from netab_spark.scorecard import jobs
 from netab_spark.scorecard.daily import run_daily
-from netab_spark.scorecard.publish import results_of
-from netab_spark.scorecard.schema import HEALTH, RUN, SCORECARD, Row
 from netab_spark.scorecard.score import score
 
 log = logging.getLogger(__name__)

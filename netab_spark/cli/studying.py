@@ -14,7 +14,7 @@ from netab_spark.graph.collect import collect_graph
 from netab_spark.graph.memory import MemoryGraph
 from netab_spark.inference.registry import load_estimators
 from netab_spark.scorecard.jobs import open_experiment
-from netab_spark.session import get_session
+from netab_spark.spark.session import get_session
 from netab_spark.studies import planning
 from netab_spark.studies import simulate as study
 from netab_spark.studies.history import read_history

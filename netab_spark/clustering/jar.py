@@ -13,8 +13,8 @@ from pyspark.errors import PySparkException
 
 from netab_spark.errors import SetupError, first_line
 from netab_spark.extras import require_extra
-from netab_spark.packages import in_local_maven
-from netab_spark.session import is_connect, under_spark_submit
+from netab_spark.spark.packages import in_local_maven
+from netab_spark.spark.session import is_connect, under_spark_submit
 
 GROUP = "io.graphframes"
 

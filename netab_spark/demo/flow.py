@@ -24,10 +24,10 @@ from netab_spark.graph.memory import Array, MemoryGraph, symmetric
 from netab_spark.predictors.inputs import ARCHITECTURES, launched, propagate, standardized_traits
 from netab_spark.report.page import write_report
 from netab_spark.report.summary import read_summary
+from netab_spark.results.publish import results_of
+from netab_spark.results.schema import Scorecard
 from netab_spark.scorecard.daily import Batch, publish_days
-from netab_spark.scorecard.publish import results_of
-from netab_spark.scorecard.schema import Scorecard
-from netab_spark.session import get_session
+from netab_spark.spark.session import get_session
 from netab_spark.tables.contracts.great import great_expectations
 from netab_spark.tables.sources.find import Tables
 

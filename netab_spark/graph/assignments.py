@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -21,7 +21,7 @@ from netab_spark.tables.reading.table import Table
 from netab_spark.tables.sources.base import Source
 from netab_spark.tables.store.store import Store, Stored
 
-REVISION = 1
+REVISION = 2
 ALWAYS = "DATE '1900-01-01'"
 _ASSIGNED = "cluster_id IS NOT NULL AND level IS NOT NULL"
 _CONFLICTED = "cluster_id IS NOT NULL AND (level != highest OR two_arms > 0)"
@@ -104,13 +104,17 @@ class ClusterArms:
 
     @property
     def frame(self) -> DataFrame:
-        """`cluster_id` and `level` (the arm's number, or the number of arms for none) of every cluster."""
+        """Every cluster's `cluster_id`, `number` and `level`: its arm's number, or the number of arms for none."""
         clusters = self.stored.frame.where("cluster_id IS NOT NULL")
-        return clusters.selectExpr("cluster_id", f"coalesce(level, {self.arms}) AS level")
+        return clusters.selectExpr("cluster_id", "number", f"coalesce(level, {self.arms}) AS level")
 
     @property
     def clusters(self) -> int:
         return int(self.stored.facts["evidence"]["clusters"])
+
+    @property
+    def are_all_assigned(self) -> bool:
+        return bool(self.stored.facts["evidence"]["assigned"] == self.clusters)
 
     @property
     def checksum(self) -> int:
@@ -134,8 +138,14 @@ def get_arms(
     stored = store.get(slot, key)
     if stored is None:
         listed = Listed(source, config, phase)
-        stored = store.put(slot, key, listed.by_cluster(members), lambda built: _facts(built, listed))
+        stored = store.put(slot, key, numbered(listed.by_cluster(members)), lambda built: _facts(built, listed))
     return ClusterArms(stored, len(phase.arms))
+
+
+def numbered(clusters: DataFrame) -> DataFrame:
+    """Adds `number`, from 0 in the text order of the ids."""
+    order = Window.orderBy(F.col("cluster_id").cast("string").asc_nulls_last())
+    return clusters.withColumn("number", F.row_number().over(order) - 1)
 
 
 def _facts(clusters: DataFrame, listed: Listed) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The segments that grow by the day: triggered units, and newcomers. Each is an exposure of its own."""
+"""The segments that grow by the day: triggered units, and newcomers."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from pyspark.sql import functions as F
 
 from netab_spark.config.model import Config
 from netab_spark.errors import InputError
-from netab_spark.graph.assignments import Listed
-from netab_spark.graph.exposure import Exposure, take_census, with_clean_in_cluster, with_group
+from netab_spark.graph.assignments import Listed, numbered
+from netab_spark.graph.exposure import Exposure, in_slots
 from netab_spark.graph.groups import group_count
 from netab_spark.tables.contracts.rules import Health, enforce
 from netab_spark.tables.fingerprint import digest
@@ -25,7 +25,7 @@ TRIGGERED, NEWCOMERS = "triggered", "newcomers"
 def triggered_units(
     source: Source, config: Config, date: dt.date, everyone: DataFrame, store: Store
 ) -> tuple[DataFrame, list[Health]]:
-    """`everyone`, with `triggered`: 1 for a unit with a trigger row from the start through this date."""
+    """The units with a trigger row from the start through this date, each with a 1 in `triggered`."""
     start = config.start_date
     table = source.open((), start)
     days = source.days(table, config.timezone)
@@ -51,20 +51,14 @@ def triggered_units(
     evidence = {"null_dates": found["null_dates"], "unknown_units": found["ids"] - so_far}
     # An early day of a backfill may come before anyone triggered.
     evidence["matched_units"] = so_far or matched(between(start, config.end_date or date + dt.timedelta(1000)))
-    flagged = join_ids(everyone, listed.selectExpr("unit_id", "1D AS triggered"), "unit_id", "left")
-    return store.cache(flagged.fillna(0.0, ["triggered"])), enforce("triggers", evidence)
+    return listed.selectExpr("unit_id", "1D AS triggered"), enforce("triggers", evidence)
 
 
-def of_triggered(exposure: Exposure, flagged: DataFrame, store: Store) -> Exposure:
-    units = with_clean_in_cluster(flagged.where("triggered > 0").drop("triggered"))
-    return _cohort(TRIGGERED, units, exposure, exposure.groups, store)
-
-
-def of_newcomers(exposure: Exposure, listed: Listed, date: dt.date, store: Store) -> tuple[Exposure, int]:
+def of_newcomers(everyone: DataFrame, listed: Listed, date: dt.date, store: Store) -> tuple[Exposure, int]:
     """Each is a cluster of one with no neighbours. Also returns how many of them changed their arm in the phase."""
     if "unit_id" not in listed.keys:
         raise InputError("assignments: `network.newcomers` needs the newcomers listed by `unit_id`")
-    strangers = join_ids(listed.by_id("unit_id"), exposure.everyone.select("unit_id"), "unit_id", "anti")
+    strangers = join_ids(listed.by_id("unit_id"), everyone.select("unit_id"), "unit_id", "anti")
     so_far = f"transform(filter(later, row -> row.since <= DATE '{date}'), row -> row.level)"
     held = F.expr(f"array_distinct(array_compact(concat(array(level), {so_far})))")
     arrived = store.cache(strangers.select("unit_id", "two_arms", held.alias("held")))
@@ -82,17 +76,9 @@ def of_newcomers(exposure: Exposure, listed: Listed, date: dt.date, store: Store
     enforce("assignments", found, explain)
     groups = max(group_count(found["units"]), 1)
     units = arrived.where("size(held) > 0").selectExpr("unit_id", "unit_id AS cluster_id", "array_min(held) AS level")
-    blank = [name for name in exposure.stored.frame.columns if name.startswith(("share", "x_"))]
-    alone = with_group(units, groups).selectExpr(
-        *("*", "0 AS segment", "0 AS degree", "1 AS c", "true AS interior", "true AS clean", "1 AS clean_in_cluster"),
-        "array(`group`) AS reach_groups",
-        "array(0D) AS reach_shares",
-        *(f"0D AS {name}" for name in ("inside", *blank)),
+    alone = numbered(units).selectExpr(
+        *("unit_id", "number", f"level * {groups} + number % {groups} AS home"),
+        *("0 AS degree", "1 AS c", "true AS interior", "0D AS inside", "1D AS strength"),
+        *(f"cast(array() AS array<int>) AS {name}" for name in ("touched", "ties")),
     )
-    return _cohort(NEWCOMERS, alone, exposure, groups, store), found["moved"]
-
-
-def _cohort(name: str, units: DataFrame, whole: Exposure, groups: int, store: Store) -> Exposure:
-    facts = {"features": whole.features, "segments": [name], "groups": groups, "evidence": {}}
-    slot = f"{whole.slot}/{name}"
-    return Exposure(store.put(slot, None, units, lambda built: facts | {"census": take_census(built)}), {}, slot)
+    return in_slots(alone, found["units"], 0, len(listed.phase.arms), groups), found["moved"]

@@ -11,13 +11,16 @@ from pyspark.sql import types as T
 
 from netab_spark.config.model import Config
 from netab_spark.errors import ConfigError
+from netab_spark.graph.profile import Profile
 from netab_spark.tables.contracts.rules import enforce
+from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import count_if, examples, index_in, join_ids, summarize
 from netab_spark.tables.reading.cells import not_finite
 from netab_spark.tables.reading.table import Table
 from netab_spark.tables.sources.find import Tables
 from netab_spark.tables.store.store import Store
 
+REVISION = 1
 MAX_FEATURES = 40
 MAX_SEGMENTS = 100
 MAX_INDICATORS = 8
@@ -27,20 +30,43 @@ MAX_INDICATORS = 8
 @dataclass(frozen=True)
 class Covariates:
     frame: DataFrame
-    """`unit_id`, a column `x_<i>` for each feature, and `segments`: the numbers of the unit's segments."""
+    """`unit_id`, a column `x_<i>` for each feature, and `segment_<i>`: the number of each segment that it is in."""
     features: list[str] = field(default_factory=list)
     segments: list[str] = field(default_factory=lambda: ["all"])
     evidence: dict[str, int] = field(default_factory=dict)
+    """Empty if there is no table."""
+    key: str | None = None
+    """The stored table's fingerprint."""
 
 
 def uses_covariates(config: Config, tables: Tables) -> bool:
     return bool("covariates" in tables or config.segments or config.network.covariates)
 
 
+def get_covariates(config: Config, tables: Tables, profile: Profile, store: Store) -> Covariates:
+    """Stored once for all experiments that use the same ones."""
+    population = profile.frame.select("unit_id")
+    if not uses_covariates(config, tables):
+        return Covariates(population)
+    source, settings = tables["covariates"], (REVISION, config.network.covariates, config.segments)
+    slot = f"{profile.slot}/covariates-{digest(source.spec.identity, config.timezone, settings)}"
+    key = (
+        source.fingerprint
+        and profile.stored.fingerprint
+        and digest(slot, source.fingerprint, profile.stored.fingerprint)
+    )
+    stored = store.get(slot, key)
+    if stored is None:
+        read = read_covariates(config, tables, population, store)
+        facts = {"features": read.features, "segments": read.segments, "evidence": read.evidence}
+        stored = store.put(slot, key, read.frame, lambda _: facts)
+    return Covariates(stored.frame, **stored.facts, key=key)
+
+
 def read_covariates(config: Config, tables: Tables, population: DataFrame, store: Store) -> Covariates:
     """`population` has `unit_id`; its other columns are passed through."""
     if not uses_covariates(config, tables):
-        return Covariates(population.withColumn("segments", F.array(F.lit(0))))
+        return Covariates(population)
     chosen = config.network.covariates
     table = tables["covariates"].open([*(chosen or []), *config.segments])
     if chosen is None:
@@ -85,7 +111,7 @@ def read_covariates(config: Config, tables: Tables, population: DataFrame, store
         )
     segments, numbers = _segments({name: (names.index(name), values[names.index(name)]) for name in config.segments})
     columns = [feature.alias(f"x_{index}") for index, feature in enumerate(features.values())]
-    frame = units.select(*population.columns, *columns, numbers.alias("segments"))
+    frame = units.select(*population.columns, *columns, *numbers)
     return Covariates(frame, list(features), segments, evidence)
 
 
@@ -132,12 +158,12 @@ def _label(name: str, value: str | None) -> str:
     return f"{name}={value or ''}"
 
 
-def _segments(columns: dict[str, tuple[int, list[str | None]]]) -> tuple[list[str], Column]:
-    labels, numbers = ["all"], [F.lit(0)]
+def _segments(columns: dict[str, tuple[int, list[str | None]]]) -> tuple[list[str], list[Column]]:
+    labels, numbers = ["all"], []
     for name, (index, values) in columns.items():
         if len(labels) - 1 + len(values) > MAX_SEGMENTS:
             raise ConfigError(f"segments: with {name!r} there are more than {MAX_SEGMENTS} segments; group its values")
         texts = sorted(value or "" for value in values)
         numbers.append(len(labels) + index_in(texts, F.coalesce(f"text{index}", F.lit(""))))
         labels += [_label(name, text) for text in texts]
-    return labels, F.array(*numbers)
+    return labels, [number.alias(f"segment_{index}") for index, number in enumerate(numbers)]

@@ -1,178 +1,114 @@
-"""An experiment's exposure: each unit's arm, its neighbours' arms, and whether it is clean."""
+"""The profile as the kernel takes it. Usually the arms travel beside it, and the kernel works out the exposure.
+
+Spark does a part of that, and stores it, where the clusters are too many to send or the edges are needed.
+"""
 
 from __future__ import annotations
 
 import logging
 from dataclasses import dataclass
-from typing import Any
 
-from pyspark.sql import DataFrame, Window
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from netab_spark.config.model import Config
 from netab_spark.graph.assignments import ClusterArms
-from netab_spark.graph.covariates import read_covariates, uses_covariates
-from netab_spark.graph.groups import group_count
 from netab_spark.graph.profile import Profile
-from netab_spark.tables.contracts.rules import Health, enforce
+from netab_spark.inference.terms import Array
 from netab_spark.tables.fingerprint import digest
-from netab_spark.tables.frames import join_ids
-from netab_spark.tables.sources.find import Tables
-from netab_spark.tables.store.store import Store, Stored
+from netab_spark.tables.frames import to_arrow
+from netab_spark.tables.sources.base import Source
+from netab_spark.tables.store.store import Store
 
 log = logging.getLogger(__name__)
 
-UNIT_SETS = {"arm": "true", "clean": "clean", "interior": "interior"}
-REVISION = 5
-"""Raise this when the exposure's columns change, so that stored ones are built again."""
+MAX_SENT_CLUSTERS = 200_000
+REVISION = 6
+"""Raise this when a stored table's columns change, so that it is built again."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Exposure:
-    """`stored.frame` has one row for each unit and segment that it is in; segment 0 is everyone."""
-
-    stored: Stored
-    inputs: dict[str, str | None]
-    slot: str
-    """Where the sums over these units are stored."""
-
-    @property
-    def features(self) -> list[str]:
-        return list(self.stored.facts["features"])
-
-    @property
-    def segments(self) -> list[str]:
-        return list(self.stored.facts["segments"])
-
-    @property
-    def groups(self) -> int:
-        return int(self.stored.facts["groups"])
-
-    @property
-    def rows(self) -> int:
-        return sum(level["arm_units"] for level in self.stored.facts["census"].values())
-
-    @property
-    def reach_size(self) -> int:
-        """The length of all rows' `reach_groups` together."""
-        return sum(level["reach_size"] for level in self.stored.facts["census"].values())
-
-    @property
-    def everyone(self) -> DataFrame:
-        return self.stored.frame.where("segment = 0")
-
-    def census(self, segment: int, level: int) -> dict[str, int]:
-        """`<set>_units`, `<set>_clusters` and `<set>_groups` for the sets `arm`, `clean` and `interior`;
-        the `largest` cluster's size; and the `deepest` c of a clean unit. Empty if there are no units."""
-        return dict(self.stored.facts["census"].get(f"{segment}/{level}", {}))
-
-    def health(self) -> list[Health]:
-        evidence = self.stored.facts["evidence"]
-        return [row for table, found in evidence.items() if found for row in enforce(table, found)]
+    frame: DataFrame
+    """The weighted profile, with the `number` and the slot, `home`, of each unit's cluster."""
+    units: int
+    touches: int
+    """At most this many in all."""
+    groups: int
+    level: Array
+    """Each slot's."""
+    cluster_ids: pa.Array | None = None
+    """Each slot's, if `touched` lists ids and not slots."""
+    shared_as: str | None = None
+    """Exposures with the same text here have the same frame."""
 
 
 def get_exposure(
-    config: Config, tables: Tables, profile: Profile, arms: ClusterArms, store: Store, slot: str
+    profile: Profile, arms: ClusterArms, groups: int, store: Store, slot: str, made_from: str | None
 ) -> Exposure:
-    names = ["assignments", *(["covariates"] if uses_covariates(config, tables) else [])]
-    inputs = profile.inputs | {name: tables[name].fingerprint for name in names}
-    network = config.network
-    settings = (REVISION, arms.arms, network.hops, network.covariates, config.segments)
-    made_from = (profile.stored.fingerprint, arms.checksum, inputs.get("covariates"))
-    key = digest(made_from, settings) if all(inputs.values()) else None
+    touches = sum(min(degree, arms.clusters) * units for degree, units in profile.degrees().items())
+    if arms.clusters <= MAX_SENT_CLUSTERS:
+        listed = store.arrow(f"{slot}/levels", made_from, lambda: to_arrow(arms.frame).sort_by("number"))
+        numbers = F.broadcast(arms.frame.selectExpr("cluster_id", "number", "number AS home"))
+        frame = profile.weighted.join(numbers, "cluster_id", "inner")
+        level, ids = np.asarray(listed["level"], np.int8), listed["cluster_id"].combine_chunks()
+        return Exposure(frame, profile.units, touches, groups, level, ids, profile.stored.fingerprint)
+    key = made_from and digest(REVISION, made_from, groups)
     stored = store.get(f"{slot}/exposure", key)
     if stored is None:
-        log.info("%s: building the exposure", config.experiment)
-        covariates = read_covariates(config, tables, profile.frame.select("unit_id"), store)
-        groups = group_count(arms.clusters, len(covariates.segments))
-        units = _one_hop(profile, arms, groups)
-        if network.hops == 2:
-            units = _two_hops(store.cache(units), tables, profile, arms.arms)
-        if "covariates" in inputs:
-            units = join_ids(units, covariates.frame, "unit_id", "inner").withColumn("segment", F.explode("segments"))
-        else:
-            units = units.withColumn("segment", F.lit(0))
-        facts = {
-            "features": covariates.features,
-            "segments": covariates.segments,
-            "groups": groups,
-            "evidence": {"covariates": covariates.evidence},
-        }
-        frame = with_clean_in_cluster(units.drop("segments"))
-        stored = store.put(f"{slot}/exposure", key, frame, lambda built: facts | {"census": take_census(built)})
-    return Exposure(stored, inputs, slot)
+        log.info("building the exposure")
+        stored = store.put(f"{slot}/exposure", key, _with_slots(profile, arms, groups), lambda _: {})
+    return in_slots(stored.frame, profile.units, touches, arms.arms, groups)
 
 
-def with_group(clusters: DataFrame, groups: int) -> DataFrame:
-    rank = F.row_number().over(Window.orderBy(F.col("cluster_id").cast("string")))
-    return clusters.withColumn("group", (rank - 1) % groups)
+def in_slots(frame: DataFrame, units: int, touches: int, arms: int, groups: int) -> Exposure:
+    """For a frame in which a slot is `level * groups + group`."""
+    return Exposure(frame, units, touches, groups, np.arange((arms + 1) * groups) // groups)
 
 
-def with_clean_in_cluster(units: DataFrame) -> DataFrame:
-    in_cluster = F.sum(F.col("clean").cast("int")).over(Window.partitionBy("cluster_id", "segment"))
-    return units.withColumn("clean_in_cluster", in_cluster)
+def _touches(profile: Profile, clusters: DataFrame) -> DataFrame:
+    """A row for each unit and cluster that it touches, with that cluster's columns and the weight of its `ties`."""
+    units = profile.weighted.withColumnRenamed("cluster_id", "own_cluster")
+    pairs = units.selectExpr("*", "inline_outer(arrays_zip(touched, ties)) AS (cluster_id, tie)")
+    return pairs.drop("touched", "ties").join(clusters, "cluster_id", "left")
 
 
-def _one_hop(profile: Profile, clusters: ClusterArms, groups: int) -> DataFrame:
-    """Adds `level`, `group`, `clean`, `share1_<a>` (the share of the neighbours that have arm a) and
-    `reach_groups` (the group of the unit's own cluster and of each that it touches) with `reach_shares` (that
-    cluster's share of its neighbours). Shares are by weight, and `strength` is what they are divided by."""
-    grouped, arms = with_group(clusters.frame, groups), range(clusters.arms)
-    own = ["unit_id", "degree", "c", "interior", "inside", "strength", "strength_inside"]
-    units = profile.weighted.withColumn("strength", F.expr("if(degree > 0, double(strength), 1D)"))
-    touched = units.select(*own, F.col("cluster_id").alias("own_cluster"), F.inline_outer("touches"))
-    weight = "weight" if "weight" in touched.columns else "neighbours"
-    counted = (
-        join_ids(touched, grouped, "cluster_id", "left")
+def _with_slots(profile: Profile, arms: ClusterArms, groups: int) -> DataFrame:
+    slots = arms.frame.selectExpr("cluster_id", "number", f"level * {groups} + number % {groups} AS home")
+    own = ["unit_id", "degree", "c", "interior", "strength", "inside"]
+    units = (
+        _touches(profile, slots)
         .groupBy(*own, F.col("own_cluster").alias("cluster_id"))
-        .agg(
-            *(F.expr(f"sum(if(level = {arm}, neighbours, 0)) AS n{arm}") for arm in arms),
-            *(F.expr(f"sum(if(level = {arm}, {weight}, 0)) AS w{arm}") for arm in arms),
-            F.expr(f"collect_list(if(level IS NULL, NULL, struct(`group`, {weight} / strength AS share))) AS reach"),
-        )
+        .agg(F.expr("collect_list(if(tie IS NULL, NULL, struct(home, tie))) AS touches"))
+        .selectExpr(*own, "cluster_id", "touches.home AS touched", "touches.tie AS ties")
     )
-    clean = " OR ".join(f"(level = {arm} AND n{arm} = degree)" for arm in arms)
-    return join_ids(counted, grouped, "cluster_id", "inner").selectExpr(
-        *("unit_id", "cluster_id", "`group`", "level", "degree", "strength", "c", "interior"),
-        "strength_inside / strength AS inside",
-        f"{clean} AS clean",
-        # Two arrays of numbers take a third of the memory of one array of structs.
-        "if(inside > 0, reach.`group`, array_append(reach.`group`, `group`)) AS reach_groups",
-        "if(inside > 0, reach.share, array_append(reach.share, 0D)) AS reach_shares",
-        *(f"w{arm} / strength AS share1_{arm}" for arm in arms),
-    )
+    return units.join(slots, "cluster_id", "inner")
 
 
-def _two_hops(units: DataFrame, tables: Tables, profile: Profile, arms: int) -> DataFrame:
-    """Adds `share2_<a>`: the neighbours' mean of `share1_<a>`."""
-    edges, aligned = profile.ties.read(tables["edges"], units)
+def get_second_hop(
+    profile: Profile, arms: ClusterArms, source: Source, store: Store, slot: str, made_from: str | None
+) -> DataFrame:
+    """`unit_id` and `share2_<a>`: the neighbours' mean share of neighbours in arm a."""
+    key, names = made_from and digest(REVISION, made_from), [f"share2_{arm}" for arm in range(arms.arms)]
+    if stored := store.get(f"{slot}/second-hop", key):
+        return stored.frame
+    log.info("building the second hop")
+    shares = (F.expr(f"sum(if(level = {arm}, tie, 0)) / strength AS {name}") for arm, name in enumerate(names))
+    first_hop = store.cache(_touches(profile, arms.frame).groupBy("unit_id", "strength").agg(*shares))
+    frame = neighbour_means(first_hop, names, profile, source)
+    return store.put(f"{slot}/second-hop", key, frame, lambda _: {}).frame
+
+
+def neighbour_means(units: DataFrame, names: list[str], profile: Profile, source: Source) -> DataFrame:
+    """Of these columns, for the units that have a neighbour among `units`. Any other neighbour counts as 0."""
+    edges, aligned = profile.ties.read(source, units)
     assert aligned is not None
-    theirs = aligned.selectExpr("unit_id AS dst", *(f"share1_{arm}" for arm in range(arms)))
     totals = (
         profile.ties.neighbours(edges)
-        .join(theirs, "dst", "inner")
+        .join(aligned.selectExpr("unit_id AS dst", *names), "dst", "inner")
         .groupBy(F.col("src").alias("unit_id"))
-        .agg(*(F.expr(f"sum(weight * share1_{arm}) AS share2_{arm}") for arm in range(arms)))
+        .agg(*(F.expr(f"sum(weight * {name}) AS {name}") for name in names))
     )
-    means = {f"share2_{arm}": F.expr(f"coalesce(share2_{arm}, 0D) / strength") for arm in range(arms)}
-    return aligned.join(totals, "unit_id", "left").withColumns(means)
-
-
-def take_census(built: DataFrame) -> dict[str, Any]:
-    clusters = built.groupBy("segment", "level", "group", "cluster_id").agg(
-        *(F.expr(f"count_if({flag}) AS {name}") for name, flag in UNIT_SETS.items()),
-        F.expr("max(if(clean, c, 0)) AS deepest"),
-        F.expr("sum(size(reach_groups)) AS reach_size"),
-    )
-    measures = {
-        "units": "sum({0})",
-        "clusters": "count_if({0} > 0)",
-        "groups": "size(collect_set(if({0} > 0, `group`, NULL)))",
-    }
-    levels = clusters.groupBy("segment", "level").agg(
-        *(F.expr(f"{sql.format(name)} AS {name}_{measure}") for name in UNIT_SETS for measure, sql in measures.items()),
-        F.expr("max(arm) AS largest"),
-        F.expr("max(deepest) AS deepest"),
-        F.expr("sum(reach_size) AS reach_size"),
-    )
-    return {f"{row.segment}/{row.level}": row.asDict() for row in levels.collect()}
+    means = (f"{name} / strength AS {name}" for name in names)
+    return totals.join(aligned.select("unit_id", "strength"), "unit_id", "inner").selectExpr("unit_id", *means)

@@ -1,8 +1,7 @@
-"""A clustered graph that fits in memory, with the same profile and exposure that Spark computes."""
+"""A clustered graph that fits in memory, with the same profile that Spark computes."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+
+from netab_spark.kernel.exposure import Units
 
 Array = NDArray[Any]
 
@@ -79,11 +80,6 @@ class MemoryGraph:
         return self.adjacency @ self._member
 
     @cached_property
-    def _neighbours(self) -> sparse.csr_array:
-        """The same, by number."""
-        return _pattern(self.adjacency) @ self._member
-
-    @cached_property
     def c(self) -> Array:
         return np.diff((self._touches + self._member).indptr) * 1.0
 
@@ -97,12 +93,15 @@ class MemoryGraph:
         return np.asarray((self._touches * self._member).sum(axis=1) / self.strength)
 
     @cached_property
-    def reach(self) -> sparse.csr_array:
-        """A stored entry for each unit's own cluster and each of its neighbours': their share of its neighbours."""
+    def units(self) -> Units:
+        """As the kernel takes them."""
         touches = self._touches.tocoo()
-        shares = np.concatenate([touches.data / self.strength[touches.row], np.zeros(self.size)])
+        weights = np.concatenate([touches.data, np.zeros(self.size)])
         places = (np.concatenate([touches.row, np.arange(self.size)]), np.concatenate([touches.col, self.cluster]))
-        return sparse.csr_array((shares, places), shape=touches.shape)
+        with_own = sparse.csr_array((weights, places), shape=touches.shape)
+        columns = {name: getattr(self, name) for name in ("degree", "c", "interior", "inside", "strength")}
+        columns["dangles"] = self.dangling > 0
+        return Units(columns, self.cluster, self.cluster, with_own.indptr, with_own.indices, with_own.data)
 
     def treated_share(self, treated: Array) -> Array:
         """`neighbour_mean` of something that each cluster has, such as its treatment."""
@@ -110,33 +109,3 @@ class MemoryGraph:
 
     def neighbour_mean(self, values: Array) -> Array:
         return np.asarray(self.adjacency @ values / self.strength)
-
-    def exposure(self, level: Array, chances: Sequence[float], levels: int, hops: int) -> dict[str, Array]:
-        """The exposure columns, given each cluster's arm (or `len(chances)` for none)."""
-        arms = len(chances)
-        own = level[self.cluster]
-        has_level = np.eye(arms + 1)[level]
-        neighbours = self._neighbours @ has_level
-        clean = (own < arms) & (neighbours[np.arange(self.size), own] == self.degree)
-        chance = np.append(chances, 1.0)[own]
-        deepest = np.zeros(arms + 1)
-        np.maximum.at(deepest, own[clean], self.c[clean])
-        with np.errstate(over="ignore"):
-            columns = {
-                "arm": own * 1.0,
-                "degree": self.degree,
-                "c": self.c,
-                "interior": self.interior * 1.0,
-                "inside": self.inside,
-                "clean": clean * 1.0,
-                "weight": np.where(clean, chance**-self.c, 0.0),
-                "relative_weight": np.where(clean, chance ** (deepest[own] - self.c), 0.0),
-                "clean_in_cluster": np.bincount(self.cluster, clean)[self.cluster],
-            }
-        shares = list((self._touches @ has_level[:, :arms]).T / self.strength)
-        for hop in range(1, hops + 1):
-            if hop > 1:
-                shares = [self.neighbour_mean(share) for share in shares]
-            unassigned = (self.degree > 0) - sum(shares)
-            columns |= {f"share{hop}_{index}": share for index, share in enumerate([*shares, unassigned][:levels])}
-        return columns

@@ -8,6 +8,7 @@ from __future__ import annotations
 import logging
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from netab_spark.tables.store.store import Store, Stored
 log = logging.getLogger(__name__)
 
 COLUMNS = ("unit_id", "cluster_id", "degree", "touches", "c", "interior", "inside")
+WEIGHTS = ("strength", "strength_inside", "weight")
 READING = 2
 """How cells were read for a profile. One from before null words and `12.0` were understood does not say."""
 
@@ -40,7 +42,7 @@ class Profile:
     slot: str
     ties: Ties
 
-    @property
+    @cached_property
     def frame(self) -> DataFrame:
         """`touches` lists (cluster_id, neighbours), with a null cluster for neighbours that have none;
         `inside` counts the neighbours in the unit's own cluster."""
@@ -48,11 +50,17 @@ class Profile:
 
     @property
     def weighted(self) -> DataFrame:
-        """`frame`, with the total weight of a unit's ties, `strength`, and of those in its cluster."""
-        weights = ["degree AS strength", "inside AS strength_inside"]
-        if self.ties != PLAIN:
-            weights = ["strength", "strength_inside"]
-        return self.stored.frame.where("cluster_id IS NOT NULL").selectExpr(*COLUMNS, *weights)
+        """`frame` by weight. `strength` is that of a unit's ties, or 1 with none, and `inside` the share of it in its
+        own cluster. `touched` lists its neighbours' clusters, and `ties` their weights."""
+        total, inside, each = ("degree", "inside", "neighbours") if self.ties == PLAIN else WEIGHTS
+        strength = f"if(degree > 0, double({total}), 1D)"
+        return self.stored.frame.where("cluster_id IS NOT NULL").selectExpr(
+            *("unit_id", "cluster_id", "degree", "c", "interior"),
+            f"{strength} AS strength",
+            f"{inside} / {strength} AS inside",
+            "touches.cluster_id AS touched",
+            f"touches.{each} AS ties",
+        )
 
     @property
     def share_within(self) -> float | None:

@@ -42,10 +42,6 @@ class SampledGraph(MemoryGraph):
     def _touches(self) -> sparse.csr_array:
         return self.adjacency
 
-    @cached_property
-    def _neighbours(self) -> sparse.csr_array:
-        return self.counts
-
 
 def sampled_units(profile: Profile, share: float) -> DataFrame:
     return sampled(profile.frame, share, key="cluster_id")

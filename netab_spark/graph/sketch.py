@@ -9,17 +9,62 @@ from __future__ import annotations
 import base64
 import math
 import zlib
+from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from netab_spark.graph.assignments import ClusterArms
+from netab_spark.graph.edges import PLAIN
+from netab_spark.graph.profile import Profile
 from netab_spark.inference.terms import Array
+from netab_spark.tables.fingerprint import digest
+from netab_spark.tables.frames import to_arrow
+from netab_spark.tables.sources.base import Source
+from netab_spark.tables.store.store import Store
 
 BUCKETS, TIERS = 1024, 10
 EXACT_UP_TO = 1000
 """Up to this many keys, each is kept apart, and the count is exact."""
 Sketch = dict[int, int]
+
+
+def sketch_arms(arms: ClusterArms, names: Sequence[str], store: Store, slot: str, made_from: str | None) -> str:
+    def compute() -> Array:
+        name = F.array(*map(F.lit, [*names, ""]))[F.col("level")]
+        return _collect(summarize_hashes(hashes(arms.frame, [F.col("cluster_id")], [name]), arms.clusters))
+
+    return to_text(store.array(f"{slot}/sketch", made_from and digest(made_from, names), compute)[:, 1:])
+
+
+def sketch_graph(profile: Profile, edges: Source, store: Store) -> dict[str, str]:
+    def compute() -> Array:
+        clusters = hashes(profile.frame, [F.col("unit_id")], [F.col("cluster_id")])
+        return _collect(summarize_hashes(clusters, profile.units), _of_edges(profile, edges))
+
+    rows = store.array(f"{profile.slot}/sketch", profile.stored.fingerprint, compute)
+    return {name: to_text(rows[rows[:, 0] == part, 1:]) for part, name in enumerate(("clusters", "edges"))}
+
+
+def _of_edges(profile: Profile, edges: Source) -> DataFrame:
+    pairs, _ = profile.ties.read(edges)
+    ends, facts = [F.col(end).cast("string") for end in ("src", "dst")], profile.stored.facts["edges"]
+    if profile.ties == PLAIN:
+        keys = hashes(pairs.where("src != dst"), [F.least(*ends), F.greatest(*ends)], []).select("key")
+        hashed = keys.distinct().withColumn("row", F.xxhash64("key"))
+    else:
+        ties = profile.ties.neighbours(pairs).where((ends[0] < ends[1]) | F.lit(profile.ties.ends == 1))
+        # As a float, a sum of weights does not show the order in which it was added up.
+        hashed = hashes(ties, ends, [F.col("weight").cast("float")])
+    return summarize_hashes(hashed, facts["edges"] + facts["dangling"])
+
+
+def _collect(*frames: DataFrame) -> Array:
+    numbered = [frame.withColumn("part", F.lit(number)) for number, frame in enumerate(frames)]
+    table = to_arrow(reduce(lambda left, right: left.unionByName(right), numbered))
+    return np.column_stack([np.asarray(table[name]) for name in ("part", "bucket", "content")]).astype(np.int64)
 
 
 def hashes(rows: DataFrame, key: list[Column], value: list[Column]) -> DataFrame:

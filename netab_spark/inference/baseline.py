@@ -1,20 +1,21 @@
 """What a unit's metric is expected to be, and how its noise grows with that.
 
 On counts, a few hubs would otherwise decide every slope. The formula is a term whose parameters are fitted
-for each metric on a sample of the units. They are fitted on two days only, so that the many sums which involve
-them, but not the day's outcomes, can be stored.
+for each metric on a sample of the units. They are fitted on two days only, so that the other days need no pass
+for the sample.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from netab_spark.inference.terms import Array, Term, column
-from netab_spark.inference.unit import Unit
+from netab_spark.inference.unit import Unit, arm_flags
 
 SAMPLE = 50_000
 REFIT_DAY = 7
@@ -33,14 +34,9 @@ def fitting_day(day: int) -> int:
     return 1 if day < REFIT_DAY else REFIT_DAY
 
 
-def unit_formulas(unit: Unit) -> dict[str, Term]:
-    """The columns that `formulas` needs and no metric changes."""
-    return {"log_degree": unit.degree.log1p()}
-
-
 def _predictors(unit: Unit) -> list[Term]:
     """Degree and pre-experiment value are held to the sample's range, outside which a square runs away."""
-    logs = [column("log_degree").at_most(column("k_top_log_degree"))]
+    logs = [unit.degree.log1p().at_most(column("k_top_log_degree"))]
     flags = [unit.inside, unit.interior]
     if unit.pre is not None:
         flags.append(abs(unit.pre).exceeds(0))
@@ -48,8 +44,9 @@ def _predictors(unit: Unit) -> list[Term]:
     return [*logs, *(each * each for each in logs), *flags, *unit.covariates]
 
 
+@lru_cache(maxsize=8)
 def formulas(unit: Unit) -> dict[str, Term]:
-    """The columns behind `unit.baseline` and `unit.scale`, in the order in which to work them out."""
+    """The columns behind `unit.baseline`, `unit.scale` and `unit.prediction`."""
     index = column("k_intercept")
     for number, predictor in enumerate(_predictors(unit)):
         index += column(f"k_slope{number}") * predictor
@@ -58,6 +55,7 @@ def formulas(unit: Unit) -> dict[str, Term]:
         "relative_level": index.at_least(column("k_lowest")).at_most(column("k_highest")).exp(),
         "baseline": has_level * level + (1 - has_level) * (0 if unit.pre is None else unit.pre),
         "scale": 1 + growth * (level - 1),
+        "f_own": sum((flag * each for flag, each in zip(arm_flags(unit), unit.predictions, strict=True)), Term.of(0)),
     }
 
 
@@ -69,7 +67,7 @@ def fit_baseline(unit: Unit, sample: Mapping[str, Array], cell: Array) -> Parame
         "k_top_pre": min(float(pre.max(initial=0)), 1e30),
         "k_typical_pre": float(np.median(pre[pre > 0]).clip(1e-30, 1e30)) if (pre > 0).any() else 1.0,
     }
-    known: dict[str, Any] = {**sample, **ranges, "log_degree": np.log1p(sample["degree"])}
+    known: dict[str, Any] = {**sample, **ranges}
     x = np.stack([predictor.evaluate(known) for predictor in _predictors(unit)])
     slopes, index, growth = np.zeros(len(x)), np.zeros(1), 0.0
     y = sample["y"]

@@ -13,8 +13,8 @@ from netab_spark.inference import noise
 from netab_spark.inference.estimator import Estimate, Estimator, Unavailable
 from netab_spark.inference.intervals import Contrast, Noise
 from netab_spark.inference.sums import Source, Sums
-from netab_spark.inference.terms import Array, Products, Request, as_products
-from netab_spark.inference.unit import Unit, reads_predictions
+from netab_spark.inference.terms import Array, Products, Request, as_products, reads_predictions
+from netab_spark.inference.unit import Unit
 
 log = logging.getLogger(__name__)
 

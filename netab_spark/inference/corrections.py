@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 OPEN_ENDED_HORIZON = 14
 """With no end date, half of the error budget is spent in this many days."""
 LAST_DAY_SHARE = 0.8
@@ -12,11 +14,10 @@ LAST_DAY_SHARE = 0.8
 
 def holm(p_values: Sequence[float]) -> list[float]:
     """Holm's adjusted p-values, which bound the chance of any false alarm."""
-    if len(p_values) == 1:
-        return list(p_values)
-    from statsmodels.stats.multitest import multipletests
-
-    return multipletests(p_values, method="holm")[1].tolist()
+    # statsmodels has this, but collects all garbage in each call, which costs more than an experiment's inference.
+    order = np.argsort(p_values)
+    steps = np.maximum.accumulate(np.sort(p_values) * np.arange(len(order), 0, -1))
+    return list(np.minimum(steps, 1.0)[np.argsort(order)].tolist())
 
 
 def benjamini_hochberg(p_values: Sequence[float]) -> list[float]:

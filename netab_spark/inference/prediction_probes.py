@@ -7,10 +7,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from netab_spark.inference.estimator import Estimate, Estimator, Unavailable
-from netab_spark.inference.probes import arm_flags, level_chances
+from netab_spark.inference.probes import level_chances
 from netab_spark.inference.sums import Sums
 from netab_spark.inference.terms import ONE, Array, Products, Reach, Request, Term
-from netab_spark.inference.unit import Unit
+from netab_spark.inference.unit import Unit, arm_flags
 
 FEWEST_UNITS = 100
 """With fewer interior units, a close fit shows nothing."""
@@ -21,11 +21,11 @@ def _known_beforehand(unit: Unit) -> list[Term]:
     return [ONE, unit.inside, unit.degree.log1p(), *(each / unit.scale for each in levels)]
 
 
-def _inverse(gram: Array) -> Array:
+def _solve(gram: Array, right: Array) -> Array:
     """Collinear columns share a slope, and a column of zeros gets none."""
-    size = np.sqrt(np.diagonal(gram, axis1=-2, axis2=-1)) + np.finfo(float).tiny ** 0.25
-    both = size[..., :, None] * size[..., None, :]
-    return np.asarray(np.linalg.inv(gram / both + 1e-9 * np.eye(gram.shape[-1])) / both)
+    size = np.sqrt(np.diagonal(gram, axis1=-2, axis2=-1))[..., None] + np.finfo(float).tiny ** 0.25
+    scaled = gram / size / size.swapaxes(-1, -2) + 1e-9 * np.eye(gram.shape[-1])
+    return np.asarray(np.linalg.solve(scaled, right / size) / size)
 
 
 class MissedEffect(Estimator):
@@ -57,8 +57,7 @@ class MissedEffect(Estimator):
 
     def mean(self, sums: Sums) -> Estimate:
         gram = sums.replicates(sums.by_group("gram").sum(axis=1))
-        inverse = _inverse(gram[:, :-1, :-1])
-        coefficients = (inverse @ gram[:, :-1, -1:])[..., 0]
+        coefficients = _solve(gram[:, :-1, :-1], gram[:, :-1, -1:])[..., 0]
         target = self._target(sums)
         means = np.zeros((len(gram), sums.arms))
         means[:, self._arm] = coefficients[:, : len(target)] @ target
@@ -66,7 +65,8 @@ class MissedEffect(Estimator):
         residual = np.append(-coefficients[0], 1)
         charged = np.hstack([sums.by_group(name).sum(axis=1) @ residual for name in ("own", "reached")])
         pull = np.zeros((len(charged), sums.levels, sums.arms))
-        pull[:, self._arm, self._arm] = charged @ inverse[0, : len(target), : len(target)] @ target
+        weights = _solve(gram[0, :-1, :-1], np.eye(len(residual) - 1, len(target)) @ target[:, None])
+        pull[:, self._arm, self._arm] = charged @ weights[: len(target), 0]
         return Estimate(means, pull=pull, chances=level_chances(self._chances, sums.levels))
 
     def _target(self, sums: Sums) -> Array:
@@ -103,7 +103,7 @@ def surprise_explained(sums: Sums) -> float | None:
 
     def left_by(columns: int) -> float:
         xy = grams[:, :columns, -1:]
-        return float(grams[:, -1, -1].sum() - (xy * (_inverse(grams[:, :columns, :columns]) @ xy)).sum())
+        return float(grams[:, -1, -1].sum() - (xy * _solve(grams[:, :columns, :columns], xy)).sum())
 
     everything = grams.shape[-1] - 1
     before, after = left_by(everything - sums.arms), left_by(everything)

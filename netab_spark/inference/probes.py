@@ -9,12 +9,7 @@ import numpy as np
 from netab_spark.inference.estimator import Estimate, Estimator
 from netab_spark.inference.sums import Sums
 from netab_spark.inference.terms import Array, Products, Reach, Request, Term
-from netab_spark.inference.unit import Unit
-
-
-def arm_flags(unit: Unit) -> list[Term]:
-    """For each arm, 1 if the unit has it."""
-    return [unit.arm.exceeds(arm - 0.5) - unit.arm.exceeds(arm + 0.5) for arm in range(len(unit.chances))]
+from netab_spark.inference.unit import Unit, arm_flags
 
 
 def level_chances(chances: Sequence[float], levels: int) -> Array:
@@ -82,23 +77,3 @@ class Spillover(Estimator):
         pull = np.zeros((len(residuals), sums.levels, sums.arms))
         pull[:, 1 : sums.arms, 1:] = residuals[:, None, None] * inverse[0, :slopes, :slopes]
         return Estimate(means, pull=pull, chances=level_chances(self._chances, sums.levels))
-
-
-def size_sums(unit: Unit) -> Mapping[str, Request]:
-    return {"size": abs(unit.y), "square": unit.y * unit.y}
-
-
-def concentration(sums: Sums) -> tuple[float, float]:
-    """Kish's effective number of units behind the metric, and the largest share that one group holds."""
-    by_group = sums.by_group("size").sum(axis=1)
-    total = by_group.sum()
-    return float(total**2 / sums.population("square")), float(by_group.max() / total)
-
-
-def weight_sums(unit: Unit) -> Mapping[str, Request]:
-    return {"w": unit.relative_weight, "ww": unit.relative_weight * unit.relative_weight}
-
-
-def effective_sizes(sums: Sums) -> Array:
-    """Kish's effective sample size of each arm's inverse-probability weights."""
-    return np.asarray(sums["w"][0] ** 2 / np.maximum(sums["ww"][0], np.finfo(float).tiny))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from importlib.metadata import entry_points
+import sys
+from functools import lru_cache
+from importlib.metadata import EntryPoints, entry_points
 from typing import NoReturn
 
 from netab_spark.errors import ConfigError, SetupError, first_line, suggest
@@ -26,8 +28,14 @@ class _Broken(Estimator):
         raise Unavailable(self._reason)
 
 
+@lru_cache(maxsize=1)
+def _installed(path: tuple[str, ...]) -> EntryPoints:
+    """Looking reads the metadata of every package on the path."""
+    return entry_points(group=GROUP)
+
+
 def load_estimators(names: list[str]) -> dict[str, Estimator]:
-    installed = entry_points(group=GROUP)
+    installed = _installed(tuple(sys.path))
     if not installed:
         raise SetupError("no estimators are installed: install netab, or ship its whole wheel with --py-files")
     estimators: dict[str, Estimator] = {}

@@ -1,12 +1,9 @@
-"""Per-unit formulas that compile to Spark SQL and also run on NumPy arrays.
-
-An estimator is written once in these terms, so the scorecard and the simulations cannot drift apart.
-"""
+"""Per-unit formulas, in which an estimator says what to sum. The kernel works them out on NumPy arrays."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,8 +18,12 @@ class Term:
     """A number for each unit. Combine terms and numbers with `+ - * / **`; `x / 0` is 0."""
 
     sql: str
+    """The same formula in Spark SQL, which also tells terms apart."""
     columns: frozenset[str] = field(compare=False, repr=False)
-    evaluate: Callable[[Mapping[str, Array]], Any] = field(compare=False, repr=False)
+    evaluate: Callable[[Any], Any] = field(compare=False, repr=False)
+    """From the columns, by name."""
+    function: Callable[..., Any] | None = field(default=None, compare=False, repr=False)
+    operands: tuple[Term, ...] = field(default=(), compare=False, repr=False)
 
     @staticmethod
     def of(value: Term | float) -> Term:
@@ -56,7 +57,7 @@ class Term:
         return _apply("({0} * {1})", np.multiply, *sorted((self, factor), key=lambda term: term.sql))
 
     def __truediv__(self, other: Term | float) -> Term:
-        return _apply("if({1} = 0D, 0D, {0} / {1})", lambda a, b: np.where(b == 0, 0.0, a / b), self, other)
+        return _apply("if({1} = 0D, 0D, {0} / {1})", _divide, self, other)
 
     def __rtruediv__(self, other: float) -> Term:
         return Term.of(other) / self
@@ -90,8 +91,12 @@ class Term:
         return _apply("if({0} > {1}, 1D, 0D)", lambda a, b: (a > b) * 1.0, self, threshold)
 
 
+def _divide(top: Any, bottom: Any) -> Any:
+    return top / bottom if np.all(bottom) else np.where(bottom == 0, 0.0, np.divide(top, bottom))
+
+
 def column(name: str) -> Term:
-    """A column of doubles that both engines provide."""
+    """A column of doubles."""
     return Term(name, frozenset([name]), lambda columns: columns[name])
 
 
@@ -101,7 +106,29 @@ def _apply(template: str, function: Callable[..., Any], *operands: Term | float)
         template.format(*(term.sql for term in terms)),
         frozenset().union(*(term.columns for term in terms)),
         lambda columns: function(*(term.evaluate(columns) for term in terms)),
+        function,
+        tuple(terms),
     )
+
+
+def floor(term: Term) -> Term:
+    return _apply("double(floor({0}))", np.floor, term)
+
+
+def is_nan(term: Term) -> Term:
+    return _apply("double(isnan({0}))", lambda x: np.isnan(x) * 1.0, term)
+
+
+def reads_predictions(term: Term) -> bool:
+    return any(name.startswith("f_") for name in term.columns)
+
+
+def changes_daily(term: Term) -> bool:
+    return any(name == "y" or name.startswith(("f_", "so_far_")) for name in term.columns)
+
+
+def depends_on_metric(term: Term) -> bool:
+    return reads_predictions(term) or not term.columns.isdisjoint({"y", "pre", "baseline", "scale"})
 
 
 ONE = Term.of(1)
@@ -133,6 +160,14 @@ class Reach(Products):
     def __init__(self, left: Sequence[Term | float], right: Sequence[Term | float], *, by_share: bool) -> None:
         super().__init__(left, right)
         object.__setattr__(self, "by_share", by_share)
+
+
+@dataclass(frozen=True, init=False)
+class Largest(Products):
+    """Not the sums of these terms, but their largest values: minus infinity where there are no units."""
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        super().__init__(terms, [ONE])
 
 
 Request = Term | float | Sequence[Term | float] | Products

@@ -92,13 +92,6 @@ def describe_unit(design: Design, *, has_pre: bool) -> Unit:
     )
 
 
-def reads_predictions(term: Term) -> bool:
-    return any(name.startswith("f_") for name in term.columns)
-
-
-def changes_daily(term: Term) -> bool:
-    return reads_predictions(term) or "y" in term.columns
-
-
-def depends_on_metric(term: Term) -> bool:
-    return changes_daily(term) or not term.columns.isdisjoint({"pre", "baseline", "scale"})
+def arm_flags(unit: Unit) -> list[Term]:
+    """For each arm, 1 if the unit has it."""
+    return [unit.arm.exceeds(arm - 0.5) - unit.arm.exceeds(arm + 0.5) for arm in range(len(unit.chances))]

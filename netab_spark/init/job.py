@@ -19,9 +19,9 @@ from netab_spark.config.fields import MAX_ARMS
 from netab_spark.config.load import anchor, load_config
 from netab_spark.config.tables import TableSpec
 from netab_spark.errors import ConfigError, InputError
-from netab_spark.guest import own_session
 from netab_spark.init import guess
-from netab_spark.session import get_session
+from netab_spark.spark.guest import own_session
+from netab_spark.spark.session import get_session
 from netab_spark.tables.frames import spark_errors
 from netab_spark.tables.reading.table import Table
 from netab_spark.tables.sources.find import find_source

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -30,7 +30,7 @@ class OutcomeTable:
         """Of the rows of these days; None if metadata cannot tell."""
         return self.source.fingerprint_of_days(self.table, self.days, first, last)
 
-    @property
+    @cached_property
     def keeps_days_apart(self) -> bool:
         return self.source.keeps_days_apart(self.table, self.days)
 

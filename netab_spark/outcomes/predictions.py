@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
+import sys
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from pyspark.sql import functions as F
 
 from netab_spark.config.model import Config
 from netab_spark.errors import InputError
+from netab_spark.inference.terms import Term, is_nan
 from netab_spark.tables.frames import from_arrow, refuse
 from netab_spark.tables.reading.table import Table
 from netab_spark.tables.sources.base import Source
@@ -24,14 +26,21 @@ BLOCK = 8
 FEW_CELLS = 32
 """So few are cheaper as one block, which is summed before the shuffle."""
 
-# How a unit's cell shows what is wrong with it, as SQL about a cell {0}.
-FAULTS = {"missing": "{0} IS NULL", "repeated": "{0} = double('Infinity')", "not finite": "isnan({0})"}
+MISSING = "double('-Infinity')"
+"""A cell that is null gets this on its way to the kernel. One that is repeated is infinite, and a bad one is NaN."""
+
+
+def faults(cells: Sequence[Term]) -> dict[str, Term]:
+    """For each way in which a unit's cells can be wrong, 1 if any is."""
+    largest = sys.float_info.max
+    tests = {"missing": lambda x: (-x).exceeds(largest), "repeated": lambda x: x.exceeds(largest), "not finite": is_nan}
+    return {name: sum(map(test, cells), Term.of(0)).exceeds(0) for name, test in tests.items()}
 
 
 @dataclass(frozen=True)
 class Predictions:
     frame: DataFrame
-    """`unit_id` and `f<series>_<arm>`, with the cells that cannot be used marked as in FAULTS."""
+    """`unit_id` and `f<series>_<arm>`, with the cells that cannot be used marked for `faults`."""
     dated: bool
     lacking: Mapping[str, str]
     """For each series whose columns a wide table does not have, the reason."""
@@ -76,7 +85,7 @@ def _column_of(pattern: str, metric: str, arm: str) -> str:
 
 
 def _marked(rows: str, total: str) -> str:
-    """A cell as in FAULTS, from the number of its rows and their total."""
+    """A marked cell, from the number of its rows and their total."""
     return f"if({rows} > 1, double('Infinity'), {total} + {total} * 0D)"
 
 

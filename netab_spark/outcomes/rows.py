@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame
 
 from netab_spark.config.metrics import Series
 from netab_spark.config.model import Config
+from netab_spark.inference.baseline import fitting_day
 from netab_spark.outcomes.cells import OutcomeTable
 from netab_spark.tables.fingerprint import digest, is_volatile
 from netab_spark.tables.sources.base import Source
@@ -40,6 +41,11 @@ class OutcomeRows:
     def first(self) -> dt.date:
         return first_day(self.config, self.pre_days, self.first_scored)
 
+    @property
+    def prefixes(self) -> tuple[str, ...]:
+        """Those of each series' sums."""
+        return ("y", "pre") if self.pre_days else ("y",)
+
     @cached_property
     def series(self) -> list[tuple[str, Series]]:
         return list(self.config.series.items())
@@ -51,6 +57,10 @@ class OutcomeRows:
             return None
         series = [part.model_dump(exclude={"cap"}) for _, part in self.series]
         return digest(REVISION, series, self.config.timezone, self.first, self.pre_days, self.first_scored)
+
+    def fitting_date(self, date: dt.date) -> dt.date:
+        """The last whose outcomes the baselines of this date are fitted to."""
+        return self.first_scored + dt.timedelta(fitting_day((date - self.first_scored).days + 1) - 1)
 
     def fingerprint(self, last: dt.date) -> str | None:
         """Of the rows through a date; None if metadata cannot tell."""

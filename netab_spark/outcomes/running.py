@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
-from netab_spark.config.metrics import Series
+from netab_spark.config.metrics import Percentile, Series
 from netab_spark.outcomes.rows import OutcomeRows
 from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import same_id_type
@@ -17,22 +18,44 @@ from netab_spark.tables.store.running import resume
 from netab_spark.tables.store.store import Store
 
 
+@dataclass(frozen=True, eq=False)
+class SumsTable:
+    """A row of sums for each unit, and one for each day. Several experiments may share it."""
+
+    frame: DataFrame
+    first: dt.date
+    resumed_from: dt.date | None = None
+
+    @cached_property
+    def units(self) -> DataFrame:
+        return self.frame.where("day IS NULL")
+
+    @cached_property
+    def days(self) -> dict[dt.date, Row]:
+        """A day's sums count the rows in which a series is not 0, and its `checksum` is 0 if every row has a copy."""
+        return {self.first + dt.timedelta(row.day): row for row in self.frame.where("day >= 0").collect()}
+
+
 @dataclass(frozen=True)
 class Sums:
-    frame: DataFrame
-    """For each unit, with no `day`: the sums `y<i>` (and `pre<i>`), and the COUNTS.
+    """One experiment's part of a table."""
 
-    The same pass gives a row for each `day`, with no unit. Its sums count the rows in which a series is not 0, and
-    its `checksum` is 0 if every row has a copy.
-    """
-    resumed_from: dt.date | None = None
+    table: SumsTable
+    columns: Mapping[str, str]
+    """The table's names for the sums `y<i>` (and `pre<i>`), the COUNTS and the `checksum`."""
+
+    @property
+    def early(self) -> Sums | None:
+        """Those through the baselines' day, if they were summed on the way."""
+        found = {name.replace("early", "y"): own for name, own in self.columns.items() if name.startswith("early")}
+        return Sums(self.table, {**self.columns, **found}) if found else None
 
 
 class Summing:
     """One table of sums for experiments that read the same outcomes. A sum that several need is there once."""
 
-    def __init__(self, members: Sequence[OutcomeRows]) -> None:
-        self._members, self._outcomes = members, members[0].outcomes
+    def __init__(self, members: Sequence[OutcomeRows], date: dt.date) -> None:
+        self._members, self._outcomes, self._date = members, members[0].outcomes, date
         self._first = min(rows.first for rows in members)
         self._series = {_uncapped(part): name for rows in reversed(members) for name, part in rows.series}
         self._terms = {rows: self._terms_of(rows) for rows in members}
@@ -48,6 +71,10 @@ class Summing:
         sums = {f"y{i}": f"if(of_day, double(v{at} != 0), if({is_scored}, v{at}, 0D))" for i, at in enumerate(places)}
         if rows.pre_days:
             sums |= {f"pre{i}": f"if(NOT of_day AND {is_before}, v{at}, 0D)" for i, at in enumerate(places)}
+        if rows.fitting_date(self._date) < self._date and not self._outcomes.keeps_days_apart:
+            # The baselines need these, and reading their days alone would be a second pass over the whole table.
+            is_early = f"{is_scored} AND day <= {(rows.fitting_date(self._date) - self._first).days}"
+            sums |= {f"early{i}": f"if(NOT of_day AND {is_early}, v{at}, 0D)" for i, at in enumerate(places)}
         blanks = {self._outcomes.cell_of(part): f"blank{at}" for at, (_, part) in zip(places, rows.series, strict=True)}
         sums["blank_cells"] = f"bigint(if(day >= {begins}, {_balanced_sum(list(blanks.values()))}, 0))"
         sums["rows"] = f"bigint(of_day OR coalesce({is_scored}, false))"
@@ -68,17 +95,20 @@ class Summing:
         totals = [F.expr(f"{aggregate}({name}) AS {name}") for (aggregate, _), name in self._names.items()]
         return rows.groupBy("unit_id", "day").agg(*totals)
 
-    def _split(self, table: DataFrame, resumed_from: dt.date | None) -> dict[OutcomeRows, Sums]:
-        def own(rows: OutcomeRows) -> DataFrame:
-            columns = (f"{self._names[term]} AS {name}" for name, term in self._terms[rows].items())
-            return table.selectExpr("unit_id", f"day - {(rows.first - self._first).days} AS day", *columns)
+    def _split(self, frame: DataFrame, resumed_from: dt.date | None) -> dict[OutcomeRows, Sums]:
+        table = SumsTable(frame, self._first, resumed_from)
+        return {
+            rows: Sums(table, {name: self._names[term] for name, term in terms.items()})
+            for rows, terms in self._terms.items()
+        }
 
-        return {rows: Sums(own(rows), resumed_from) for rows in self._members}
+    def afresh(self, store: Store) -> dict[OutcomeRows, Sums]:
+        """Stored sums are neither used nor changed."""
+        frame = self._add(self._first, self._date)
+        is_read_again = any(isinstance(part.cap, Percentile) for rows in self._members for _, part in rows.series)
+        return self._split(store.cache(frame) if is_read_again else frame, None)
 
-    def afresh(self, date: dt.date) -> dict[OutcomeRows, Sums]:
-        return self._split(self._add(self._first, date), None)
-
-    def running(self, date: dt.date, store: Store, slot: str) -> dict[OutcomeRows, Sums]:
+    def running(self, store: Store, slot: str) -> dict[OutcomeRows, Sums]:
         """Stored or cached."""
         definitions = list(dict.fromkeys(rows.definition for rows in self._members))
         can_resume = all(definitions) and self._outcomes.keeps_days_apart
@@ -88,9 +118,9 @@ class Summing:
             return version and digest(definitions, version)
 
         def extend(first: dt.date, earlier: DataFrame | None) -> DataFrame:
-            return self._add(first, date, earlier)
+            return self._add(first, self._date, earlier)
 
-        return self._split(*resume(store, slot, self._first, date, fingerprint, extend))
+        return self._split(*resume(store, slot, self._first, self._date, fingerprint, extend))
 
 
 def _uncapped(part: Series) -> Series:

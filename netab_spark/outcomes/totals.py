@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from pyspark.sql import DataFrame
@@ -26,27 +27,43 @@ from netab_spark.tables.store.store import Store
 class Totals:
     rows: OutcomeRows
     date: dt.date
-    frame: DataFrame
-    """`unit_id`, `y<i>`, `pre<i>` if there is a pre-period, and evidence. A bad value makes a NaN."""
+    sums: Sums
     caps: dict[int, float]
     pre_caps: dict[int, float]
     """A percentile of the pre-experiment value is its own, so that it stays the same from day to day."""
-    fingerprint: str | None
-    resumed_from: dt.date | None
-    by_day: DataFrame
-    """The rows of the sums that stand for days."""
 
-    def _days(self) -> dict[dt.date, Day]:
-        indexes = range(len(self.rows.series))
+    def value(self, prefix: str, index: int, total: Term) -> Term:
+        """A series' `y` or `pre`, from a unit's total. Adding total * 0 keeps the NaN of a bad value."""
+        caps = self.pre_caps if prefix == "pre" else self.caps
+        if self.rows.series[index][1].type == "conversion":
+            return total.exceeds(0) + total * 0
+        return total.at_most(caps[index]) + total * 0 if index in caps else total
+
+    @property
+    def frame(self) -> DataFrame:
+        """`unit_id`, `y<i>`, `pre<i>` if there is a pre-period, and the COUNTS."""
+        totals = {name: column(own) for name, own in self.sums.columns.items()}
+        values = {
+            f"{prefix}{index}": self.value(prefix, index, totals[f"{prefix}{index}"])
+            for prefix, index in product(self.rows.prefixes, range(len(self.rows.series)))
+        }
+        return self.sums.table.units.selectExpr(
+            "unit_id", *(f"{term.sql} AS {name}" for name, term in (totals | values).items())
+        )
+
+    @property
+    def days(self) -> dict[dt.date, Day]:
+        names, indexes = self.sums.columns, range(len(self.rows.series))
         return {
-            self.rows.first + dt.timedelta(row.day): Day(row.rows, row.checksum == 0, [row[f"y{i}"] for i in indexes])
-            for row in self.by_day.collect()
+            date: Day(row[names["rows"]], row[names["checksum"]] == 0, [row[names[f"y{i}"]] for i in indexes])
+            for date, row in self.sums.table.days.items()
+            if date >= self.rows.first
         }
 
     def check(self, evidence: Mapping[str, int], matched_rows: int, not_finite: Sequence[int]) -> list[Health]:
         """Judge the outcomes by their contract. `not_finite` lists the series whose sum is NaN."""
         config = self.rows.config
-        days = self._days()
+        days = self.days
         empty = [day for day in days_between(self.rows.first, self.date) if day not in days]
         unusual = list(unusual_days(days, self.rows.first_scored, [name for name, _ in self.rows.series]))
         during = [day for day in empty if day >= self.rows.first_scored]
@@ -80,34 +97,22 @@ class Totals:
 
 def get_totals(rows: OutcomeRows, date: dt.date, population: DataFrame, store: Store) -> Totals:
     """From the experiment's own running sums, which are brought up to this date."""
-    sums = Summing([rows]).running(date, store, f"experiments/{rows.config.key}/totals")[rows]
+    sums = Summing([rows], date).running(store, f"experiments/{rows.config.key}/totals")[rows]
     return finished(rows, date, population, sums)
 
 
-def totals_for_one_use(rows: OutcomeRows, date: dt.date, population: DataFrame, store: Store) -> Totals:
-    """Stored sums are neither used nor changed."""
-    sums = Summing([rows]).afresh(date)[rows]
-    is_read_again = any(isinstance(part.cap, Percentile) for _, part in rows.series)
-    return finished(rows, date, population, Sums(store.cache(sums.frame)) if is_read_again else sums)
-
-
-def finished(rows: OutcomeRows, date: dt.date, population: DataFrame, raw: Sums) -> Totals:
-    """With conversions and caps applied."""
+def finished(rows: OutcomeRows, date: dt.date, population: DataFrame, sums: Sums) -> Totals:
+    """With the caps settled."""
     fixed = {index: part.cap for index, (_, part) in enumerate(rows.series) if isinstance(part.cap, float)}
     percentiles = {
         index: part.cap.percentile for index, (_, part) in enumerate(rows.series) if isinstance(part.cap, Percentile)
     }
-    sums, by_day = raw.frame.where("day IS NULL").drop("day", "checksum"), raw.frame.where("day >= 0")
-    caps, final = {"y": fixed, "pre": fixed}, {}
-    for prefix in ("y", "pre") if rows.pre_days else ("y",):
-        if percentiles:
-            members = join_ids(sums, population.select("unit_id"), "unit_id", "semi")
-            caps[prefix] = fixed | _percentile_caps(members, prefix, percentiles)
-        for index, (_, part) in enumerate(rows.series):
-            if part.type == "conversion" or index in caps[prefix]:
-                final[f"{prefix}{index}"] = F.expr(finish(rows, caps[prefix], index, f"{prefix}{index}").sql)
-    frame = sums.withColumns(final) if final else sums
-    return Totals(rows, date, frame, caps["y"], caps["pre"], rows.fingerprint(date), raw.resumed_from, by_day)
+    caps = {"y": fixed, "pre": fixed}
+    for prefix in rows.prefixes if percentiles else ():
+        members = join_ids(sums.table.units, population.select("unit_id"), "unit_id", "semi")
+        totals = [sums.columns[f"{prefix}{index}"] for index in percentiles]
+        caps[prefix] = fixed | _percentile_caps(members, totals, percentiles)
+    return Totals(rows, date, sums, caps["y"], caps["pre"])
 
 
 def totals_fingerprint(rows: OutcomeRows, date: dt.date) -> str | None:
@@ -116,20 +121,12 @@ def totals_fingerprint(rows: OutcomeRows, date: dt.date) -> str | None:
     return fingerprint and digest(rows.definition, fingerprint, [part.cap for _, part in rows.series], date)
 
 
-def finish(rows: OutcomeRows, caps: Mapping[int, float], index: int, name: str) -> Term:
-    """A series' value, from the column with a unit's total. Adding total * 0 keeps the NaN of a bad value."""
-    total = column(name)
-    if rows.series[index][1].type == "conversion":
-        return total.exceeds(0) + total * 0
-    return -(-total).at_least(-caps[index]) + total * 0 if index in caps else total
-
-
-def _percentile_caps(sums: DataFrame, prefix: str, percentiles: Mapping[int, float]) -> dict[int, float]:
+def _percentile_caps(sums: DataFrame, totals: Sequence[str], percentiles: Mapping[int, float]) -> dict[int, float]:
     """Nearest-rank percentiles of the positive totals, to within 0.1%.
 
     Counts in narrow bins give the same answer on any partitioning, which an approximate sketch does not.
     """
-    values = sums.select(F.posexplode(F.array(*(f"{prefix}{index}" for index in percentiles))))
+    values = sums.select(F.posexplode(F.array(*totals)))
     bins = (
         values.where("col > 0 AND NOT isnan(col * 0D)")
         .groupBy("pos", F.expr("floor(ln(col) * 1000)"))

@@ -40,16 +40,16 @@ def train(experiment: Experiment, date: dt.date, *, force: bool = False) -> dict
     if date < experiment.phase.first_scored:
         raise ConfigError(f"{date} is in the burn-in of phase {experiment.phase.number}, so there is nothing to fit")
     ours = is_ours(target, force=force)
-    design, exposure, names = experiment.design, experiment.exposure, list(config.series)
+    design, everyone, names = experiment.design, experiment.everyone, list(config.series)
     totals = experiment.totals(date)
-    totals.check_alone(exposure.everyone)
+    totals.check_alone(everyone)
 
     architecture, indexes = ARCHITECTURES[settings.model], range(len(names))
     shared = ["double(degree)", "log1p(degree)", "double(c)", *(f"x_{index}" for index in range(design.covariates))]
     pres = [f"coalesce(pre{index}, 0D)" for index in indexes if config.network.pre_days]
     if architecture.chebyshev:
         shared, pres = shared[:1], []
-    units = store.cache(join_ids(exposure.everyone, totals.frame, "unit_id", "left"))
+    units = store.cache(join_ids(everyone, totals.frame, "unit_id", "left"))
     units = with_channels(units, design.levels, [*shared, *pres])
     common = design.levels + len(shared)
     units = propagate(
@@ -72,7 +72,7 @@ def train(experiment: Experiment, date: dt.date, *, force: bool = False) -> dict
     outcomes = [F.expr(f"coalesce(y{index}, 0D) AS y{index}") for index in indexes]
     sample = to_arrow(drawn.select(key.alias("key"), *inputs, *outcomes)).sort_by("key")
     level, group = (np.asarray(sample[name]).astype(int) for name in ("level", "group"))
-    folds = deal_folds(level, group, (design.levels, exposure.groups), settings.seed)
+    folds = deal_folds(level, group, (design.levels, experiment.groups), settings.seed)
     models = [
         fit(
             _hops(sample, layouts[index]), np.asarray(sample[f"y{index}"]), folds[level, group], design.levels, settings

@@ -19,7 +19,7 @@ from matplotlib.ticker import MaxNLocator
 
 from netab_spark.report.distributions import Histograms
 from netab_spark.report.sentences import amount
-from netab_spark.scorecard.schema import Row
+from netab_spark.results.schema import Row
 
 BLUE, GREY, ORANGE = "#1f5fbf", "#6b7280", "#c2570c"
 STYLE: Any = {

@@ -23,7 +23,7 @@ def of_degree(experiment: Experiment) -> Histograms:
 
 def of_series(experiment: Experiment, date: dt.date) -> dict[str, Histograms]:
     """In the control arm, in bins 2% wide, so that only the bins reach the driver."""
-    names, everyone = list(experiment.config.series), experiment.exposure.everyone
+    names, everyone = list(experiment.config.series), experiment.everyone
     totals = experiment.totals(date)
     values = F.array(*(F.coalesce(f"y{index}", F.lit(0.0)) for index in range(len(names))))
     bins = (

@@ -15,7 +15,7 @@ from netab_spark.errors import NetabError
 from netab_spark.report.files import fill, save
 from netab_spark.report.page import write_report
 from netab_spark.report.summary import FIX, LAUNCH, STOP, WAIT, Summary, read_summary
-from netab_spark.session import get_session
+from netab_spark.spark.session import get_session
 
 BROKEN, UNSCORED = "Cannot be read", "Not scored"
 ORDER = (BROKEN, FIX, STOP, LAUNCH, UNSCORED, WAIT)

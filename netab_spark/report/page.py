@@ -16,8 +16,8 @@ from netab_spark.report.axis import Axis
 from netab_spark.report.files import fill, save
 from netab_spark.report.sentences import for_everyone
 from netab_spark.report.summary import Line, Summary
+from netab_spark.results.schema import Row
 from netab_spark.scorecard.jobs import open_experiment
-from netab_spark.scorecard.schema import Row
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ def _population(config: Config, run: Row) -> Population:
     try:
         with open_experiment(config) as opened:
             experiment = opened.on(run["date"])
-            changed = experiment.exposure.inputs.items() - json.loads(run["inputs"]).items()
+            changed = experiment.inputs.items() - json.loads(run["inputs"]).items()
             note = "The distributions show today's tables, which have changed since this day was scored."
             is_scored = run["date"] >= experiment.phase.first_scored
             series = distributions.of_series(experiment, run["date"]) if is_scored else {}

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from netab_spark.scorecard.schema import Row
+from netab_spark.results.schema import Row
 
 
 def amount(value: float | None, sign: str = "") -> str:

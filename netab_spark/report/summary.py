@@ -12,9 +12,9 @@ from typing import Any
 from netab_spark.config.model import Config
 from netab_spark.errors import InputError
 from netab_spark.report.sentences import Change, sentence
-from netab_spark.scorecard.findings import is_finding
-from netab_spark.scorecard.publish import results_of
-from netab_spark.scorecard.schema import Row, Scorecard
+from netab_spark.results.findings import is_finding
+from netab_spark.results.publish import results_of
+from netab_spark.results.schema import Row, Scorecard
 
 LAUNCH, STOP, WAIT, FIX = "Launch", "Do not launch", "Keep running", "Fix the data"
 SIGNS = {"better": "✓", "safe": "✓", "worse": "✗", "inconclusive": "?", "withheld": "!"}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,15 +15,18 @@ from netab_spark.config.load import load_config
 from netab_spark.config.model import Config
 from netab_spark.errors import ConfigError, NetabError
 from netab_spark.experiment import Experiment
-from netab_spark.guest import own_session
 from netab_spark.inference.registry import load_estimators
+from netab_spark.results.publish import Results, results_of
+from netab_spark.results.schema import Scorecard
 from netab_spark.scorecard import sharing
 from netab_spark.scorecard.jobs import on_tables
-from netab_spark.scorecard.publish import Results, results_of
-from netab_spark.scorecard.schema import Scorecard
-from netab_spark.scorecard.score import score
-from netab_spark.session import get_session
+from netab_spark.scorecard.measure import measure_together, read_inputs
+from netab_spark.scorecard.record import Stopwatch
+from netab_spark.scorecard.score import conclude
+from netab_spark.spark.guest import own_session
+from netab_spark.spark.session import get_session
 from netab_spark.tables.contracts.great import great_expectations
+from netab_spark.tables.frames import spark_errors
 from netab_spark.tables.sources.find import Known, Tables
 
 log = logging.getLogger(__name__)
@@ -89,24 +92,43 @@ def _publish_day(
         with ExitStack() as cleanup:
             known: Known = {}
             shared = sharing.share_sums(group, date, Tables(session, group[0].tables, known=known), cleanup)
+            opened = []
             for config, sums in zip(group, shared, strict=True):
-                tables = Tables(session, config.tables, known=known)
-                with batch.attempt(f"{config.experiment}, {date}"), on_tables(config, tables, writable=True) as own:
-                    _publish(replace(own, shared=sums).on(date), date, results[id(config)], batch)
+                with batch.attempt(f"{config.experiment}, {date}"):
+                    tables = Tables(session, config.tables, known=known)
+                    own = cleanup.enter_context(on_tables(config, tables, writable=True))
+                    opened.append(replace(own, shared=sums).on(date))
+            # Those that train take turns, since they may write to the same table.
+            trained = [each for each in opened if each.config.network.train.enabled]
+            for members in ([each for each in opened if not each.config.network.train.enabled], *zip(trained)):
+                _publish_together(members, date, results, batch)
 
 
-def _publish(experiment: Experiment, date: dt.date, results: Results, batch: Batch) -> None:
-    config = experiment.config
-    if config.network.train.enabled and date >= experiment.phase.first_scored:
-        with batch.attempt(f"{config.experiment}, {date}, training"):
+def _publish_together(
+    experiments: Sequence[Experiment], date: dt.date, results: Mapping[int, Results], batch: Batch
+) -> None:
+    watch, members = Stopwatch(), []
+    for experiment in experiments:
+        _train(experiment, date, batch)
+        with batch.attempt(f"{experiment.config.experiment}, {date}"), spark_errors():
+            members.append(read_inputs(experiment, date))
+    watch.lap("inputs")
+    for inputs, found in measure_together(members):
+        config = inputs.experiment.config
+        with batch.attempt(f"{config.experiment}, {date}"), spark_errors():
+            scorecard = conclude(inputs, found, watch)
+            results[id(config)].publish(scorecard)
+            batch.published.append(replace(scorecard, designs=[]))
+            log.info("%s: published %s", config.experiment, date)
+
+
+def _train(experiment: Experiment, date: dt.date, batch: Batch) -> None:
+    if experiment.config.network.train.enabled and date >= experiment.phase.first_scored:
+        with batch.attempt(f"{experiment.config.experiment}, {date}, training"):
             from netab_spark.predictors.job import train
 
             train(experiment, date)
             experiment.tables.forget("predictions")
-    scorecard = score(experiment, date)
-    results.publish(scorecard)
-    batch.published.append(replace(scorecard, designs=[]))
-    log.info("%s: published %s", config.experiment, date)
 
 
 def _is_due(config: Config, date: dt.date) -> bool:

@@ -1,73 +1,54 @@
-"""What the daily pass finds out about the tables, besides the estimators' sums."""
+"""What the scoring pass finds out about the outcomes and the predictions, and how their contracts judge that."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-
 import numpy as np
 
-from netab_spark.inference.terms import Array
-from netab_spark.inference.unit import Unit
-from netab_spark.outcomes.predictions import FAULTS
+from netab_spark.inference.terms import Largest, Products, column
+from netab_spark.outcomes.predictions import faults
 from netab_spark.outcomes.rows import COUNTS
-from netab_spark.scorecard.cells import Layout
+from netab_spark.sums.gather import OUTCOME_ROWS, SIZE, Found, Gathered
+from netab_spark.sums.inputs import Inputs
+from netab_spark.tables.contracts.rules import Health
+
+ENDS = Largest([column("y"), -column("y")])
+TOTAL = Products([column("y")], [1])
 
 
-@dataclass(frozen=True)
-class SeriesEvidence:
-    finite: bool
-    constant: bool
-    outside_share: float | None
-    """Of the metric's absolute total, what comes from units outside the population."""
-    prediction_faults: dict[str, int]
-    pre_checksum: int
+def sums(inputs: Inputs) -> list[Products]:
+    return [*([ENDS, TOTAL] if inputs.totals else []), *([_faults(inputs)] if inputs.predictions else [])]
 
 
-@dataclass(frozen=True)
-class Evidence:
-    counts: dict[str, int]
-    """The COUNTS of all outcome rows."""
-    matched_rows: int
-    predictions_checksum: int
-    series: list[SeriesEvidence]
+def _faults(inputs: Inputs) -> Products:
+    return Products(list(faults(inputs.unit.predictions).values()), [1])
 
 
-def evidence_sql(unit: Unit, *, predicted: bool) -> dict[str, str]:
-    sql = {"total": "sum(y)", "size": "sum(abs(y))", "low": "min(y)", "high": "max(y)"}
-    sql |= {name: f"sum({name})" for name in COUNTS}
-    if unit.pre is not None:
-        sql |= {"total": "sum(y + pre)", "pre_checksum": "bit_xor(xxhash64(unit_id, pre))"}
-    if predicted:
-        predictions = [term.sql for term in unit.predictions]
-        sql |= {name: f"count_if({' OR '.join(map(fault.format, predictions))})" for name, fault in FAULTS.items()}
-        sql["f_checksum"] = f"bit_xor(xxhash64(slice, unit_id, {', '.join(predictions)}))"
-    return sql
+def judge_outcomes(inputs: Inputs, found: Found) -> list[Health]:
+    """Raises if they break their contract."""
+    if inputs.totals is None:
+        return []
+    parts = (found.segments["all"], found.strangers)
+    inside, outside = (part.source()(OUTCOME_ROWS).sum(axis=(0, 1, 3)).astype(int) for part in parts)
+    series = range(len(inputs.totals.rows.series))
+    not_finite = [i for i in series if not all(np.isfinite(part.source(i)(SIZE).sum()) for part in parts)]
+    counts = dict(zip(COUNTS, (inside + outside).tolist(), strict=True))
+    return inputs.totals.check(counts, int(inside[COUNTS.index("rows")]), not_finite)
 
 
-def read_evidence(keys: Array, found: Mapping[str, Array], layout: Layout, series_count: int) -> Evidence:
-    """`found` holds the aggregates of `evidence_sql` for each key."""
-    series, cell = np.divmod(keys, layout.per_slice)
-    inside, outside = cell < layout.per_segment, cell == layout.outside
+def constant_series(inputs: Inputs, everyone: Gathered) -> frozenset[str]:
+    names = list(inputs.experiment.config.series) if inputs.totals else []
+    ends = {name: everyone.source(index)(ENDS).max(axis=(0, 1, 3)) for index, name in enumerate(names)}
+    return frozenset(name for name, (highest, minus_lowest) in ends.items() if highest == -minus_lowest)
 
-    def checksum(name: str, rows: Array) -> int:
-        return int(np.bitwise_xor.reduce(found[name][rows])) if name in found else 0
 
-    def of_series(index: int) -> SeriesEvidence:
-        members, strangers = (series == index) & inside, (series == index) & outside
-        size = found["size"][members | strangers].sum()
-        return SeriesEvidence(
-            finite=bool(np.isfinite(found["total"][series == index]).all()),
-            constant=bool(found["low"][members].min() == found["high"][members].max()),
-            outside_share=float(found["size"][strangers].sum() / size) if 0 < size < np.inf else None,
-            prediction_faults={name: int(found[name][members].sum()) for name in FAULTS if name in found},
-            pre_checksum=checksum("pre_checksum", members),
-        )
-
-    # Every series has every row, so the first one counts them.
-    return Evidence(
-        counts={name: int(found[name][(series == 0) & (inside | outside)].sum()) for name in COUNTS},
-        matched_rows=int(found["rows"][(series == 0) & inside].sum()),
-        predictions_checksum=checksum("f_checksum", inside),
-        series=[of_series(index) for index in range(series_count)],
-    )
+def unpredicted_series(inputs: Inputs, everyone: Gathered) -> dict[str, str]:
+    names = list(inputs.experiment.config.series)
+    if inputs.predictions is None:
+        return dict.fromkeys(names, inputs.unreadable) if inputs.unreadable else {}
+    reasons = {}
+    for index, name in enumerate(names):
+        units = everyone.source(index)(_faults(inputs)).sum(axis=(0, 1, 3))
+        found = [f"{fault} for {n:,.0f} units" for fault, n in zip(faults(()), units, strict=True) if n]
+        if found:
+            reasons[name] = f"predictions: those of {name!r} are {' and '.join(found)}"
+    return reasons | dict(inputs.predictions.lacking)

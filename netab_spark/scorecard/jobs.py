@@ -11,11 +11,11 @@ from pyspark.sql import DataFrame, SparkSession
 
 from netab_spark.config.model import Config
 from netab_spark.experiment import Experiment
-from netab_spark.guest import adopt, own_session
 from netab_spark.inference.registry import load_estimators
-from netab_spark.scorecard.schema import Row
+from netab_spark.results.schema import Row
 from netab_spark.scorecard.score import score
-from netab_spark.session import get_session, is_connect
+from netab_spark.spark.guest import adopt, own_session
+from netab_spark.spark.session import get_session, is_connect
 from netab_spark.tables.contracts.great import great_expectations
 from netab_spark.tables.contracts.rules import Health
 from netab_spark.tables.frames import spark_errors

@@ -2,38 +2,26 @@
 
 from __future__ import annotations
 
-import datetime as dt
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from netab_spark.config.metrics import Metric
 from netab_spark.config.model import Config
 from netab_spark.graph.cohorts import TRIGGERED
+from netab_spark.health.checks.predictions import leaked
+from netab_spark.health.scene import Scene, Segment
 from netab_spark.inference.compare import Comparison, compare
 from netab_spark.inference.corrections import CORRECTIONS, look_share
 from netab_spark.inference.intervals import Contrast
-from netab_spark.inference.terms import Products, column
-from netab_spark.scorecard.schema import SCORECARD, Row
-from netab_spark.scorecard.segments import Segment
-
-TOTAL = Products([column("y")], [1])
+from netab_spark.results.schema import SCORECARD, Row
+from netab_spark.scorecard.evidence import TOTAL
+from netab_spark.tables.contracts.rules import Health
 
 
-@dataclass
-class Findings:
-    """What reading the outcomes showed about each series."""
-
-    caps: Mapping[int, float] = field(default_factory=dict)
-    constant: set[int] = field(default_factory=set)
-    unpredicted: dict[str, str] = field(default_factory=dict)
-    """For each series whose predictions cannot be used, the reason."""
-    leaked: set[str] = field(default_factory=set)
-    """The series whose predictions have seen the outcomes."""
-
-
-def make_rows(
-    config: Config, date: dt.date, segments: Mapping[str, Segment], findings: Findings, *, healthy: bool
-) -> list[Row]:
+def make_rows(scene: Scene, health: Sequence[Health]) -> list[Row]:
+    config, date, segments = scene.config, scene.inputs.date, scene.segments
+    caps = scene.inputs.totals.caps if scene.inputs.totals else {}
+    healthy = not any(row.status == "fail" and row.segment in (None, config.decision.segment) for row in health)
     phase, places = config.phase_on(date), {name: index for index, name in enumerate(config.series)}
     share_of_alpha = look_share(config.day_number(date), config.planned_days, config.decision.schedule)
     rows: list[Row] = []
@@ -41,9 +29,9 @@ def make_rows(
     for metric, definition in config.metrics.items():
         series = {name: places[name] for name in definition.series(metric)}
         indexes = list(series.values())
-        about = {"metric": metric, "control": config.control, "cap": findings.caps.get(indexes[0])}
+        about = {"metric": metric, "control": config.control, "cap": caps.get(indexes[0])}
         for segment in segments.values():
-            for (estimator, arm), comparison in _compare_all(segment, series, findings, list(phase.arms)).items():
+            for (estimator, arm), comparison in _compare_all(segment, series, scene, health).items():
                 row = make_row(comparison, config.decision.alpha, share_of_alpha) | about
                 row |= {"phase": phase.number, "segment": segment.name, "estimator": estimator, "arm": arm}
                 row["is_primary"] = estimator == segment.primary
@@ -57,22 +45,27 @@ def make_rows(
 
 
 def _compare_all(
-    segment: Segment, series: Mapping[str, int], findings: Findings, arms: Sequence[str]
+    segment: Segment, series: Mapping[str, int], scene: Scene, health: Sequence[Health]
 ) -> dict[tuple[str, str], Comparison]:
     """By estimator and arm, for the metric that these series make."""
     sources = [segment.source(index) for index in series.values()] if segment.source else []
-    unpredicted = next((findings.unpredicted[name] for name in series if name in findings.unpredicted), None)
+    unpredicted, arms = (
+        next((scene.unpredicted[name] for name in series if name in scene.unpredicted), None),
+        scene.arms,
+    )
+    failed = [row for row in health if row.status == "fail" and row.segment == segment.name]
+    caution = "triggering depends on the arms, so these units are not comparable" if failed else None
     found = {}
     for estimator, plan in segment.plans.items():
         usable = replace(plan, failure=plan.failure or unpredicted) if plan.needs_predictions else plan
         for arm, comparison in zip(arms[1:], compare(usable, sources, segment.counts, arms), strict=True):
-            if comparison.effect is not None and findings.constant >= set(series.values()):
+            if comparison.effect is not None and scene.constant >= set(series):
                 reason = "no interval: the metric is the same for every unit"
                 comparison = replace(comparison, contrast=None, reason=reason)
-            elif comparison.contrast and plan.needs_predictions and findings.leaked & set(series):
+            elif comparison.contrast and plan.needs_predictions and leaked(health) & set(series):
                 reason = "no interval: the predictions were not cross-fitted; see the check prediction_leak"
                 comparison = replace(comparison, contrast=None, reason=reason)
-            reasons = filter(None, [comparison.reason, segment.caution])
+            reasons = filter(None, [comparison.reason, caution])
             found[estimator, arm] = replace(comparison, reason="; ".join(reasons) or None)
     return found
 

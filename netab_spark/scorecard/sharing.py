@@ -70,7 +70,7 @@ def _sum_together(group: Sequence[Config], date: dt.date, tables: Tables, cleanu
     outcomes = OutcomeTable(tables["outcomes"], series, group[0].timezone, since)
     members = [OutcomeRows(outcomes, *window) for window in windows]
     store = cleanup.enter_context(closing(open_store(group[0], tables.spark, writable=True)))
-    sums = Summing(members).running(date, store, f"experiments/{group[0].key}/shared-totals")
+    sums = Summing(members, date).running(store, f"experiments/{group[0].key}/shared-totals")
     # Cached sums are worked out on first use, and a fault must show here.
-    sums[members[0]].frame.where("day >= 0").count()
+    _ = sums[members[0]].table.days
     return [SharedSums(date, rows, sums[rows]) for rows in members]

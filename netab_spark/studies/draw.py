@@ -1,21 +1,25 @@
-"""One drawn assignment, scored in NumPy by the same estimator plugins as the Spark scorecard."""
+"""One drawn assignment, scored by the same kernel and estimators as the scorecard."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from functools import cache, cached_property
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache, lru_cache
 
 import numpy as np
-from scipy import sparse
 
 from netab_spark.graph.groups import group_count
 from netab_spark.graph.memory import MemoryGraph, quartiles
-from netab_spark.inference.baseline import SAMPLE, fit_baseline, formulas, unit_formulas
-from netab_spark.inference.compare import Comparison, Count, Counts, Plan, compare
+from netab_spark.inference.baseline import SAMPLE, Parameters, fit_baseline, formulas
+from netab_spark.inference.compare import Comparison, Plan, compare
 from netab_spark.inference.sums import Source
-from netab_spark.inference.terms import Array, Products, Reach, Term
-from netab_spark.inference.unit import Design, describe_unit
+from netab_spark.inference.terms import Array, Products
+from netab_spark.inference.unit import Design, Unit, describe_unit
+from netab_spark.kernel.census import counts_of, deepest_of
+from netab_spark.kernel.exposure import Arms
+from netab_spark.kernel.layer import Layer
+from netab_spark.kernel.ledger import Kind, Ledger, Table
+from netab_spark.kernel.values import Values
 
 
 def make_design(graph: MemoryGraph, arms: Mapping[str, float], *, hops: int = 1, covariates: int = 0) -> Design:
@@ -31,99 +35,86 @@ def make_design(graph: MemoryGraph, arms: Mapping[str, float], *, hops: int = 1,
     )
 
 
+@lru_cache(maxsize=256)
+def _ledger(block: Products) -> Ledger:
+    return Ledger([block])
+
+
 class Draw:
-    def __init__(self, graph: MemoryGraph, design: Design, cluster_level: Array) -> None:
+    def __init__(
+        self,
+        graph: MemoryGraph,
+        design: Design,
+        cluster_level: Array,
+        traits: Mapping[str, Array] | None = None,
+        members: Array | None = None,
+    ) -> None:
+        """`traits` are further columns, such as `x_<i>`. With `members`, only that segment is scored."""
         self.graph, self.design, self.cluster_level = graph, design, cluster_level
         self.level = cluster_level[graph.cluster]
         """Each unit's arm, or the number of arms if it has none."""
-        self.columns = graph.exposure(cluster_level, design.chances, design.levels, design.hops)
-        self._groups = group_count(graph.clusters)
-        cell = graph.cluster % self._groups * design.levels + self.level
-        self._order = np.argsort(cell, kind="stable")
-        self._cell = cell[self._order]
-        self._cells, self._starts = np.unique(self._cell, return_index=True)
-        self.counts = self.counts_among(np.full(graph.size, True))
-
-    def counts_among(self, segment: Array) -> Counts:
-        graph, design = self.graph, self.design
-
-        def count(flag: Array) -> Count:
-            members = flag & segment
-            clusters = np.flatnonzero(np.bincount(graph.cluster[members]))
-            return Count(int(members.sum()), len(clusters), len(np.unique(clusters % self._groups)))
-
-        sets = {"arm": True, "clean": self.columns["clean"] > 0, "interior": graph.interior}
-        arms = range(len(design.arms))
-        counts = {name: [count(flag & (self.level == arm)) for arm in arms] for name, flag in sets.items()}
-        return counts | {"population": [count(segment)] * len(arms)}
+        self._groups, self._traits, count = group_count(graph.clusters), dict(traits or {}), len(design.arms)
+        for arm in range(count if design.hops == 2 else 0):
+            self._traits[f"share2_{arm}"] = graph.neighbour_mean(graph.treated_share(cluster_level == arm))
+        units = replace(graph.units, columns={**graph.units.columns, **self._traits})
+        segment = np.zeros(graph.size, int) if members is None else members - 1
+        self._layer = Layer(units, Arms(cluster_level, design.chances, design.levels), self._groups, segment, {})
+        self._shared: dict[tuple[Products, Table], Array] = {}
+        plain = self._sums(lambda _: self._layer.with_series({}))
+        self._layer.set_deepest(deepest_of(plain, count))
+        self.counts = counts_of(plain, count)
 
     @classmethod
-    def random(cls, graph: MemoryGraph, design: Design, rng: np.random.Generator) -> Draw:
+    def random(
+        cls, graph: MemoryGraph, design: Design, rng: np.random.Generator, traits: Mapping[str, Array] | None = None
+    ) -> Draw:
         """Independent draws for the clusters."""
         level = np.searchsorted(np.cumsum(design.chances), rng.random(graph.clusters), side="right")
-        return cls(graph, design, np.minimum(level, design.levels - 1))
+        return cls(graph, design, np.minimum(level, design.levels - 1), traits)
 
     def source(
-        self, y: Array, *, early_y: Array | None = None, predictions: Array | None = None, **more: Array
+        self, y: Array, *, early_y: Array | None = None, pre: Array | None = None, predictions: Array | None = None
     ) -> Source:
         """Sums for one metric. `early_y` is the metric on the baseline's fitting day, if that was an earlier one;
-        `predictions` is shaped (unit, arm); `more` holds `pre` and `x_<i>`."""
-        columns = {**self.columns, "y": y, **more}
-        if predictions is not None:
-            columns |= {f"f_{arm}": values for arm, values in enumerate(predictions.T)}
-            columns["f_own"] = np.pad(predictions, ((0, 0), (0, 1)))[np.arange(len(y)), self.level]
-        columns = {name: values[self._order] for name, values in columns.items()}
+        `predictions` is shaped (unit, arm)."""
+        unit, before = describe_unit(self.design, has_pre=pre is not None), {} if pre is None else {"pre": pre}
+        given = {"y": y, **before} | {
+            f"f_{arm}": each for arm, each in enumerate(() if predictions is None else predictions.T)
+        }
+        defined = {**formulas(unit), **{name: values[self._layer.rows] for name, values in given.items()}}
 
         @cache
-        def baseline() -> dict[str, Array]:
-            return self._with_baseline(columns, (y if early_y is None else early_y)[self._order])
+        def values(with_baseline: bool) -> Values:
+            fitted = self._baseline(unit, {"y": y if early_y is None else early_y, **before}) if with_baseline else {}
+            return self._layer.with_series({**defined, **fitted})
 
-        @cache
-        def matrix(terms: tuple[Term, ...]) -> Array:
-            known = columns if all(term.columns <= columns.keys() for term in terms) else baseline()
-            return np.stack([np.broadcast_to(term.evaluate(known), y.shape) for term in terms])
+        return self._sums(values)
+
+    def _baseline(self, unit: Unit, outcomes: Mapping[str, Array]) -> Parameters:
+        every = slice(None, None, -(-self.graph.size // SAMPLE))
+        known = {**self.graph.units.columns, **self._traits, **outcomes}
+        cell = self.graph.cluster % self._groups * self.design.levels + self.level
+        return fit_baseline(unit, {name: values[every] * 1.0 for name, values in known.items()}, cell[every])
+
+    def _sums(self, values: Callable[[bool], Values]) -> Source:
+        """Each block is summed when it is first asked for."""
+        shape = (self._groups, self.design.levels)
+
+        def table_of(block: Products, table: Table) -> Array:
+            if (block, table) in self._shared:
+                return self._shared[block, table]
+            needs_baseline = any(term.columns & {"baseline", "scale"} for term in block.left + block.right)
+            cells, sums = self._layer.sum(table.kind, _ledger(block).sheets[table], values(needs_baseline))
+            found = np.full((np.prod(shape), sums.shape[1]), -np.inf if table.kind == Kind.LARGEST else 0.0)
+            found[cells] = sums
+            return found if table.of_series else self._shared.setdefault((block, table), found)
 
         @cache
         def sums(block: Products) -> Array:
-            left, right = matrix(block.left), matrix(block.right)
-            if isinstance(block, Reach):
-                by_cell = self._reached(left, right, by_share=block.by_share)
-            else:
-                by_cell = self._owned(left, right)
-            return by_cell.reshape(self._groups, self.design.levels, len(left), len(right))
+            found = _ledger(block).read(block, {table: table_of(block, table) for table in _ledger(block).sheets})
+            return found.reshape(*shape, *found.shape[1:])
 
         return sums
-
-    def _with_baseline(self, columns: Mapping[str, Array], early_y: Array) -> dict[str, Any]:
-        unit = describe_unit(self.design, has_pre="pre" in columns)
-        sampled = slice(None, None, -(-self.graph.size // SAMPLE))
-        sample = {name: values[sampled] for name, values in {**columns, "y": early_y}.items()}
-        known: dict[str, Any] = {**columns, **fit_baseline(unit, sample, self._cell[sampled])}
-        for name, formula in (unit_formulas(unit) | formulas(unit)).items():
-            known[name] = formula.evaluate(known)
-        return known
-
-    def _owned(self, left: Array, right: Array) -> Array:
-        result = np.zeros((self._groups * self.design.levels, len(left), len(right)))
-        if min(len(left), len(right)) == 1:
-            result[self._cells] = np.add.reduceat(left[:, None] * right, self._starts, axis=2).transpose(2, 0, 1)
-            return result
-        for cell, start, stop in zip(self._cells, self._starts, [*self._starts[1:], self.graph.size], strict=True):
-            result[cell] = left[:, start:stop] @ right[:, start:stop].T
-        return result
-
-    @cached_property
-    def _shares(self) -> sparse.csc_array:
-        """Shaped (cell, unit): the cells that each unit is charged to, with their share of its neighbours."""
-        reach, levels = self.graph.reach[self._order], self.design.levels
-        cells = reach.indices % self._groups * levels + np.repeat(self._cell % levels, np.diff(reach.indptr))
-        return sparse.csc_array((reach.data, cells, reach.indptr), shape=(self._groups * levels, self.graph.size))
-
-    def _reached(self, left: Array, right: Array, *, by_share: bool) -> Array:
-        charges = self._shares
-        if not by_share:
-            charges = sparse.csc_array((np.ones(charges.nnz), charges.indices, charges.indptr), shape=charges.shape)
-        return np.stack([charges @ (right * factor).T for factor in left], axis=1)
 
     def compare(self, plan: Plan, sources: Sequence[Source]) -> list[Comparison]:
         return compare(plan, sources, self.counts, self.design.arms)

@@ -14,13 +14,13 @@ from netab_spark.config.model import Config
 from netab_spark.errors import ConfigError, InputError
 from netab_spark.experiment import Experiment
 from netab_spark.graph.collect import MAX_EDGE_ROWS, Collected, align, collect_graph
-from netab_spark.graph.covariates import read_covariates
 from netab_spark.graph.memory import Array, MemoryGraph
 from netab_spark.graph.profile import Profile
 from netab_spark.graph.sample import collect_sample, sampled_units
+from netab_spark.inference.terms import column
 from netab_spark.outcomes.cells import OutcomeTable
 from netab_spark.outcomes.rows import OutcomeRows
-from netab_spark.outcomes.totals import finish, get_totals
+from netab_spark.outcomes.totals import get_totals
 from netab_spark.tables.frames import join_ids, to_arrow
 
 log = logging.getLogger(__name__)
@@ -80,15 +80,14 @@ def read_history(experiment: Experiment, days: int | None, sample: float | None 
         return align(table.filter(np.asarray(table["look"]) == look).drop_columns("look"), collected.unit_ids)
 
     def finished(prefix: str, sums: dict[str, Array]) -> dict[str, Array]:
-        caps = totals.pre_caps if prefix == "pre" else totals.caps
-        return {f"{prefix}{i}": finish(rows, caps, i, f"y{i}").evaluate(sums) for i in indexes}
+        return {f"{prefix}{i}": totals.value(prefix, i, column(f"y{i}")).evaluate(sums) for i in indexes}
 
     pre = finished("pre", day_sums(-1)) if pre_days else {}
     running, looks = {f"y{index}": np.zeros(collected.graph.size) for index in indexes}, []
     for look in range(days):
         running = {name: running[name] + values for name, values in day_sums(look).items()}
         looks.append(finished("y", running) | pre)
-    covariates = read_covariates(config, tables, population, store).frame.drop("segments")
+    covariates = experiment.covariates.frame.drop(*(f"segment_{index}" for index in range(len(config.segments))))
     traits = align(to_arrow(join_ids(covariates, chosen, "unit_id", "semi")), collected.unit_ids)
     share = collected.graph.size / experiment.profile.units
     return History(_one_hop(stand_in) if sample else stand_in, collected.graph, looks, traits, share)

@@ -162,7 +162,7 @@ def redraw(
         if any(plan.needs_predictions for plan in plans.values()) and not why_untrained(history):
             predictor = predictor or trained(history)
         for rep in track(range(reps), f"p = {p}"):
-            draw = Draw.random(graph, design, np.random.default_rng([seed, rep]))
+            draw = Draw.random(graph, design, np.random.default_rng([seed, rep]), history.covariates)
             effect = partial(planted.added, lift=planted.lift(graph, draw.cluster_level * 1.0))
             for metric, indexes in parts.items():
                 usable = (name for name, plan in plans.items() if predictor or not plan.needs_predictions)
@@ -197,9 +197,8 @@ def _source(
 ) -> Source:
     look, early = history.looks[day - 1], history.looks[fitting_day(day) - 1]
     y, early_y = (each[f"y{index}"] + effect(each[f"y{index}"]) for each in (look, early))
-    pre = {"pre": look[f"pre{index}"]} if f"pre{index}" in look else {}
     predictions = predictor(index, draw.level, y, rep) if predictor else None
-    return draw.source(y, early_y=early_y, predictions=predictions, **history.covariates, **pre)
+    return draw.source(y, early_y=early_y, predictions=predictions, pre=look.get(f"pre{index}"))
 
 
 def _truth(look: dict[str, Array], indexes: list[int], planted: Planted, at_launch: Array) -> float:

@@ -13,11 +13,12 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 from urllib.parse import unquote
 
+import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 
 from netab_spark.errors import SetupError
-from netab_spark.session import is_connect
+from netab_spark.spark.session import is_connect
 
 # On these an upload appears whole or not at all, while a rename is a copy.
 OBJECT_STORES = {"s3", "s3a", "s3n", "gs", "oss", "obs", "cos", "cosn", "oci", "swift", "wasb", "wasbs"}
@@ -38,6 +39,14 @@ class FileInfo(NamedTuple):
 def literal(path: str) -> str:
     """The path as Spark's readers need it: they would take `[1]` or `*` for a pattern."""
     return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
+
+
+def in_arrow_memory(content: bytes) -> pa.BufferReader:
+    """A file for Arrow's readers. Their threads can outlive a read, and one that lets go of a Python object while
+    the interpreter exits aborts the process. So they get a copy that Python does not own."""
+    sink = pa.BufferOutputStream()
+    sink.write(content)
+    return pa.BufferReader(sink.getvalue())
 
 
 def is_hidden(name: str) -> bool:

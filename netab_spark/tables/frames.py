@@ -14,8 +14,8 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from netab_spark.errors import InputError
-from netab_spark.packages import missing_package
-from netab_spark.session import is_connect
+from netab_spark.spark.packages import missing_package
+from netab_spark.spark.session import is_connect
 from netab_spark.tables.reading import limits
 
 BROADCAST_BYTES = 64 * 2**20
@@ -113,6 +113,8 @@ def join_ids(left: DataFrame, right: DataFrame, key: str, how: str) -> DataFrame
 
 def sampled(units: DataFrame, share: float, seed: int = 0, key: str = "unit_id") -> DataFrame:
     """About this share of the ids, by a hash that neither row order nor the ids' stored type can change."""
+    if share >= 1:
+        return units
     return units.where(F.pmod(F.xxhash64(F.col(key).cast("string"), F.lit(seed)), F.lit(2**30)) < share * 2**30)
 
 

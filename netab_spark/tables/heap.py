@@ -10,7 +10,7 @@ from typing import Any
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 
-from netab_spark.session import is_connect
+from netab_spark.spark.session import is_connect
 
 RESERVED_BYTES = 300 * 2**20
 """What Spark keeps of each heap for itself."""

@@ -13,18 +13,18 @@ from importlib.util import find_spec
 print(*filter(find_spec, "plugins schemas jobs tests benchmarks torch graphframes netab_plugins netab_schemas".split()))
 """
 ON_OLD_SPARK = [
-    "test_reading.py",
-    "test_dates.py",
-    "test_estimators.py::test_each_estimator_gives_the_mean_worked_out_by_hand",
-    "test_estimators.py::test_spark_agrees_with_a_plain_implementation_on_messy_graphs[1]",
-    "test_metrics.py::test_each_kind_of_metric",
-    "test_metrics.py::test_segments_keep_the_exposure_of_the_whole_graph",
+    "tables/test_reading.py",
+    "tables/test_dates.py",
+    "plugins/test_estimators.py::test_each_estimator_gives_the_mean_worked_out_by_hand",
+    "plugins/test_estimators.py::test_spark_agrees_with_a_plain_implementation_on_messy_graphs[1]",
+    "outcomes/test_metrics.py::test_each_kind_of_metric",
+    "outcomes/test_metrics.py::test_segments_keep_the_exposure_of_the_whole_graph",
     "test_api.py::test_dataframes_in_and_out_leave_the_callers_session_as_it_was",
     "test_api.py::test_a_worker_thread_changes_nothing_of_its_hosts",
-    "test_assign.py::test_assign_is_a_salted_hash_of_the_cluster_id",
-    "test_catalog.py::test_catalog_tables_in_and_out[hive]",
-    "test_clustering.py::test_communities_are_found_and_summarized",
-    "changing/test_segments.py::test_the_triggered_segment_equals_a_plain_calculation",
+    "clustering/test_assign.py::test_assign_is_a_salted_hash_of_the_cluster_id",
+    "tables/test_catalog.py::test_catalog_tables_in_and_out[hive]",
+    "clustering/test_clustering.py::test_communities_are_found_and_summarized",
+    "scorecard/test_segments.py::test_the_triggered_segment_equals_a_plain_calculation",
 ]
 
 

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from netab_spark.config.load import load_config
-from netab_spark.scorecard.publish import results_of
+from netab_spark.results.publish import results_of
 from tests.support.lab import DAY, MII, one
 from tests.support.processes import NETAB, started, wait_for
 
@@ -14,8 +14,8 @@ pytestmark = pytest.mark.platform
 REPUBLISH = """
 import itertools, sys
 from netab_spark.config.load import load_config
-from netab_spark.scorecard.publish import results_of
-from netab_spark.scorecard.schema import Scorecard
+from netab_spark.results.publish import results_of
+from netab_spark.results.schema import Scorecard
 
 results = results_of(load_config(sys.argv[1]))
 card = results.read()

@@ -25,7 +25,7 @@ SCRIPT = """
 import sys
 from netab_spark import NetabError
 from netab_spark.config.tables import TableSpec
-from netab_spark.session import get_session
+from netab_spark.spark.session import get_session
 from netab_spark.tables.frames import spark_errors
 from netab_spark.tables.sources.find import find_source
 

@@ -158,7 +158,7 @@ def test_a_portfolio_on_a_standalone_cluster_that_loses_an_executor_gives_the_sa
         ]
         job = stack.enter_context(started(*command, log=tmp_path / "job.log", env=env))
         # By then the executors hold the sums that the experiments share.
-        wait_for(lambda: "building the exposure" in (tmp_path / "job.log").read_text() or job.poll() is not None)
+        wait_for(lambda: "building the unit profile" in (tmp_path / "job.log").read_text() or job.poll() is not None)
         assert job.poll() is None, (tmp_path / "job.log").read_text()[-3000:]
         executor_of(workers[0]).kill()
         assert job.wait(600) == 0, (tmp_path / "job.log").read_text()[-3000:]

@@ -6,7 +6,7 @@ import pyspark
 
 from netab_spark.clustering.jar import artifacts, build_of
 from netab_spark.extras import has_extra
-from netab_spark.packages import coordinates, in_local_maven
+from netab_spark.spark.packages import coordinates, in_local_maven
 
 SPARK = ".".join(pyspark.__version__.split(".")[:2])
 SCALA = "2.12" if SPARK == "3.5" else "2.13"

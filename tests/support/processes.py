@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pyspark
 
-from netab_spark.session import SMALL_JVM
+from netab_spark.spark.session import SMALL_JVM
 from tests.support.lab import Run
 
 SPARK_BIN = Path(pyspark.__file__).parent / "bin"

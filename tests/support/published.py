@@ -4,7 +4,7 @@ import datetime as dt
 import json
 
 from netab_spark.report.summary import Summary
-from netab_spark.scorecard.schema import SCORECARD, Scorecard
+from netab_spark.results.schema import SCORECARD, Scorecard
 
 START = dt.date(2026, 3, 1)
 

@@ -22,6 +22,8 @@ class Health:
     detail: str
     metric: str | None = None
     """The one metric that the check is about, if any."""
+    segment: str | None = None
+    """The one segment that it is about, if any. A failure then withholds no verdict on another."""
 
 
 @dataclass(frozen=True)

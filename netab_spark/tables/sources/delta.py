@@ -14,8 +14,8 @@ from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
 from netab_spark.errors import InputError
-from netab_spark.packages import require_delta
-from netab_spark.session import is_connect
+from netab_spark.spark.packages import require_delta
+from netab_spark.spark.session import is_connect
 from netab_spark.tables.filesystems import files_for
 from netab_spark.tables.frames import quote, quote_table
 from netab_spark.tables.reading.days import Days

@@ -11,7 +11,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame
 
 from netab_spark.errors import ConfigError, InputError
-from netab_spark.session import is_connect
+from netab_spark.spark.session import is_connect
 from netab_spark.tables.filesystems import files_for, stamps
 from netab_spark.tables.frames import quote_table, refresh
 from netab_spark.tables.reading.days import Days

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pyspark.sql import DataFrame, SparkSession
 
 from netab_spark.errors import InputError
-from netab_spark.session import is_connect
+from netab_spark.spark.session import is_connect
 from netab_spark.tables.filesystems import files_for
 from netab_spark.tables.frames import quote, refresh
 from netab_spark.tables.sources.place import describe, location, partition_columns

@@ -15,7 +15,7 @@ from pyspark.sql import SparkSession
 
 from netab_spark.config.tables import TableSpec
 from netab_spark.errors import ConfigError, InputError, first_line
-from netab_spark.packages import missing_package
+from netab_spark.spark.packages import missing_package
 from netab_spark.tables.filesystems import Files, files_for, is_reachable
 from netab_spark.tables.frames import quote_table
 

@@ -9,7 +9,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from netab_spark.config.model import Config
-from netab_spark.session import is_connect
+from netab_spark.spark.session import is_connect
 from netab_spark.tables.filesystems import files_for, require_shared_folder
 from netab_spark.tables.sources.place import describe_database, location, require_plain_folder
 from netab_spark.tables.store.shelves import CatalogShelf, FolderShelf

@@ -1,4 +1,4 @@
-"""Where derived tables are kept between runs: profiles, exposures and running totals.
+"""Where derived tables are kept between runs: profiles, arms and running totals.
 
 A slot has a `manifest.json` that names one finished table. The manifest is replaced in a
 single step after the data is written, so a killed or concurrent run never leaves half a table in use.
@@ -16,12 +16,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 from pyspark.sql.types import StructType
 
-from netab_spark.session import is_connect
+from netab_spark.spark.session import is_connect
+from netab_spark.tables.filesystems import in_arrow_memory
 from netab_spark.tables.store.shelves import Shelf
 
 FORMAT_VERSION = 1
@@ -112,17 +114,45 @@ class Store:
 
     def array(self, slot: str, fingerprint: str | None, compute: Callable[[], NDArray[Any]]) -> NDArray[Any]:
         """A NumPy array, computed only when its fingerprint is new."""
-        name, stamp = f"{slot}.npz", f"{FORMAT_VERSION}/{fingerprint}"
-        if self._shelf and fingerprint and (content := self._shelf.record(name)):
+        saved = self.get_array(slot, fingerprint)
+        return self.put_array(slot, fingerprint, compute()) if saved is None else saved
+
+    def get_array(self, slot: str, fingerprint: str | None) -> NDArray[Any] | None:
+        if self._shelf and fingerprint and (content := self._shelf.record(f"{slot}.npz")):
             with np.load(io.BytesIO(content)) as saved:
-                if saved["stamp"] == stamp:
+                if saved["stamp"] == f"{FORMAT_VERSION}/{fingerprint}":
                     return np.asarray(saved["array"])
-        array = compute()
+        return None
+
+    def put_array(self, slot: str, fingerprint: str | None, array: NDArray[Any]) -> NDArray[Any]:
         if self._target and fingerprint:
             buffer = io.BytesIO()
-            np.savez(buffer, stamp=stamp, array=array)
-            self._target.put_record(name, buffer.getvalue())
+            np.savez(buffer, stamp=f"{FORMAT_VERSION}/{fingerprint}", array=array)
+            self._target.put_record(f"{slot}.npz", buffer.getvalue())
         return array
+
+    def get_note(self, slot: str, fingerprint: str | None) -> Any:
+        """A small JSON value, or None."""
+        note = self._json(f"{slot}.json") if fingerprint else {}
+        return note["value"] if note and note["fingerprint"] == fingerprint else None
+
+    def put_note(self, slot: str, fingerprint: str | None, value: Any) -> Any:
+        if self._target and fingerprint:
+            note = {"format_version": FORMAT_VERSION, "fingerprint": fingerprint, "value": value}
+            self._target.put_record(f"{slot}.json", json.dumps(note).encode())
+        return value
+
+    def arrow(self, slot: str, fingerprint: str | None, compute: Callable[[], pa.Table]) -> pa.Table:
+        """Like `array`, for a small table."""
+
+        def as_bytes() -> NDArray[Any]:
+            sink, table = pa.BufferOutputStream(), compute()
+            with pa.ipc.new_stream(sink, table.schema) as writer:
+                writer.write_table(table)
+            return np.frombuffer(sink.getvalue(), np.uint8)
+
+        content = self.array(slot, fingerprint, as_bytes)
+        return pa.ipc.open_stream(in_arrow_memory(content.tobytes())).read_all()
 
     def cache(self, frame: DataFrame) -> DataFrame:
         try:
@@ -139,7 +169,10 @@ class Store:
             self._cached.pop().unpersist()
 
     def _manifest(self, slot: str) -> dict[str, Any]:
-        content = self._shelf.record(f"{slot}/manifest.json") if self._shelf else None
+        return self._json(f"{slot}/manifest.json")
+
+    def _json(self, name: str) -> dict[str, Any]:
+        content = self._shelf.record(name) if self._shelf else None
         try:
             manifest = dict(json.loads(content or "{}"))
         except ValueError:

@@ -1,0 +1,6 @@
+"""The health checks. Each module of `checks` is found by itself, and has:
+
+- `check(scene)`, which yields its rows;
+- `sums(inputs)`, if it needs blocks of its own from the scoring pass;
+- `IN_BURN_IN = True`, if it needs no outcomes.
+"""

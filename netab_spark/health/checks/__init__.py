@@ -1,0 +1,1 @@
+"""One module for each health check, or family of them."""

@@ -1,0 +1,81 @@
+"""Whether the arms were alike before the start, and whether interior units are like the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+from netab_spark.health.scene import Scene
+from netab_spark.inference.compare import Counts, Plan, compare, make_plan
+from netab_spark.inference.probes import MeanOf
+from netab_spark.inference.sums import Source, Sums
+from netab_spark.inference.terms import Products
+from netab_spark.inference.unit import Unit
+from netab_spark.results.findings import ALLOWED_FOR
+from netab_spark.sums.inputs import Inputs
+from netab_spark.tables.contracts.rules import Health
+
+WARN_ALPHA, FAIL_ALPHA = 0.01, 0.001
+Trait = tuple[str, Plan, Source]
+
+
+def _plans(unit: Unit) -> list[Plan]:
+    terms = [unit.degree.log1p(), *unit.covariates, *([] if unit.pre is None else [unit.pre])]
+    return [make_plan(MeanOf(term), unit) for term in terms]
+
+
+def sums(inputs: Inputs) -> list[Products]:
+    return [block for plan in _plans(inputs.unit) for block in plan.blocks]
+
+
+def traits_of(unit: Unit, features: Sequence[str], sources: Mapping[str, Source]) -> list[Trait]:
+    """`sources` has each series' sums."""
+    plans, first = _plans(unit), next(iter(sources.values()))
+    traits = [(name, plan, first) for name, plan in zip(["log degree", *features], plans, strict=False)]
+    before = [(f"{name} before the start", plans[-1], source) for name, source in sources.items()]
+    return traits if unit.pre is None else traits + before
+
+
+def _traits_in(scene: Scene, source: Callable[[int], Source]) -> list[Trait]:
+    sources = {name: source(index) for index, name in enumerate(scene.config.series)}
+    return traits_of(scene.inputs.unit, scene.inputs.experiment.covariates.features, sources)
+
+
+def check(scene: Scene) -> Iterator[Health]:
+    inputs, traits = scene.inputs, _traits_in(scene, scene.everyone.source)
+    yield balance(traits, scene.everyone.counts, scene.arms)
+    yield _interior_gap(traits, len(scene.arms), inputs.plans[inputs.primary].estimator.adjusts_for_selection)
+
+
+def balance(traits: Sequence[Trait], counts: Counts, arms: Sequence[str]) -> Health:
+    tests = [
+        (each.contrast.p_value, name)
+        for name, plan, source in traits
+        for each in compare(plan, [source], counts, arms)
+        if each.contrast
+    ]
+    if not tests:
+        detail = "Nothing that was measured before the start varies enough to compare the arms."
+        return Health("balance", "warn", None, detail)
+    smallest, name = min(tests)
+    p_value = min(smallest * len(tests), 1.0)
+    if p_value >= WARN_ALPHA:
+        return Health(
+            "balance", "pass", p_value, f"The arms were alike before the start; they differed most in {name}."
+        )
+    detail = f"The arms already differed in {name}, by more than chance explains. Check how they were assigned."
+    return Health("balance", "fail" if p_value < FAIL_ALPHA else "warn", p_value, detail)
+
+
+def _interior_gap(traits: Sequence[Trait], arms: int, adjusted: bool) -> Health:
+    gaps = {name: MeanOf.interior_gap(Sums(plan.requests, source, arms)) for name, plan, source in traits}
+    measured = [(abs(gap), gap, name) for name, gap in gaps.items() if gap is not None]
+    if not measured:
+        return Health("interior_gap", "warn", None, "There are no interior units, or nothing to compare them on.")
+    size, gap, name = max(measured)
+    detail = (
+        f"Interior units are {size:.2f} standard deviations {'above' if gap > 0 else 'below'} the population in {name}."
+    )
+    if size <= 0.25:
+        return Health("interior_gap", "pass", size, detail)
+    advice = ALLOWED_FOR if adjusted else "Use amii_reg or amii, which adjust for this."
+    return Health("interior_gap", "warn", size, f"{detail} {advice}")

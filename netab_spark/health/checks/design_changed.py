@@ -1,0 +1,94 @@
+"""Whether the assignments, clusters and edges are those that the published days were scored on.
+
+Each published day carries a sketch of the design that is in force, so the check outlives the store.
+"""
+
+from __future__ import annotations
+
+import datetime as dt
+import json
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+from netab_spark.experiment import Experiment
+from netab_spark.graph import sketch
+from netab_spark.health.scene import Scene
+from netab_spark.results.schema import Row, Scorecard
+from netab_spark.tables.contracts.rules import Health
+from netab_spark.tables.fingerprint import digest
+
+IN_BURN_IN = True
+DESIGN_VERSION = 1
+PARTS = {
+    "assignments": "clusters differ in their arm",
+    "clusters": "units differ in their cluster",
+    "edges": "edges were added, removed or changed",
+}
+
+
+def check(scene: Scene) -> Iterator[Health]:
+    if undeclared := _undeclared_step(scene.inputs.experiment, scene.inputs.date):
+        yield undeclared
+    elif scene.published:
+        yield _compared(scene.inputs.experiment, scene.published)[0]
+
+
+def record(scene: Scene) -> list[Row]:
+    """The design that later days are held to."""
+    return _compared(scene.inputs.experiment, scene.published)[1] if scene.published else []
+
+
+def _undeclared_step(experiment: Experiment, date: dt.date) -> Health | None:
+    """The failure of `design_changed`, if the assignments have taken a step that the config does not declare."""
+    if (step := experiment.arms.undeclared_step(date)) is None:
+        return None
+    day, clusters = step
+    detail = f"{clusters:,} clusters change their arm on {day}. If that is a step of a ramp, add it to `phases`."
+    return Health("design_changed", "fail", clusters, detail)
+
+
+def _compared(experiment: Experiment, published: Scorecard) -> tuple[Health, list[Row]]:
+    config, health = experiment.config, partial(Health, "design_changed")
+
+    step = str(experiment.phase.start) if experiment.phase.number > 1 else None
+
+    def record(design: Mapping[str, str]) -> list[Row]:
+        return [{"context": json.dumps({"version": DESIGN_VERSION, "step": step, **design})}]
+
+    designs = [json.loads(row["context"]) for row in published.designs if row["date"] >= config.start_date]
+    if not designs:
+        return _without_a_record(experiment, published), record(experiment.sketches) if experiment.publishing else []
+    current = experiment.sketches
+    in_force = {part: designs[-1][part] for part in PARTS}
+    # The graph holds for the whole experiment, and the assignments for a phase.
+    in_force["assignments"] = [current, *(each for each in designs if each.get("step") == step)][-1]["assignments"]
+    differing = [part for part in PARTS if in_force[part] != current[part]]
+    found = {
+        part: sketch.difference(sketch.from_text(in_force[part]), sketch.from_text(current[part])) for part in differing
+    }
+    changes = " and ".join(f"{'' if exact else 'about '}{n:,} {PARTS[part]}" for part, (n, exact) in found.items() if n)
+    total = sum(count for count, _ in found.values())
+    if not changes:
+        return health("pass", 0, "The assignments, clusters and edges are those that were scored before."), record(
+            current
+        )
+    code = digest([sorted(sketch.from_text(text).items()) for text in current.values()])[:12]
+    if config.accept_design == code:
+        return health("pass", total, f"Since the design was last scored, {changes}. That is accepted."), record(current)
+    detail = (
+        f"The design is not the one that earlier days were scored on: {changes}. Restore the tables, or start again "
+        f"with a later start_date. If the change is right for the whole experiment, set `accept_design: {code}`."
+    )
+    return health("fail", total, detail), record(in_force)
+
+
+def _without_a_record(experiment: Experiment, published: Scorecard) -> Health:
+    runs = [run for run in published.runs if run["date"] >= experiment.config.start_date]
+    before = json.loads(runs[-1]["inputs"]) if runs else {}
+    rewritten = [part for part in PARTS if runs and before.get(part) != experiment.inputs[part]]
+    if not rewritten:
+        return Health("design_changed", "pass", 0, "Later days will be compared with this design.")
+    detail = (
+        f"{' and '.join(rewritten)} may have changed since {runs[-1]['date']}, whose results do not record the design."
+    )
+    return Health("design_changed", "warn", None, detail)

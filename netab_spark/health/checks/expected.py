@@ -1,0 +1,20 @@
+"""The user's own expectations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from netab_spark.expectations.check import check_expectations
+from netab_spark.health.scene import Scene
+from netab_spark.tables.contracts.rules import Health
+
+
+def check(scene: Scene) -> Iterator[Health]:
+    config, date = scene.config, scene.inputs.date
+    firsts = dict.fromkeys(("outcomes", "triggers", "current_edges"), config.start_date) | {"predictions": date}
+    for name in dict.fromkeys(each.table for each in config.expectations):
+        source = scene.inputs.experiment.tables[name]
+        table = source.open()
+        if name in firsts and (table.has("date") or (name != "predictions" and table.has("timestamp"))):
+            table = table.where(source.days(table, config.timezone).between(firsts[name], date))
+        yield from check_expectations(table, [each for each in config.expectations if each.table == name])

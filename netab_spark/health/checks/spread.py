@@ -1,0 +1,58 @@
+"""Who holds each metric: a few units, or units outside the population."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from netab_spark.health.scene import Scene
+from netab_spark.inference.compare import Counts
+from netab_spark.inference.sums import Source
+from netab_spark.inference.terms import Products, column
+from netab_spark.sums.gather import SIZE
+from netab_spark.sums.inputs import Inputs
+from netab_spark.tables.contracts.rules import Health
+
+FEW_UNITS = 30
+MUCH_OUTSIDE = 0.1
+MOMENTS = Products([abs(column("y")), column("y") * column("y")], [1])
+
+
+def sums(inputs: Inputs) -> list[Products]:
+    return [MOMENTS]
+
+
+def check(scene: Scene) -> Iterator[Health]:
+    for name, source in scene.varying():
+        yield concentration(name, source, scene.everyone.counts, scene.arms)
+    caps = scene.inputs.totals.caps if scene.inputs.totals else {}
+    for index, name in enumerate(scene.config.series):
+        inside, outside = (each.source(index)(SIZE)[..., 0, 0].sum() for each in (scene.everyone, scene.strangers))
+        yield _outside_share(name, float(outside / (inside + outside)) if 0 < inside + outside < np.inf else 0.0)
+        if index in caps:
+            yield Health("cap", "pass", caps[index], f"A unit's total of {name} is capped at {caps[index]:,.6g}.", name)
+
+
+def concentration(name: str, source: Source, counts: Counts, arms: Sequence[str]) -> Health:
+    """Only a warning: the metric's own intervals widen or are withheld, and the other metrics keep theirs."""
+    sizes, squares = source(MOMENTS).sum(axis=(1, 3)).T
+    units, largest = float(sizes.sum() ** 2 / squares.sum()), sizes.max() / sizes.sum()
+    fewest, arm = min((count.units, arm) for count, arm in zip(counts["arm"], arms, strict=True))
+    in_arm = units * fewest / counts["population"][0].units
+    detail = f"{name} is spread as if over {units:,.0f} equal units; no cluster holds more than {largest:.1%} of it."
+    if in_arm >= FEW_UNITS:
+        return Health("concentration", "pass", in_arm, detail, name)
+    advice = (
+        f" That leaves about {in_arm:.2g} for {arm}, so a few units decide the result. "
+        "Cap the metric if a few have huge values; for a rare event, run for longer or use a larger arm."
+    )
+    return Health("concentration", "warn", in_arm, detail + advice, name)
+
+
+def _outside_share(name: str, share: float) -> Health:
+    detail = f"{share:.1%} of {name} comes from units outside the population, such as those who joined later."
+    if share <= MUCH_OUTSIDE:
+        return Health("outside_share", "pass", share, detail, name)
+    advice = " The verdict says nothing about them. Cluster again with them included, or set network.newcomers."
+    return Health("outside_share", "warn", share, detail + advice, name)

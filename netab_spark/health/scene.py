@@ -1,0 +1,61 @@
+"""What was measured of one experiment on one date. The checks and the scorecard's rows are made from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from netab_spark.config.model import Config
+from netab_spark.inference.compare import Counts, Plan
+from netab_spark.inference.sums import Source
+from netab_spark.results.schema import Scorecard
+from netab_spark.sums.gather import Gathered
+from netab_spark.sums.inputs import Inputs
+
+
+@dataclass(frozen=True)
+class Segment:
+    name: str
+    counts: Counts
+    plans: Mapping[str, Plan]
+    primary: str
+    source: Callable[[int], Source] | None = None
+    """The sums of a series. Without them, every plan has a failure."""
+
+    def unavailable(self, reason: str) -> Segment:
+        plans = {name: replace(plan, failure=reason) for name, plan in self.plans.items()}
+        return replace(self, plans=plans, source=None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scene:
+    inputs: Inputs
+    everyone: Gathered
+    strangers: Gathered
+    segments: Mapping[str, Segment]
+    published: Scorecard | None
+    """The earlier runs, if the experiment has an output."""
+    constant: frozenset[str] = frozenset()
+    """The series that are the same for every unit."""
+    unpredicted: Mapping[str, str] = field(default_factory=dict)
+    """For each series whose predictions are wanted and cannot be used, the reason."""
+
+    @property
+    def config(self) -> Config:
+        return self.inputs.experiment.config
+
+    @property
+    def arms(self) -> Sequence[str]:
+        return list(self.inputs.experiment.phase.arms)
+
+    @property
+    def deciding(self) -> Segment:
+        """The segment that gets the verdict; `all`, if that has no sums."""
+        segment = self.segments[self.config.decision.segment]
+        return segment if segment.source else self.segments["all"]
+
+    def varying(self) -> Iterator[tuple[str, Source]]:
+        """The series that are not constant, with their sums over everyone."""
+        for index, name in enumerate(self.config.series):
+            if name not in self.constant:
+                yield name, self.everyone.source(index)

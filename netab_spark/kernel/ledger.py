@@ -1,0 +1,106 @@
+"""Arranges the blocks that estimators ask for into sheets, in which no metric repeats another's work."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from enum import IntEnum
+from itertools import chain, product
+from typing import NamedTuple
+
+import numpy as np
+
+from netab_spark.inference.terms import ONE, Array, Largest, Products, Reach, Term, changes_daily, depends_on_metric
+
+FEW = 3
+"""So few products are no matrix of their own. They join the plain sums."""
+
+
+class Kind(IntEnum):
+    OWN = 0
+    """Sums over the units of a cell."""
+    REACHED = 1
+    """Sums over the units that a cell's draws reach."""
+    LARGEST = 2
+
+
+class Table(NamedTuple):
+    """A row for each cell, and its sheets side by side."""
+
+    kind: Kind
+    of_series: bool
+    """Whether each series has one of its own."""
+    daily: bool
+    """Whether it changes from day to day. The others can be stored."""
+
+
+class Sheet(NamedTuple):
+    """Every product of `left` and `right`."""
+
+    left: tuple[Term, ...]
+    right: tuple[Term, ...]
+    by_share: bool
+
+
+class _Part(NamedTuple):
+    """Some rows and columns of a block, which lie in one sheet."""
+
+    table: Table
+    sheet: Sheet
+    entries: Array
+    """Shaped as the sheet: the places in the flattened block."""
+
+
+class Ledger:
+    def __init__(self, blocks: Iterable[Products]) -> None:
+        parts = {block: list(_parts(block)) for block in dict.fromkeys(blocks)}
+        # Parts with the same right side are one matrix product.
+        rows: dict[tuple[Table, tuple[Term, ...], bool], dict[Term, int]] = {}
+        for table, (left, right, by_share), _ in chain(*parts.values()):
+            rows.setdefault((table, right, by_share), {}).update(dict.fromkeys(left, 0))
+        self.sheets: dict[Table, list[Sheet]] = {}
+        self.widths: dict[Table, int] = {}
+        for (table, right, by_share), firsts in rows.items():
+            start = self.widths.get(table, 0)
+            firsts.update({term: start + row * len(right) for row, term in enumerate(firsts)})
+            self.sheets.setdefault(table, []).append(Sheet(tuple(firsts), right, by_share))
+            self.widths[table] = start + len(firsts) * len(right)
+
+        def columns(table: Table, sheet: Sheet) -> Array:
+            firsts = rows[table, sheet.right, sheet.by_share]
+            return np.add.outer([firsts[term] for term in sheet.left], np.arange(len(sheet.right)))
+
+        self._places = {
+            block: [(table, entries.ravel(), columns(table, sheet).ravel()) for table, sheet, entries in listed]
+            for block, listed in parts.items()
+        }
+
+    def read(self, block: Products, tables: Mapping[Table, Array]) -> Array:
+        """Shaped (cell, left, right)."""
+        found = np.empty((len(next(iter(tables.values()))), len(block.left) * len(block.right)))
+        for table, entries, columns in self._places[block]:
+            found[:, entries] = tables[table][:, columns]
+        return found.reshape(len(found), len(block.left), len(block.right))
+
+
+def _parts(block: Products) -> Iterator[_Part]:
+    """Splits each side by how its terms vary."""
+    kind = Kind.REACHED if isinstance(block, Reach) else Kind.LARGEST if isinstance(block, Largest) else Kind.OWN
+    by_share = isinstance(block, Reach) and block.by_share
+    for (left_varies, rows), (right_varies, columns) in product(_sorts(block.left), _sorts(block.right)):
+        left, right = tuple(block.left[row] for row in rows), tuple(block.right[place] for place in columns)
+        entries = np.add.outer(np.multiply(rows, len(block.right)), columns)
+        if len(left) * len(right) <= FEW:
+            left, right = tuple(a * b for a, b in product(left, right)), (ONE,)
+            entries = entries.reshape(-1, 1)
+        # What varies less goes on the right, so that the two halves of a symmetric block are one sheet.
+        if right != (ONE,) and (left == (ONE,) or right_varies > left_varies):
+            left, right, entries = right, left, entries.T
+        of_series, daily = map(any, zip(left_varies, right_varies, strict=True))
+        yield _Part(Table(kind, of_series, daily), Sheet(left, right, by_share), entries)
+
+
+def _sorts(terms: tuple[Term, ...]) -> list[tuple[tuple[bool, bool], list[int]]]:
+    places: dict[tuple[bool, bool], list[int]] = {}
+    for place, term in enumerate(terms):
+        places.setdefault((depends_on_metric(term), changes_daily(term)), []).append(place)
+    return list(places.items())

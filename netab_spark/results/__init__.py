@@ -1,0 +1,1 @@
+"""Published results: their columns, where they are kept, and the decision that they lead to."""

@@ -1,0 +1,60 @@
+"""The record of a run: what it read, how long it took, and what the report needs."""
+
+from __future__ import annotations
+
+import datetime as dt
+import json
+import time
+import uuid
+
+from netab_spark.health.checks.predictions import checksum
+from netab_spark.health.scene import Scene
+from netab_spark.results.schema import Row
+from netab_spark.tables.fingerprint import digest
+from netab_spark.version import VERSION
+
+
+class Stopwatch:
+    """Of experiments that are scored together, the first is charged with the pass, and all with the inputs."""
+
+    def __init__(self) -> None:
+        self.laps: dict[str, float] = {}
+        self._since = time.monotonic()
+
+    def lap(self, step: str) -> None:
+        self.laps[step], self._since = round(time.monotonic() - self._since, 3), time.monotonic()
+
+
+def run_record(scene: Scene, watch: Stopwatch) -> Row:
+    return {
+        "run_id": uuid.uuid4().hex,
+        "run_at": dt.datetime.now(dt.timezone.utc).isoformat(timespec="seconds"),
+        "package_version": VERSION,
+        "config_hash": digest(scene.config.model_dump(mode="json")),
+        "inputs": json.dumps(_fingerprints(scene)),
+        "timings": json.dumps(watch.laps),
+        "context": json.dumps(_context(scene)),
+    }
+
+
+def _fingerprints(scene: Scene) -> dict[str, str | None]:
+    inputs, found = scene.inputs, dict(scene.inputs.experiment.inputs)
+    if inputs.totals:
+        found["outcomes"] = inputs.totals.rows.fingerprint(inputs.date)
+    if inputs.predictions:
+        found["predictions"] = inputs.experiment.tables["predictions"].quick_fingerprint()
+    return found
+
+
+def _context(scene: Scene) -> Row:
+    config, experiment, totals = scene.config, scene.inputs.experiment, scene.inputs.totals
+    phase, resumed_from = experiment.phase, totals and totals.sums.table.resumed_from
+    return {
+        "resumed_from": resumed_from and str(resumed_from),
+        "predictions_checksum": checksum(scene),
+        "decision": config.decision.model_dump(),
+        "metrics": {name: each.model_dump(include={"direction", "guardrail"}) for name, each in config.metrics.items()},
+        "phase": {"from": str(phase.start), "first_scored": str(phase.first_scored), "arms": phase.arms},
+        "units": experiment.profile.units,
+        "interior_units": sum(experiment.profile.degrees(interior=True).values()),
+    }

@@ -1,0 +1,1 @@
+"""Starting Spark, or working in a copy of the caller's session."""

@@ -1,0 +1,1 @@
+"""Brings the units of many experiments to the kernel, in one Spark pass."""

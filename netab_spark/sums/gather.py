@@ -1,0 +1,152 @@
+"""Every experiment's sums, from one pass over the units that they share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+from netab_spark.errors import ConfigError, InputError
+from netab_spark.graph.cohorts import TRIGGERED
+from netab_spark.graph.exposure import Exposure
+from netab_spark.inference.baseline import formulas
+from netab_spark.inference.compare import UNITS, Counts
+from netab_spark.inference.sums import Source
+from netab_spark.inference.terms import Array, Products, Term, column
+from netab_spark.kernel.census import CENSUS, counts_of
+from netab_spark.kernel.job import Job
+from netab_spark.kernel.ledger import Ledger
+from netab_spark.outcomes.rows import COUNTS
+from netab_spark.sums.inputs import Inputs, outcomes_of, side_of
+from netab_spark.sums.joined import MEMBER, Side, joined
+from netab_spark.sums.passes import run_jobs
+from netab_spark.sums.survey import Survey, survey
+from netab_spark.tables.fingerprint import digest
+from netab_spark.tables.store.store import Store
+
+MAX_SERIES_BY_SEGMENTS = 4000
+MAX_STORED_BYTES = 64 * 2**20
+OUTCOME_ROWS = Products([column(f"so_far_{name}") for name in COUNTS], [1])
+SIZE = Products([abs(column("y")), column("pre")], [1])
+"""A series with a value that is not a number makes one of these NaN."""
+
+
+@dataclass(frozen=True, eq=False)
+class Gathered:
+    """The sums over one segment."""
+
+    job: Job
+    vector: Array
+    segment: int = 0
+
+    def source(self, series: int = 0) -> Source:
+        return self.job.source(self.vector, series, self.segment)
+
+    @cached_property
+    def counts(self) -> Counts:
+        return counts_of(self.source(), len(self.job.arms.chances))
+
+
+@dataclass(frozen=True)
+class Found:
+    segments: Mapping[str, Gathered]
+    strangers: Gathered
+    """The sums of OUTCOME_ROWS over the ids that are not in the population."""
+    survey: Survey
+
+
+def gather(asked: Mapping[Inputs, Sequence[Products]]) -> Iterator[Found]:
+    """The experiments' exposures have the same frame, and their totals the same table."""
+    members, surveys = list(asked), survey(list(asked))
+    pairs = [_jobs(each, known, asked[each]) for each, known in zip(members, surveys, strict=True)]
+    places = [_steady_place(each, known, pair[0]) for each, known, pair in zip(members, surveys, pairs, strict=True)]
+    jobs = []
+    for each, (population, strangers), place in zip(members, pairs, places, strict=True):
+        jobs += [replace(population, only_daily=each.experiment.store.get_array(*place) is not None), strangers]
+
+    exposure, store = members[0].experiment.exposure, members[0].experiment.store
+    rows = joined(exposure, [side for each in members for side in _sides(each)], _columns_of(jobs))
+    done = zip(jobs, run_jobs(jobs, rows, exposure, store), strict=True)
+    for each, known, place in zip(members, surveys, places, strict=True):
+        (job, vector), outside = next(done), next(done)
+        _fill_steady(job, vector, each.experiment.store, *place)
+        segments = {name: Gathered(job, vector, number) for number, name in enumerate(_segments(each))}
+        yield Found(segments, Gathered(*outside), known)
+
+
+def _steady_place(inputs: Inputs, known: Survey, job: Job) -> tuple[str, str | None]:
+    """The slot and the fingerprint of the sums that involve neither the day's outcomes nor its predictions."""
+    sheets = [(table, listed) for table, listed in job.ledger.sheets.items() if not table.daily]
+    can_keep = known.key and inputs.triggered is None and 8 * job.steady.stop <= MAX_STORED_BYTES
+    key = digest(known, repr(sheets), job.cells, job.arms.chances) if can_keep else None
+    return f"{inputs.experiment.slot}/steady", key
+
+
+def _fill_steady(job: Job, vector: Array, store: Store, slot: str, key: str | None) -> None:
+    if not job.only_daily:
+        store.put_array(slot, key, vector[job.steady])
+    elif (steady := store.get_array(slot, key)) is not None:
+        vector[job.steady] = steady
+    else:
+        raise InputError(f"store: another run has just replaced {slot}; run again")
+
+
+def gather_cohort(inputs: Inputs, known: Survey, cohort: Exposure, blocks: Sequence[Products]) -> Gathered:
+    """The sums over units from outside the population, which have no traits."""
+    assert inputs.totals
+    whole = _jobs(inputs, known, blocks)[0]
+    defined = {name: 0.0 if name in inputs.traits[1] else meaning for name, meaning in whole.defined.items()}
+    arms = replace(whole.arms, level=cohort.level)
+    job = replace(whole, arms=arms, groups=cohort.groups, layers=[Term.of(0)], segments=1, defined=defined)
+    rows = joined(cohort, [side_of(inputs.totals)], _columns_of([job]))
+    return Gathered(job, next(run_jobs([job], rows, cohort, inputs.experiment.store)))
+
+
+def _segments(inputs: Inputs) -> list[str]:
+    return [*inputs.experiment.covariates.segments, *([] if inputs.triggered is None else [TRIGGERED])]
+
+
+def _sides(inputs: Inputs) -> list[Side]:
+    totals = [side_of(inputs.totals, brings_strangers=True)] if inputs.totals else []
+    return [*inputs.traits[0], *totals, *([inputs.predicted] if inputs.predicted else [])]
+
+
+def _jobs(inputs: Inputs, known: Survey, blocks: Sequence[Products]) -> tuple[Job, Job]:
+    """One for the population, and one for the strangers."""
+    segments, totals, defined = _segments(inputs), inputs.totals, dict(inputs.traits[1])
+    if len(known.baselines) * len(inputs.experiment.covariates.segments) > MAX_SERIES_BY_SEGMENTS:
+        raise ConfigError(f"segments: metrics times segments may be at most {MAX_SERIES_BY_SEGMENTS:,}")
+    layers = [Term.of(0), *(column(f"segment_{index}") for index in range(len(inputs.experiment.config.segments)))]
+    layers += [] if inputs.triggered is None else [column("triggered") * len(segments) - 1]
+    if totals:
+        defined |= {f"so_far_{name}": side_of(totals).column(totals.sums.columns[name]) for name in COUNTS}
+    population = Job(
+        ledger=_ledger((UNITS, CENSUS, OUTCOME_ROWS, SIZE, *blocks) if totals else (UNITS, CENSUS, *blocks)),
+        arms=inputs.arms,
+        deepest=known.deepest,
+        groups=inputs.experiment.groups,
+        layers=[MEMBER * (layer + 1) - 1 for layer in layers],
+        segments=len(segments),
+        defined=defined,
+        series=[_series(inputs, index) | baseline for index, baseline in enumerate(known.baselines)],
+    )
+    of_strangers = _ledger((OUTCOME_ROWS, SIZE) if totals else (UNITS,))
+    return population, replace(population, ledger=of_strangers, groups=1, layers=[-MEMBER], segments=1)
+
+
+@lru_cache(maxsize=8)
+def _ledger(blocks: tuple[Products, ...]) -> Ledger:
+    """Experiments with the same design send the executors one."""
+    return Ledger(blocks)
+
+
+def _series(inputs: Inputs, index: int) -> dict[str, Term | float]:
+    assert inputs.totals
+    side, arms = inputs.predicted, range(len(inputs.unit.chances))
+    predictions = {f"f_{arm}": side.column(f"f{index}_{arm}") for arm in arms} if side else {}
+    return {"pre": 0.0, **formulas(inputs.unit), **outcomes_of(inputs.totals, index), **predictions}
+
+
+def _columns_of(jobs: Iterable[Job]) -> set[str]:
+    meanings = (meaning for job in jobs for defined in (job.defined, *job.series) for meaning in defined.values())
+    return {name for meaning in meanings if isinstance(meaning, Term) for name in meaning.columns}

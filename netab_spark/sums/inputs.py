@@ -1,0 +1,67 @@
+"""All that one experiment's sums on one date are made from."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from pyspark.sql import DataFrame
+
+from netab_spark.experiment import Experiment
+from netab_spark.inference.compare import Plan
+from netab_spark.inference.terms import Term
+from netab_spark.inference.unit import Unit
+from netab_spark.kernel.exposure import Arms
+from netab_spark.outcomes.predictions import MISSING, Predictions
+from netab_spark.outcomes.totals import Totals
+from netab_spark.sums.joined import Side
+from netab_spark.tables.contracts.rules import Health
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Inputs:
+    experiment: Experiment
+    date: dt.date
+    unit: Unit
+    plans: Mapping[str, Plan]
+    primary: str
+    totals: Totals | None = None
+    """None during a burn-in."""
+    predictions: Predictions | None = None
+    unreadable: str | None = None
+    """Why predictions are wanted, and there are none."""
+    triggered: DataFrame | None = None
+    contracts: list[Health] = field(default_factory=list)
+    """Those that were judged on the way."""
+
+    @property
+    def arms(self) -> Arms:
+        design = self.experiment.design
+        return Arms(self.experiment.exposure.level, design.chances, design.levels)
+
+    @cached_property
+    def traits(self) -> tuple[list[Side], dict[str, Term]]:
+        """The tables that say more about a unit, and the kernel's columns in terms of theirs."""
+        experiment, covariates = self.experiment, self.experiment.covariates
+        sides = [Side(f"covariates{covariates.key or id(self)}", covariates.frame)] if covariates.evidence else []
+        if experiment.design.hops == 2:
+            sides.append(Side(f"hop{id(self)}", experiment.second_hop))
+        if self.triggered is not None:
+            sides.append(Side(f"triggers{id(self)}", self.triggered))
+        return sides, {name: side.column(name) for side in sides for name in side.frame.columns if name != "unit_id"}
+
+    @cached_property
+    def predicted(self) -> Side | None:
+        return Side(f"predictions{id(self)}", self.predictions.frame, MISSING) if self.predictions else None
+
+
+def side_of(totals: Totals, *, brings_strangers: bool = False) -> Side:
+    return Side(f"totals{id(totals.sums.table)}", totals.sums.table.units, brings_strangers=brings_strangers)
+
+
+def outcomes_of(totals: Totals, index: int) -> dict[str, Term]:
+    """A series' `y` and `pre`."""
+    side, names = side_of(totals), totals.sums.columns
+    return {each: totals.value(each, index, side.column(names[f"{each}{index}"])) for each in totals.rows.prefixes}

@@ -1,0 +1,107 @@
+"""The kernel against loops over the units, however its rows are cut into batches."""
+
+import sys
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from pytest import approx
+
+from netab_spark.inference.terms import Largest, Products, Reach, Term, column
+from netab_spark.kernel import batches, task
+from netab_spark.kernel.exposure import Arms
+from netab_spark.kernel.job import Job
+from netab_spark.kernel.ledger import Ledger
+
+CLUSTERS, GROUPS = 7, 3
+LEVEL = np.array([0, 1, 1, 0, 2, 1, 0])
+Y, SHARE, PEERS = column("y"), column("share1_1"), column("clean_in_cluster")
+ROW = [Term.of(1), SHARE, PEERS, column("weight"), Y, Y * SHARE]
+OWN, REACHED, TOP = Products(ROW, ROW), Reach([1, Y], ROW, by_share=True), Largest([Y])
+
+
+def make_rows():
+    """Cluster 3 has most of the units. Cluster None stands for neighbours outside the population."""
+    rng, rows = np.random.default_rng(0), []
+    for home in sorted(rng.choice([*range(CLUSTERS), *[3] * 9], 150).tolist()):
+        ties = Counter(rng.choice([*range(CLUSTERS), *[home] * 12, None], rng.integers(4)).tolist())
+        degree = sum(ties.values())
+        profile = {"degree": degree, "c": len({home, *ties} - {None}), "interior": ties[home] == degree}
+        weights = {"strength": degree or 1, "inside": ties[home] / (degree or 1)}
+        touches = {"touched": [k if k is None else f"k{k}" for k in ties], "ties": list(ties.values())}
+        more = {"a": rng.normal(), "b": rng.normal(), "part": int(rng.integers(-1, 2))}
+        rows.append({"order": home, "home": home} | profile | weights | touches | more)
+    return rows
+
+
+def by_hand(rows, series, segment):
+    def touched(row):
+        return {int(k[1:]): n / row["strength"] for k, n in zip(row["touched"], row["ties"], strict=True) if k}
+
+    def is_clean(row):
+        return None not in row["touched"] and {LEVEL[k] for k in (row["home"], *touched(row))} in ({0}, {1})
+
+    members = [row for row in rows if row["part"] == segment]
+    own, reached, top = np.zeros((GROUPS, 3, 6, 6)), np.zeros((GROUPS, 3, 2, 6)), np.full((GROUPS, 3, 1, 1), -np.inf)
+    for row in members:
+        y, level, share = row[series], LEVEL[row["home"]], sum(n for k, n in touched(row).items() if LEVEL[k] == 1)
+        peers = sum(is_clean(other) for other in members if other["home"] == row["home"])
+        x = [1, share, peers, is_clean(row) * [0.5, 0.25, 1][level] ** -row["c"], y, y * share]
+        own[row["home"] % GROUPS, level] += np.outer(x, x)
+        top[row["home"] % GROUPS, level] = max(top[row["home"] % GROUPS, level].item(), y)
+        for cluster, weight in touched(row).items():
+            reached[cluster % GROUPS, level] += weight * np.outer([1, y], x)
+    return own, reached, top
+
+
+JOB = Job(
+    ledger=Ledger([OWN, REACHED, TOP]),
+    arms=Arms(LEVEL, (0.5, 0.25), 3),
+    groups=GROUPS,
+    layers=[column("part")],
+    segments=2,
+    series=[{"y": column("a")}, {"y": column("b")}],
+)
+
+
+def vector_of(job, rows, size):
+    table, ids = pa.Table.from_pylist(rows), pa.array([f"k{k}" for k in range(CLUSTERS)])
+    pages = pa.Table.from_batches(task.sum_batches([job], ids, table.to_batches(size))).sort_by("start")
+    vector = job.nothing()
+    for page in task.read_pages(task.merge_pages(pages.to_batches())):
+        task.add_page(vector, page)
+    return vector
+
+
+@pytest.mark.parametrize(("size", "held", "has_scipy"), [(1000, 2**27, True), (16, 0, True), (7, 2**27, False)])
+def test_sums_equal_a_loop_over_the_units(monkeypatch, size, held, has_scipy):
+    monkeypatch.setattr(batches, "BATCH", size)
+    monkeypatch.setattr(task, "HELD_BYTES", held)
+    if not has_scipy:
+        monkeypatch.setitem(sys.modules, "scipy", None)
+    rows = make_rows()
+    vector = vector_of(JOB, rows, size)
+    for series, segment in np.ndindex(2, 2):
+        source = JOB.source(vector, series, segment)
+        for block, expected in zip((OWN, REACHED, TOP), by_hand(rows, "ab"[series], segment), strict=True):
+            assert source(block) == approx(expected)
+
+
+def test_the_steady_sums_do_not_depend_on_the_outcomes_and_can_be_left_out():
+    rows = make_rows()
+    whole = vector_of(JOB, rows, 1000)
+    tomorrow = vector_of(JOB, [row | {"a": 5.0} for row in rows], 1000)
+    daily = vector_of(replace(JOB, only_daily=True), rows, 1000)
+    assert whole[JOB.steady].any() and not daily[JOB.steady].any()
+    daily[JOB.steady] = tomorrow[JOB.steady]
+    assert daily == approx(whole)
+
+
+def test_a_large_cluster_is_never_held_in_memory_whole(monkeypatch):
+    monkeypatch.setattr(batches, "BATCH", 10)
+    sizes = []
+    for run in batches.whole_clusters(pa.Table.from_pylist(make_rows()).to_batches(10)):
+        sizes += [len(table) for table in (run if isinstance(run, batches.Spooled) else [run])]
+    assert sum(sizes) == 150 and max(sizes) < 20

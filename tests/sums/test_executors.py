@@ -1,0 +1,45 @@
+"""Executors need no netab, and may even have no Python."""
+
+import site
+import sys
+import venv
+from pathlib import Path
+
+import pytest
+from pytest import approx
+
+from tests.support import jars
+from tests.support.lab import DAY, netab
+from tests.support.needs import ROOT
+from tests.support.processes import SPARK_BIN, environment, run
+
+NEEDED = ("numpy", "pyarrow")
+
+
+def python_with(folder, packages):
+    venv.create(folder, symlinks=True)
+    (home,) = folder.glob("lib/*/site-packages")
+    for entry in Path(site.getsitepackages()[0]).iterdir():
+        if entry.name.startswith(packages):
+            (home / entry.name).symlink_to(entry)
+    return folder / "bin/python"
+
+
+@pytest.mark.platform
+@pytest.mark.parametrize("packages", [NEEDED, ()], ids=["NumPy and Arrow alone", "nothing"])
+def test_executors_with_little_python_give_the_same_numbers(own_lab, tmp_path, packages):
+    lab = own_lab.estimators("hajek cae amii_reg")
+    expected = netab("reanalyze", lab.path, "--date", DAY).rows
+    settings = {
+        "spark.pyspark.python": python_with(tmp_path / "env", packages),
+        "spark.pyspark.driver.python": sys.executable,
+        "spark.sql.shuffle.partitions": 2,
+        "spark.ui.enabled": "false",
+        "spark.log.level": "OFF",
+    }
+    options = [part for key, value in settings.items() for part in ("--conf", f"{key}={value}")]
+    job = [ROOT / "jobs/reanalyze.py", lab.path, "--date", DAY, "--format", "json"]
+    env = environment(SPARK_HOME=SPARK_BIN.parent, SPARK_SCALA_VERSION=jars.SCALA)
+    done = run(SPARK_BIN / "spark-submit", "--master", "local-cluster[1,2,1024]", *options, *job, cwd=tmp_path, env=env)
+    assert done.rows == [approx(row) for row in expected]
+    assert done.err.count("the driver will sum") == (not packages)
