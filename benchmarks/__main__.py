@@ -19,7 +19,7 @@ PERFORMANCE = (
 )
 ON_REAL_GRAPHS = ("accuracy", "calibration", "cluster_quality")
 ON_REAL_OUTCOMES = ("real", "predicted", "changes", "sampling")
-NAMES = (*PERFORMANCE, "cluster_speed", *ON_REAL_GRAPHS, *ON_REAL_OUTCOMES)
+NAMES = (*PERFORMANCE, "cluster_speed", "demo_seeds", *ON_REAL_GRAPHS, *ON_REAL_OUTCOMES)
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(NAMES)}; by default the first nine")

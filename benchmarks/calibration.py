@@ -18,7 +18,7 @@ from netab_spark.health.checks.interference import interference
 from netab_spark.inference.compare import make_plan
 from netab_spark.inference.probes import Spillover
 from netab_spark.inference.unit import describe_unit
-from netab_spark.studies.draw import Draw, make_design
+from netab_spark.studies.draw import Draw, Outcome, make_design
 from netab_spark.studies.history import History
 from netab_spark.studies.planning import redraw
 
@@ -53,7 +53,7 @@ def _check_rates(graph: MemoryGraph, p: float, y: Array, pre: Array) -> dict[str
     seen: Counter[str] = Counter()
     for rep in range(REPS):
         draw = Draw.random(graph, design, np.random.default_rng([0, rep]))
-        source = draw.source(y * (1 + 0.1 * draw.level), pre=pre)
+        source = draw.source(Outcome(y * (1 + 0.1 * draw.level), pre=pre))
         rows = [
             srm(arms, [count.clusters for count in draw.counts["arm"]], graph.clusters),
             balance(traits_of(unit, [], {"y": source}), draw.counts, design.arms),

@@ -17,7 +17,7 @@ from netab_spark.health.checks.triggers import TriggerCheck
 from netab_spark.inference.compare import Comparison, make_plan
 from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.unit import describe_unit
-from netab_spark.studies.draw import Draw, make_design
+from netab_spark.studies.draw import Draw, Outcome, make_design
 from netab_spark.studies.planted import Planted
 
 REPS, CHECK_REPS, REACHED, STEP_DAY = 200, 1000, 0.2, 4
@@ -46,7 +46,7 @@ class Trial:
         design = make_design(graph, {"control": 0.5, "treatment": 0.5})
         draw = Draw(graph, design, level, members=segment)
         plan = make_plan(load_estimators(["amii_reg"])["amii_reg"], describe_unit(design, has_pre=True))
-        return draw.compare(plan, [draw.source(y, early_y=early, pre=self.pre)])[0]
+        return draw.compare(plan, draw.metric(Outcome(y, early, self.pre)))[0]
 
     def ramp(self, luck: Array) -> tuple[Scored, Scored]:
         """Without phases, the last arms stand for the whole week."""
@@ -121,5 +121,5 @@ def _trigger_balance(graph: MemoryGraph, activity: Array) -> Iterator[dict[str, 
             level = (np.random.default_rng([0, rep]).random(graph.clusters) >= 1 - p) * 1
             triggered = (rank < REACHED * factor ** level[graph.cluster]) * 1.0
             draw = Draw(graph, design, level, {"triggered": triggered})
-            statuses.append(check.run(draw.source(triggered), draw.counts, design.arms).status)
+            statuses.append(check.run(draw.source(Outcome(triggered)), draw.counts, design.arms).status)
         yield {"triggering": who, "p": p, "factor": factor, "fails": statuses.count("fail") / len(statuses)}

@@ -18,7 +18,7 @@ from netab_spark.inference.compare import make_plan
 from netab_spark.inference.probes import Spillover
 from netab_spark.inference.unit import describe_unit
 from netab_spark.scorecard.jobs import open_experiment
-from netab_spark.studies.draw import Draw, make_design
+from netab_spark.studies.draw import Draw, Outcome, make_design
 from netab_spark.studies.history import History, read_history
 from netab_spark.studies.planning import redraw
 from netab_spark.studies.planted import Planted
@@ -62,7 +62,7 @@ def study(history: History) -> Iterator[dict[str, Any]]:
         for (metric, estimator, p), cell in redraw(
             history, SHARES, REPS, 0, daily=False, planted=planted
         ).cells.items():
-            arm_means = np.add(cell.control_means, cell.errors) + cell.truth
+            arm_means = cell.control_means + cell.errors[:, -1] + cell.truth
             negative = int((np.minimum(cell.control_means, arm_means) < -1e-9 * means[metric]).sum())
             key = {"effect": effect, "metric": metric, "estimator": estimator, "p": p}
             yield key | cell.accuracy() | {"mean": means[metric], "negative_means": negative}
@@ -81,8 +81,8 @@ def _check_rates(history: History, p: float) -> Iterator[dict[str, Any]]:
         y, seen = look[f"y{index}"], Counter[str]()
         for rep in range(REPS):
             draw = Draw.random(history.graph, design, np.random.default_rng([0, rep]), history.covariates)
-            source = draw.source(y, pre=look.get(f"pre{index}"))
-            traits = traits_of(with_pre, list(history.covariates), {metric: draw.source(y, pre=y)})
+            source = draw.source(Outcome(y, pre=look.get(f"pre{index}")))
+            traits = traits_of(with_pre, list(history.covariates), {metric: draw.source(Outcome(y, pre=y))})
             rows = [
                 *interference(metric, probe, source, draw.counts, design.arms),
                 concentration(metric, source, draw.counts, design.arms),

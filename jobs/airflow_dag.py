@@ -1,22 +1,27 @@
-"""An Airflow DAG that scores yesterday for every experiment in a folder. Copy it into your DAGs folder.
+"""An Airflow DAG that scores yesterday for every experiment in a folder, and acts on the decisions that changed.
 
-The three environment variables below point it at your installation.
+Copy it into your DAGs folder. The four environment variables below point it at your installation.
 """
 
 import datetime as dt
+import json
 import os
 import shlex
+import subprocess
 
 try:
     from airflow.providers.standard.operators.bash import BashOperator
-    from airflow.sdk import DAG
+    from airflow.sdk import DAG, task
 except ImportError:  # Airflow 2
     from airflow import DAG
+    from airflow.decorators import task
     from airflow.operators.bash import BashOperator
 
 SUBMIT = os.environ.get("NETAB_SUBMIT", "spark-submit")
 """The command with its options, such as `spark-submit --master yarn --py-files netab.zip`.
 Relative paths start at the folder that holds `jobs`."""
+NETAB = os.environ.get("NETAB_COMMAND", "netab")
+"""How the worker itself runs netab, to read the results."""
 JOBS = os.environ.get("NETAB_JOBS", "/opt/netab/jobs")
 CONFIGS = os.environ.get("NETAB_CONFIGS", "/opt/netab/experiments")
 
@@ -25,6 +30,22 @@ CONFIGS = os.environ.get("NETAB_CONFIGS", "/opt/netab/experiments")
 DUE = "(dag_run.logical_date or dag_run.run_after) if dag_run.run_type == 'manual' else data_interval_end"
 YESTERDAY = f"{{{{ macros.ds_add(({DUE}) | ds, -1) }}}}"
 
+
+@task
+def changed_decisions(date: str) -> list[dict[str, object]]:
+    """Fails unless the day is published: on Kubernetes, `spark-submit` can exit with 0 after its driver has failed."""
+    arguments = ["results", CONFIGS, "--date", date, "--decisions", "--require", "--format", "json"]
+    printed = subprocess.run([*shlex.split(NETAB), *arguments], check=True, stdout=subprocess.PIPE).stdout
+    return [row for row in json.loads(printed) if row["changed"]]
+
+
+@task
+def announce(decisions: list[dict[str, object]]) -> None:
+    """Post to your chat or open a ticket here."""
+    for row in decisions:
+        print(f"{row['experiment']}: {row['decision']}: {row['why']}")
+
+
 with DAG(
     dag_id="netab_scorecard",
     schedule="0 9 * * *",
@@ -32,7 +53,7 @@ with DAG(
     catchup=False,
     max_active_runs=1,
 ) as dag:
-    BashOperator(
+    scorecard = BashOperator(
         task_id="scorecard",
         bash_command=f"{SUBMIT} {shlex.quote(f'{JOBS}/scorecard.py')} {shlex.quote(CONFIGS)} --date {YESTERDAY}",
         # Or the command would run in a temporary folder.
@@ -41,3 +62,5 @@ with DAG(
         retries=4,
         retry_delay=dt.timedelta(hours=1),
     )
+    decisions = changed_decisions(YESTERDAY)
+    scorecard >> decisions >> announce(decisions)

@@ -30,6 +30,7 @@ class Result:
     scorecard: DataFrame
     health: DataFrame
     runs: DataFrame
+    decisions: DataFrame | None = None
 
 
 def score(
@@ -81,5 +82,5 @@ def _as_date(date: dt.date | str) -> dt.date:
 
 
 def _result(spark: SparkSession, card: schema.Scorecard) -> Result:
-    parts = zip((card.rows, card.health, card.runs), schema.RECORDS.values(), strict=True)
+    parts = zip((card.rows, card.health, card.runs, card.decisions), schema.RECORDS.values(), strict=True)
     return Result(*(from_arrow(spark, pa.Table.from_pylist(rows, columns)) for rows, columns in parts))

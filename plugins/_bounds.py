@@ -1,14 +1,21 @@
 """Where a metric's mean can be. A regression does not know this by itself."""
 
 import math
+from dataclasses import replace
 
-from netab_spark.plugin import Request, Sums, Unit
+import numpy as np
+
+from netab_spark.plugin import Estimate, Largest, Request, Sums, Unit
 
 
 def bound_sums(unit: Unit) -> dict[str, Request]:
-    return {"negative_and_above_one": [(-unit.y).exceeds(0), unit.y.exceeds(1)]}
+    return {"ends": Largest([unit.y, -unit.y])}
 
 
-def bounds(sums: Sums) -> tuple[float, float]:
-    negative, above_one = sums.population("negative_and_above_one")
-    return (-math.inf, math.inf) if negative else (0.0, math.inf if above_one else 1.0)
+def bounded(estimate: Estimate, sums: Sums) -> Estimate:
+    """An arm whose units all have one value has that mean. The replicates stay, so that they still show the noise."""
+    highest, lowest = (sums.by_group("ends").max(axis=(0, 3)) * [1, -1]).T
+    means = estimate.means.copy()
+    means[0] = np.where((highest == lowest)[: sums.arms], highest[: sums.arms], means[0])
+    bounds = (-math.inf, math.inf) if lowest.min() < 0 else (0.0, math.inf if highest.max() > 1 else 1.0)
+    return replace(estimate, means=means, bounds=bounds)

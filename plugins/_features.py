@@ -71,9 +71,10 @@ class Features:
             for arm in range(1, len(unit.chances) if predicted else 0)
         }
         carriers = {CONSTANT: Term.of(1), BASELINE: unit.baseline / unit.scale}
-        # A unit with no neighbours always has a share of 0, so the share would pick up whatever sets such units apart.
-        connected = {f"{name}, if connected": term * unit.degree.exceeds(0) for name, term in carriers.items()}
-        connected = connected if unit.has_isolated else {}
+        # A share is lower where there is nobody to be exposed to, so it would pick up whatever sets such units apart.
+        exposable = {f"{name}, if connected": term * unit.full_shares[0] for name, term in (carriers | effects).items()}
+        exposable |= {"second hop": unit.full_shares[1]} if len(unit.shares) > 1 else {}
+        connected = exposable if unit.has_isolated else {}
         self._traits = {**carriers, **linear, **pre, **connected, **bends, **effects}
         self._carriers = [*carriers, *effects]
         """The traits that carry the effect in the plain model."""
@@ -121,9 +122,11 @@ class Features:
         return [self._term(feature, lambda each: self._unit.shares[each.hop][each.level]) for feature in self.places]
 
     def launched(self, arm: int) -> list[Term]:
-        """The features if everyone had this arm. A unit with no neighbours is never exposed."""
-        everyone = self._unit.degree.exceeds(0)
-        return [self._term(feature, lambda each: everyone if each.level == arm else None) for feature in self.places]
+        """The features if everyone had this arm."""
+        full = self._unit.full_shares
+        return [
+            self._term(feature, lambda each: full[each.hop] if each.level == arm else None) for feature in self.places
+        ]
 
     def carriers(self) -> list[Term]:
         return [self._traits[trait] for trait in self._carriers]

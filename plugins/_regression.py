@@ -9,7 +9,7 @@ import numpy as np
 
 from netab_spark.plugin import Array, Estimate, Products, Reach, Request, Sums, Unit
 
-from ._bounds import bound_sums, bounds
+from ._bounds import bound_sums, bounded
 from ._features import Exposure, Features
 from ._ridge import Fit, fit_ridge, penalized_inverse, with_y
 
@@ -52,7 +52,7 @@ class Regression:
         means = np.einsum("rac,rc->ra", target, with_y(solved.fit.coefficients))
         slopes = target[0, :, :-1].T
         pull = self._pull_of_fit(sums, solved, slopes) + _pull_of_interior(sums, solved)
-        return Estimate(means, deviations=solved.fit.doubt @ slopes, pull=pull, bounds=bounds(sums))
+        return bounded(Estimate(means, alternatives=solved.fit.doubt @ slopes, pull=pull), sums)
 
     def _solve(self, sums: Sums) -> _Solved:
         features, gram = self._features, sums.by_group("gram")

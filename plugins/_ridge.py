@@ -49,7 +49,8 @@ def fit_ridge(grams: Array, candidates: Array, plain: Array | None) -> Fit:
     if plain is not None:
         models.append(_Model(candidates[0], plain))
         shares = _verdict_of_clusters(grams, total - held_out, *models)
-        weights, fits = np.append(shares[0] * weights, shares[1]), np.vstack([fits, _solve(total, *models[1])])
+    # The plain model has the last row, even where it has no weight.
+    weights, fits = np.append(shares[0] * weights, 1 - shares[0]), np.vstack([fits, _solve(total, *models[-1])])
 
     replicates = Sums.replicates(grams)
     coefficients = np.tensordot(shares, [_solve(replicates, *model) for model in models], 1)

@@ -15,6 +15,7 @@ class AugmentedMeanInInterior(Estimator):
     units = "interior"
     rank = 50
     adjusts_for_selection = True
+    from_edge = True
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
         own: dict[str, Request] = {

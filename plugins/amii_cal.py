@@ -11,6 +11,7 @@ class Calibrated(Estimator):
     units = "interior"
     rank = 55
     adjusts_for_selection = True
+    from_edge = True
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
         self._regression = Regression(unit, predicted=True)

@@ -11,6 +11,7 @@ class RegressionAugmented(Estimator):
     units = "interior"
     rank = 60
     adjusts_for_selection = True
+    from_edge = True
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
         self._regression = Regression(unit)

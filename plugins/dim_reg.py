@@ -6,12 +6,13 @@ import numpy as np
 
 from netab_spark.plugin import Estimate, Estimator, Products, Request, Sums, Term, Unit
 
-from ._bounds import bound_sums, bounds
+from ._bounds import bound_sums, bounded
 
 
 class AdjustedDifferenceInMeans(Estimator):
     units = "arm"
     rank = 15
+    from_edge = True
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
         row = [Term.of(1), *unit.covariates, *([] if unit.pre is None else [unit.pre]), unit.y]
@@ -27,4 +28,4 @@ class AdjustedDifferenceInMeans(Estimator):
         jitter = 1e-12 * gram[0].sum(axis=0).diagonal()[1:-1] + np.finfo(float).tiny
         slopes = np.linalg.solve(xx + np.diag(jitter), xy)
         imbalance = means[..., :-1] - sums.population("gram")[0, 1:-1] / sums.size
-        return Estimate(means[..., -1] - (imbalance @ slopes)[..., 0], bounds=bounds(sums))
+        return bounded(Estimate(means[..., -1] - (imbalance @ slopes)[..., 0]), sums)

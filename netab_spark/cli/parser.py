@@ -108,10 +108,12 @@ def make_parser() -> argparse.ArgumentParser:
     sub.add_argument("--set", action="extend", nargs="+", default=[], metavar="KEY=VALUE", help="override a config key")
     sub.add_argument("--health", action="store_true", help="print the health checks instead")
 
-    sub = command("results", "print what is published")
+    sub = command("results", "print what is published, for a config or a folder of them")
     sub.add_argument("--date", type=_date, help="default: every date")
+    sub.add_argument("--require", action="store_true", help="fail if an experiment that is due lacks that date")
     which = sub.add_mutually_exclusive_group()
     which.add_argument("--health", action="store_true", help="print the health checks instead")
+    which.add_argument("--decisions", action="store_true", help="print each day's decision instead")
     which.add_argument("--runs", action="store_true", help="print the record of each run instead")
 
     sub = command("report", "write the HTML scorecard; for a folder of configs, each one's and an index")

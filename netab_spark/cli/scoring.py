@@ -5,15 +5,16 @@ from __future__ import annotations
 import json
 import logging
 from argparse import Namespace
+from dataclasses import fields
 from pathlib import Path
 
 from netab_spark.cli.output import emit, emit_scorecard
 from netab_spark.config.fields import MAX_DAYS
 from netab_spark.config.load import find_configs, load_config
 from netab_spark.dates import days_between
-from netab_spark.errors import ConfigError, NetabError
+from netab_spark.errors import ConfigError, InputError, NetabError
 from netab_spark.results.publish import results_of
-from netab_spark.results.schema import HEALTH, RUN, SCORECARD, Row
+from netab_spark.results.schema import DECISION, HEALTH, RUN, SCORECARD, Row, Scorecard
 from netab_spark.scorecard import jobs
 from netab_spark.scorecard.daily import run_daily
 from netab_spark.scorecard.score import score
@@ -71,12 +72,20 @@ def reanalyze(arguments: Namespace) -> None:
 
 
 def results(arguments: Namespace) -> None:
-    config = load_config(arguments.config)
-    card = results_of(config).read(arguments.date)
-    if not card.runs:
-        log.warning("%s: nothing is published%s", config.experiment, f" for {arguments.date}" if arguments.date else "")
+    configs, date = [load_config(path) for path in find_configs([arguments.config])], arguments.date
+    if arguments.require and not date:
+        raise ConfigError("--require needs --date")
+    cards = [results_of(config).read(date) for config in configs]
+    missing = [config for config, own in zip(configs, cards, strict=True) if not own.runs]
+    if arguments.require and (due := [config.experiment for config in missing if config.is_due(date)]):
+        raise InputError(f"output: {date} is not published for {', '.join(due)}")
+    for config in missing:
+        log.warning("%s: nothing is published%s", config.experiment, f" for {date}" if date else "")
+    card = Scorecard(*([row for own in cards for row in getattr(own, each.name)] for each in fields(Scorecard)))
     if arguments.health:
         _emit_health(card.health, arguments.format)
+    elif arguments.decisions:
+        emit(card.decisions, arguments.format, DECISION.names)
     elif arguments.runs:
         emit(card.runs, arguments.format, RUN.names)
     else:

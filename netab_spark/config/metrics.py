@@ -15,8 +15,16 @@ class Percentile(Section):
 
 
 class Guardrail(Section):
-    margin: float = Field(ge=0, lt=1)
+    margin: float | None = Field(default=None, ge=0, lt=1)
     """The relative harm that can be tolerated: 0.02 is 2%."""
+    absolute_margin: float | None = Field(default=None, ge=0)
+    """The same in the metric's own units. With both, a harm within either is tolerated."""
+
+    @model_validator(mode="after")
+    def _valid(self) -> Guardrail:
+        if self.margin is None and self.absolute_margin is None:
+            raise ValueError("give `margin` or `absolute_margin`")
+        return self
 
 
 class Series(Section):
@@ -49,9 +57,17 @@ class Metric(Series):
     direction: Literal["higher", "lower"] = "higher"
     """Which way is better."""
     guardrail: Guardrail | None = None
+    decides: bool = True
+    """When false, the metric is shown, but gets no verdict and is left out of the correction."""
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.direction == "higher" else -1
 
     @model_validator(mode="after")
     def _valid(self) -> Metric:
+        if self.guardrail and not self.decides:
+            raise ValueError("a `guardrail` is there to decide, so it cannot have `decides: false`")
         if self.numerator is None and self.denominator is None:
             Series._valid(self)  # type: ignore[operator]
         elif self.numerator is None or self.denominator is None:

@@ -102,6 +102,8 @@ class Config(Section):
     network: Network = Network()
     decision: Decision = Decision()
     allow_empty_days: bool = False
+    allow_uneven_arms: bool = False
+    """Whether the treatment is meant to change how many units have rows. `rows_by_arm` then only warns."""
     refuse_unusual_days: bool = False
     """Whether a day that looks partly loaded, loaded twice or blank in a metric stops the run, or only warns."""
     accept_design: Text | None = None
@@ -109,7 +111,7 @@ class Config(Section):
     expectations: list[Expectation] = Field(default_factory=list, max_length=1000)
     output: Output | None = None
     store: Text | None = None
-    """The folder for profiles, exposures and running totals; inside `output` by default."""
+    """The folder for profiles, arms and running totals; inside `output` by default."""
     defaults: Text | None = None
     """A YAML file of shared settings, which this file overrides."""
 
@@ -141,6 +143,12 @@ class Config(Section):
         return {key: part for name, metric in self.metrics.items() for key, part in metric.series(name).items()}
 
     @property
+    def parts(self) -> dict[str, list[int]]:
+        """For each metric, the places of its series."""
+        places = {name: index for index, name in enumerate(self.series)}
+        return {name: [places[key] for key in metric.series(name)] for name, metric in self.metrics.items()}
+
+    @property
     def key(self) -> str:
         """The experiment's name in a form that is safe in paths and SQL, and still unique."""
         digest = hashlib.sha256(self.experiment.encode()).hexdigest()[:12]
@@ -153,6 +161,10 @@ class Config(Section):
     @property
     def uses_catalog(self) -> bool:
         return any(spec and spec.table for _, spec in self.tables) or bool(self.output and self.output.database)
+
+    def is_due(self, date: dt.date) -> bool:
+        """Whether the scheduled job scores it on this date."""
+        return self.network.enabled and self.start_date <= date <= (self.end_date or date)
 
     def day_number(self, date: dt.date) -> int:
         """1 on the start date. Raises for a date outside the experiment."""

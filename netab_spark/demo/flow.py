@@ -6,6 +6,7 @@ import datetime as dt
 import logging
 import shutil
 from collections.abc import Mapping
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +35,7 @@ from netab_spark.tables.sources.find import Tables
 log = logging.getLogger(__name__)
 
 START = dt.date(2026, 3, 1)
-HISTORY_DAYS = 21
+HISTORY_DAYS, FOLDS = 21, 5
 MARK = "# Written by `netab demo`, which replaces this folder's tables when it runs again.\n"
 CONFIG = """\
 experiment: share_button
@@ -56,7 +57,7 @@ metrics:
 segments: [platform]
 network:
   enabled: true
-  estimators: [dim, hajek, cae, mii, gnn, amii, amii_reg]
+  estimators: [dim, hajek, cae, mii, gnn, amii, amii_cal, amii_reg]
   pre_days: 7
   train: {{enabled: {train}}}
 output: warehouse
@@ -144,7 +145,7 @@ def _write_day(table: Path, date: dt.date, rows: pa.Table) -> None:
 
 
 def _least_squares(graph: MemoryGraph, treated: Array, tenure: Array, observed: Mapping[str, Array]) -> pa.Table:
-    """Without torch, the predictions come from a linear model of the observed outcomes."""
+    """Without torch, the predictions come from a linear model of the other clusters' outcomes."""
     hops = propagate(
         graph, [np.ones(graph.size), treated, *standardized_traits(graph, [tenure])], ARCHITECTURES["default"]
     )
@@ -153,21 +154,17 @@ def _least_squares(graph: MemoryGraph, treated: Array, tenure: Array, observed: 
         own = channels[:, 0]
         return np.column_stack([own, own[:, 1:2] * own[:, 2:], channels[:, 1, 1]])
 
+    def cross_fitted(y: Array, arm: int) -> Array:
+        seen, at_launch, fitted = features(hops), features(launched(hops, 2, arm)), np.zeros(graph.size)
+        for own in (graph.cluster % FOLDS == fold for fold in range(FOLDS)):
+            fitted[own] = at_launch[own] @ np.linalg.lstsq(seen[~own], y[~own], rcond=None)[0]
+        return fitted
+
     parts = []
-    for metric, column in SERIES.items():
-        weights = np.linalg.lstsq(features(hops), observed[column], rcond=None)[0]
-        for number, arm in enumerate(("control", "treatment")):
-            labels = {
-                name: pa.repeat(text, graph.size)
-                for name, text in (("metric", metric), ("arm", arm), ("model", "least-squares"))
-            }
-            parts.append(
-                pa.table(
-                    {
-                        "unit_id": np.arange(graph.size),
-                        **labels,
-                        "prediction": features(launched(hops, 2, number)) @ weights,
-                    }
-                )
-            )
+    for (metric, column), (number, arm) in product(SERIES.items(), enumerate(("control", "treatment"))):
+        labels = {"metric": metric, "arm": arm, "model": "least-squares"}
+        rows = {name: pa.repeat(text, graph.size) for name, text in labels.items()}
+        parts.append(
+            pa.table({"unit_id": np.arange(graph.size), **rows, "prediction": cross_fitted(observed[column], number)})
+        )
     return pa.concat_tables(parts)

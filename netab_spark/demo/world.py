@@ -23,7 +23,7 @@ def social_edges(units: int, rng: np.random.Generator) -> tuple[Array, Array]:
 
 
 class Behaviour:
-    """A share button: it helps well-connected users most, and helps their friends too."""
+    """A share button: it helps its user a little, and the friends who get the shares much more."""
 
     def __init__(self, graph: MemoryGraph, rng: np.random.Generator) -> None:
         self._graph = graph
@@ -36,7 +36,7 @@ class Behaviour:
         friends, reach = self._graph.neighbour_mean(treated), np.log1p(self._graph.degree)
         views = 10 * self._activity
         return {
-            "messages": self._activity * (1 + 0.5 * reach) + 0.06 * reach**2 * treated + 0.3 * friends,
+            "messages": self._activity * (1 + 0.5 * reach) * (1 + 0.05 * treated + 0.35 * friends),
             "views": views,
             "clicks": views * (0.1 + 0.004 * treated + 0.004 * friends),
             "crashes": np.full(self._graph.size, 0.2),

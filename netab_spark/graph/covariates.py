@@ -35,6 +35,8 @@ class Covariates:
     segments: list[str] = field(default_factory=lambda: ["all"])
     evidence: dict[str, int] = field(default_factory=dict)
     """Empty if there is no table."""
+    doubts: dict[str, list[str]] = field(default_factory=dict)
+    """As a source's."""
     key: str | None = None
     """The stored table's fingerprint."""
 
@@ -58,7 +60,7 @@ def get_covariates(config: Config, tables: Tables, profile: Profile, store: Stor
     stored = store.get(slot, key)
     if stored is None:
         read = read_covariates(config, tables, population, store)
-        facts = {"features": read.features, "segments": read.segments, "evidence": read.evidence}
+        facts = {"features": read.features, "segments": read.segments, "evidence": read.evidence, "doubts": read.doubts}
         stored = store.put(slot, key, read.frame, lambda _: facts)
     return Covariates(stored.frame, **stored.facts, key=key)
 
@@ -112,7 +114,9 @@ def read_covariates(config: Config, tables: Tables, population: DataFrame, store
     segments, numbers = _segments({name: (names.index(name), values[names.index(name)]) for name in config.segments})
     columns = [feature.alias(f"x_{index}") for index, feature in enumerate(features.values())]
     frame = units.select(*population.columns, *columns, *numbers)
-    return Covariates(frame, list(features), segments, evidence)
+    with_blanks = [name for name in names if name not in numeric and None in values[names.index(name)]]
+    table.kinds([table.field(name) for name in with_blanks])
+    return Covariates(frame, list(features), segments, evidence, dict(table.doubts))
 
 
 def _is_plain(table: Table, name: str) -> bool:

@@ -89,14 +89,16 @@ def _with_slots(profile: Profile, arms: ClusterArms, groups: int) -> DataFrame:
 def get_second_hop(
     profile: Profile, arms: ClusterArms, source: Source, store: Store, slot: str, made_from: str | None
 ) -> DataFrame:
-    """`unit_id` and `share2_<a>`: the neighbours' mean share of neighbours in arm a."""
+    """`unit_id`; `share2_<a>`, the neighbours' mean share of neighbours in arm a; and `lonely2`, the share of them
+    who have no neighbours."""
     key, names = made_from and digest(REVISION, made_from), [f"share2_{arm}" for arm in range(arms.arms)]
     if stored := store.get(f"{slot}/second-hop", key):
         return stored.frame
     log.info("building the second hop")
     shares = (F.expr(f"sum(if(level = {arm}, tie, 0)) / strength AS {name}") for arm, name in enumerate(names))
-    first_hop = store.cache(_touches(profile, arms.frame).groupBy("unit_id", "strength").agg(*shares))
-    frame = neighbour_means(first_hop, names, profile, source)
+    lonely = F.expr("double(max(degree) = 0) AS lonely2")
+    first_hop = store.cache(_touches(profile, arms.frame).groupBy("unit_id", "strength").agg(*shares, lonely))
+    frame = neighbour_means(first_hop, [*names, "lonely2"], profile, source)
     return store.put(f"{slot}/second-hop", key, frame, lambda _: {}).frame
 
 

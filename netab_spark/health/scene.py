@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from netab_spark.config.model import Config
 from netab_spark.inference.compare import Counts, Plan
+from netab_spark.inference.metric import MetricSums
 from netab_spark.inference.sums import Source
 from netab_spark.results.schema import Scorecard
 from netab_spark.sums.gather import Gathered
@@ -21,10 +22,11 @@ class Segment:
     primary: str
     source: Callable[[int], Source] | None = None
     """The sums of a series. Without them, every plan has a failure."""
+    metric: Callable[[str], MetricSums] | None = None
 
     def unavailable(self, reason: str) -> Segment:
         plans = {name: replace(plan, failure=reason) for name, plan in self.plans.items()}
-        return replace(self, plans=plans, source=None)
+        return replace(self, plans=plans, source=None, metric=None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +34,7 @@ class Scene:
     inputs: Inputs
     everyone: Gathered
     strangers: Gathered
+    sample: Gathered
     segments: Mapping[str, Segment]
     published: Scorecard | None
     """The earlier runs, if the experiment has an output."""

@@ -82,14 +82,20 @@ def make_plan(estimator: Estimator, unit: Unit) -> Plan:
         return Plan(estimator, failure=_reason(error))
 
 
-def compare(plan: Plan, sources: Sequence[Source], counts: Counts, arms: Sequence[str]) -> list[Comparison]:
-    """One comparison for each non-control arm. Two sources make a ratio. Never raises for a plugin."""
+def compare(
+    plan: Plan, sources: Sequence[Source], counts: Counts, arms: Sequence[str], rest: Sequence[float] = ()
+) -> list[Comparison]:
+    """One comparison for each non-control arm. Two sources make a ratio. Never raises for a plugin.
+
+    `rest` is a fixed amount to add to each part's means.
+    """
     used = counts[plan.estimator.units]
     failure = plan.failure
     if failure is None:
         try:
             with np.errstate(all="ignore"):
                 parts = [_run(plan, source, len(arms)) for source in sources]
+                parts = list(map(_plus, parts, rest)) or parts
                 estimate = parts[0] if len(parts) == 1 else _ratio(*parts)
                 units = sources[0](UNITS)[..., 0, 0]
                 return [
@@ -123,6 +129,10 @@ def _bounded(estimate: Estimate) -> Estimate:
     return replace(estimate, means=means, anchor=estimate.anchor and _bounded(estimate.anchor))
 
 
+def _plus(estimate: Estimate, amount: float) -> Estimate:
+    return replace(estimate, means=estimate.means + amount, anchor=estimate.anchor and _plus(estimate.anchor, amount))
+
+
 def _ratio(top: Estimate, bottom: Estimate) -> Estimate:
     """The jackknife divides replicate by replicate; the other kinds of noise go through the ratio's two slopes."""
     means = top.means / bottom.means
@@ -136,6 +146,8 @@ def _ratio(top: Estimate, bottom: Estimate) -> Estimate:
         ratio = replace(ratio, bounds=(0.0, np.inf))
     if top.pull is not None and bottom.pull is not None:
         ratio = replace(ratio, pull=top.pull * by_top + bottom.pull * by_bottom, chances=top.chances)
+    if top.alternatives is not None and bottom.alternatives is not None:
+        ratio = replace(ratio, alternatives=top.alternatives * by_top + bottom.alternatives * by_bottom)
     if top.anchor is not None and bottom.anchor is not None:
         ratio = replace(ratio, anchor=_ratio(top.anchor, bottom.anchor))
     return ratio

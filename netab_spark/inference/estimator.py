@@ -40,6 +40,8 @@ class Estimate:
     anchor: Estimate | None = None
     """For means that may be biased: an estimate that is not. The interval allows for the distance between the two,
     and for the anchor's noise."""
+    alternatives: Array | None = None
+    """Like `deviations`, but row k stands for the same other model whatever the metric. A ratio's parts share it."""
 
 
 class Estimator(ABC):
@@ -53,6 +55,9 @@ class Estimator(ABC):
     """Unless the config names a primary estimator, the enabled one of highest rank is primary."""
     adjusts_for_selection: ClassVar[bool] = False
     """Whether it corrects for its units being unlike the population."""
+    from_edge: ClassVar[bool] = False
+    """Whether `unit.y` may be the metric's distance from a ceiling or floor, such as failures for successes. The
+    estimator's mean of `a + b * y` must then be meant to be `a + b` times that of `y`."""
 
     @abstractmethod
     def sums(self, unit: Unit) -> Mapping[str, Request]:

@@ -41,8 +41,8 @@ class Noise:
         """All that the arm's mean, and the control's, may be off by."""
         return np.append(self.arm, self.offset[0]), np.append(self.control, self.offset[1])
 
-    def of_arm_alone(self) -> Noise:
-        return replace(self, control=0 * self.control, offset=(self.offset[0], 0.0))
+    def with_control(self, factor: float) -> Noise:
+        return replace(self, control=factor * self.control, offset=(self.offset[0], factor * self.offset[1]))
 
     @property
     def largest_share(self) -> float:
@@ -80,9 +80,10 @@ class Contrast:
     def p_value(self) -> float:
         return max(2 * float(special.stdtr(noise.df, -abs(self.effect) / noise.std_error)) for noise in self.noises)
 
-    def of_arm_alone(self) -> Contrast:
-        """The arm's mean against a fixed 0."""
-        return Contrast(self.arm_mean, 0.0, tuple(noise.of_arm_alone() for noise in self.noises))
+    def with_control(self, factor: float, shift: float) -> Contrast:
+        """The arm against a multiple of the control's mean, plus a fixed amount."""
+        noises = tuple(noise.with_control(factor) for noise in self.noises)
+        return Contrast(self.arm_mean, factor * self.control_mean + shift, noises)
 
     def margin(self, alpha: float) -> float:
         """The interval's half-width."""

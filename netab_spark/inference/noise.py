@@ -52,7 +52,7 @@ def _over_levels(pull: Array, level_units: Sequence[int] | Array) -> Array:
 
 def _noise(by_group: Array, estimate: Estimate, arm: int, df: float) -> Noise:
     """`by_group` is shaped (group, part, side). The estimator's own deviations follow as more sources."""
-    if estimate.deviations is not None:
-        padding = ((0, 0), (0, by_group.shape[1] - 1), (0, 0))
-        by_group = np.concatenate([by_group, np.pad(estimate.deviations[:, None, [arm, 0]], padding)])
+    padding = ((0, 0), (0, by_group.shape[1] - 1), (0, 0))
+    own = (each for each in (estimate.deviations, estimate.alternatives) if each is not None)
+    by_group = np.concatenate([by_group, *(np.pad(each[:, None, [arm, 0]], padding) for each in own)])
     return Noise(by_group[..., 0], by_group[..., 1], df)

@@ -92,7 +92,7 @@ class Term:
 
 
 def _divide(top: Any, bottom: Any) -> Any:
-    return top / bottom if np.all(bottom) else np.where(bottom == 0, 0.0, np.divide(top, bottom))
+    return top / bottom if np.all(bottom) else np.where(bottom == 0, 0.0, top / np.where(bottom == 0, 1, bottom))
 
 
 def column(name: str) -> Term:

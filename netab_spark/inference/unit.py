@@ -68,6 +68,8 @@ class Unit:
     degree_quartiles: tuple[float, ...]
     has_isolated: bool = False
     """Whether some unit has no neighbours."""
+    full_shares: tuple[Term, ...] = ()
+    """For each hop, an arm's share if everyone had it. Units with no neighbours keep it below 1."""
 
 
 PLAIN_COLUMNS = ("arm", "degree", "c", "interior", "clean", "weight", "relative_weight", "clean_in_cluster", "inside")
@@ -84,6 +86,7 @@ def describe_unit(design: Design, *, has_pre: bool) -> Unit:
         shares=tuple(
             tuple(column(f"share{hop + 1}_{level}") for level in range(design.levels)) for hop in range(design.hops)
         ),
+        full_shares=tuple(column(f"full{hop + 1}") for hop in range(design.hops)),
         covariates=tuple(column(f"x_{index}") for index in range(design.covariates)),
         chances=design.chances,
         degree_quartiles=design.degree_quartiles,

@@ -54,6 +54,8 @@ def expose(arms: Arms, level: Array, unit: Array, theirs: Array, weights: Array)
     columns: dict[str, Term | Array] = {
         "arm": level * 1.0,
         "chance": np.append(arms.chances, 1.0)[level],
+        "full1": column("degree").exceeds(0),
+        "full2": column("full1") - column("lonely2"),
         "unspoilt": unspoilt * 1.0,
         "clean": column("unspoilt") * (1 - column("dangles")),
         # The exponent is 0 for the others, or it could overflow.
@@ -64,5 +66,5 @@ def expose(arms: Arms, level: Array, unit: Array, theirs: Array, weights: Array)
         columns |= {f"ties_{arm}": by_level[arm], f"share1_{arm}": column(f"ties_{arm}") / column("strength")}
     for hop in (1, 2):
         first, *others = (column(f"share{hop}_{arm}") for arm in range(count))
-        columns[f"share{hop}_{count}"] = column("degree").exceeds(0) - sum(others, first)
+        columns[f"share{hop}_{count}"] = column(f"full{hop}") - sum(others, first)
     return columns

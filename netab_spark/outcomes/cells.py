@@ -19,10 +19,10 @@ Named = Sequence[tuple[str, Series]]
 
 
 class OutcomeTable:
-    def __init__(self, source: Source, series: Named, timezone: str, since: dt.date | None) -> None:
-        """It has the columns of these series. The days before `since` may be left out."""
+    def __init__(self, source: Source, series: Named, timezone: str, since: dt.date | None, start: dt.date) -> None:
+        """It has the columns of these series, at least from `start` on. The days before `since` may be left out."""
         self.source, self.timezone = source, timezone
-        self.table = source.open({part.column for _, part in series if part.column}, since)
+        self.table = source.open({part.column for _, part in series if part.column}, since, (start, timezone))
         self.days = source.days(self.table, timezone)
         self.fingerprint = cache(self._fingerprint)
 

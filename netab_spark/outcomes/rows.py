@@ -16,7 +16,7 @@ from netab_spark.tables.fingerprint import digest, is_volatile
 from netab_spark.tables.sources.base import Source
 
 COUNTS = ("rows", "blank_cells", "null_dates")
-REVISION = 3
+REVISION = 4
 """Raise this when the sums' columns or the reading of cells change, so that stored ones are summed again."""
 
 
@@ -34,7 +34,7 @@ class OutcomeRows:
     @staticmethod
     def read(source: Source, config: Config, pre_days: int, first_scored: dt.date) -> OutcomeRows:
         since = first_day(config, pre_days, first_scored)
-        outcomes = OutcomeTable(source, list(config.series.items()), config.timezone, since)
+        outcomes = OutcomeTable(source, list(config.series.items()), config.timezone, since, config.start_date)
         return OutcomeRows(outcomes, config, pre_days, first_scored)
 
     @property

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
 from netab_spark.config.metrics import Percentile, Series
+from netab_spark.outcomes.presence import packing, recent_days
 from netab_spark.outcomes.rows import OutcomeRows
 from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import same_id_type
@@ -42,13 +43,15 @@ class Sums:
 
     table: SumsTable
     columns: Mapping[str, str]
-    """The table's names for the sums `y<i>` (and `pre<i>`), the COUNTS and the `checksum`."""
+    """The table's names for the sums `y<i>` (and `pre<i>`), the COUNTS, the `checksum` and the tallies."""
+    counted_days: range
+    """The days in the tallies, from the table's first."""
 
     @property
     def early(self) -> Sums | None:
         """Those through the baselines' day, if they were summed on the way."""
         found = {name.replace("early", "y"): own for name, own in self.columns.items() if name.startswith("early")}
-        return Sums(self.table, {**self.columns, **found}) if found else None
+        return replace(self, columns={**self.columns, **found}) if found else None
 
 
 class Summing:
@@ -60,7 +63,11 @@ class Summing:
         self._series = {_uncapped(part): name for rows in reversed(members) for name, part in rows.series}
         self._terms = {rows: self._terms_of(rows) for rows in members}
         distinct = dict.fromkeys(term for terms in self._terms.values() for term in terms.values())
-        self._names = {term: f"s{number}" for number, term in enumerate(distinct)}
+        # A sum keeps its name from day to day, while the tallies come and go.
+        self._names = {term: f"s{digest(term)[:12]}" for term in distinct}
+
+    def _counted_days(self, rows: OutcomeRows) -> range:
+        return recent_days((rows.first_scored - self._first).days, (self._date - self._first).days)
 
     def _terms_of(self, rows: OutcomeRows) -> dict[str, tuple[str, str]]:
         """For each of an experiment's columns: how it is aggregated, and what each row adds to it."""
@@ -77,6 +84,7 @@ class Summing:
             sums |= {f"early{i}": f"if(NOT of_day AND {is_early}, v{at}, 0D)" for i, at in enumerate(places)}
         blanks = {self._outcomes.cell_of(part): f"blank{at}" for at, (_, part) in zip(places, rows.series, strict=True)}
         sums["blank_cells"] = f"bigint(if(day >= {begins}, {_balanced_sum(list(blanks.values()))}, 0))"
+        sums |= packing(self._counted_days(rows))
         sums["rows"] = f"bigint(of_day OR coalesce({is_scored}, false))"
         sums["null_dates"] = "bigint(day IS NULL)"
         checksum = f"if(of_day, xxhash64(unit_id, {', '.join(f'v{at}' for at in places)}), 0L)"
@@ -91,14 +99,14 @@ class Summing:
         )
         if earlier is not None:
             rows, earlier = same_id_type(rows, earlier, "unit_id")
-            rows = rows.unionByName(earlier)
+            rows = rows.unionByName(earlier, allowMissingColumns=True)
         totals = [F.expr(f"{aggregate}({name}) AS {name}") for (aggregate, _), name in self._names.items()]
         return rows.groupBy("unit_id", "day").agg(*totals)
 
     def _split(self, frame: DataFrame, resumed_from: dt.date | None) -> dict[OutcomeRows, Sums]:
         table = SumsTable(frame, self._first, resumed_from)
         return {
-            rows: Sums(table, {name: self._names[term] for name, term in terms.items()})
+            rows: Sums(table, {name: self._names[term] for name, term in terms.items()}, self._counted_days(rows))
             for rows, terms in self._terms.items()
         }
 

@@ -14,7 +14,8 @@ from netab_spark.config.model import Config
 from netab_spark.errors import NetabError
 from netab_spark.report.files import fill, save
 from netab_spark.report.page import write_report
-from netab_spark.report.summary import FIX, LAUNCH, STOP, WAIT, Summary, read_summary
+from netab_spark.report.summary import Summary, read_summary
+from netab_spark.results.decision import FIX, LAUNCH, STOP, WAIT
 from netab_spark.spark.session import get_session
 
 BROKEN, UNSCORED = "Cannot be read", "Not scored"
@@ -46,7 +47,7 @@ class Entry:
 
     @property
     def verdicts(self) -> str:
-        counts = Counter(line.row["verdict"] for line in self.summary.lines) if self.summary else {}
+        counts = Counter(filter(None, (line.row["verdict"] for line in self.summary.lines))) if self.summary else {}
         return ", ".join(f"{count} {verdict}" for verdict, count in sorted(counts.items()))
 
     @property

@@ -54,12 +54,16 @@ class Change:
 
 def sentence(row: Row, change: Change, guardrail: Mapping[str, Any] | None) -> str:
     metric, arm, verdict = row["metric"], row["arm"], row["verdict"]
+    if verdict == "safe" and change.ends is None:
+        return f"{metric} has so few events that {arm} cannot make it worse by more than the margin."
     if change.value is None or change.ends is None:
         return f"We cannot say what launching {arm} would do to {metric} ({row['reason']})."
     low, high = change.ends
     size = change.show(abs(change.value), "")
     move = f"{'raise' if change.value > 0 else 'lower'} {metric} by about {size} ({change.interval})"
-    margin = f"{guardrail['margin'] * 100:g}% that is allowed" if guardrail and change.is_relative else "margin"
+    margin = _allowance(guardrail or {}, change)
+    if verdict is None:
+        return f"For information: {arm} would {move}."
     if verdict == "withheld":
         return f"Do not decide on {metric} yet: a health check failed. At face value, {arm} would {move}."
     if verdict == "safe":
@@ -67,12 +71,21 @@ def sentence(row: Row, change: Change, guardrail: Mapping[str, Any] | None) -> s
     if verdict != "inconclusive":
         return f"Launching {arm} would {move}, which is {'good' if verdict == 'better' else 'harmful'}."
     question = f"stays within the {margin}" if guardrail else "changes"
-    if low > 0 or high < 0:
+    if guardrail and (low > 0 or high < 0):
+        ruled_out = f"A change outside {change.interval} is unlikely."
+    elif low > 0 or high < 0:
         ruled_out = f"A change outside {change.interval} is unlikely, but among these metrics that may be chance."
     else:
         fall, rise = change.show(-low, ""), change.show(high, "")
         ruled_out = f"A fall of more than {fall}, or a rise of more than {rise}, is ruled out."
     return f"It is not clear whether {metric} {question} under {arm}. {ruled_out}"
+
+
+def _allowance(guardrail: Mapping[str, Any], change: Change) -> str:
+    relative, absolute = guardrail.get("margin"), guardrail.get("absolute_margin")
+    if absolute is None and relative is not None and change.is_relative:
+        return f"{relative * 100:g}% that is allowed"
+    return f"{absolute:g} that is allowed" if relative is None and absolute and not change.is_relative else "margin"
 
 
 def for_everyone(triggered: Row, everyone: Row) -> str | None:

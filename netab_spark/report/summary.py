@@ -1,10 +1,9 @@
-"""One published day, boiled down to a decision. The page, the index and the Markdown all show this."""
+"""One published day, as its reader needs it. The page, the index and the Markdown all show this."""
 
 from __future__ import annotations
 
 import datetime as dt
 import json
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,11 +11,12 @@ from typing import Any
 from netab_spark.config.model import Config
 from netab_spark.errors import InputError
 from netab_spark.report.sentences import Change, sentence
+from netab_spark.results.decided import decisions_of, held_to_config
+from netab_spark.results.decision import Decision
 from netab_spark.results.findings import is_finding
 from netab_spark.results.publish import results_of
 from netab_spark.results.schema import Row, Scorecard
 
-LAUNCH, STOP, WAIT, FIX = "Launch", "Do not launch", "Keep running", "Fix the data"
 SIGNS = {"better": "✓", "safe": "✓", "worse": "✗", "inconclusive": "?", "withheld": "!"}
 """So that colour is never the only signal."""
 
@@ -30,6 +30,7 @@ class Line:
     guardrail: dict[str, Any] | None
     plain: Row | None
     """The difference in means, if it was scored."""
+    label: str
 
     @property
     def sentence(self) -> str:
@@ -37,17 +38,12 @@ class Line:
 
     @property
     def verdict(self) -> str:
-        return f"{SIGNS[self.row['verdict']]} {self.row['verdict']}"
+        verdict = self.row["verdict"]
+        return f"{SIGNS[verdict]} {verdict}" if verdict else "for information"
 
     @property
     def plain_text(self) -> str:
         return self.change.show((self.plain or {}).get("rel_effect" if self.change.is_relative else "effect"))
-
-
-@dataclass(frozen=True)
-class Decision:
-    action: str
-    why: str
 
 
 @dataclass(frozen=True)
@@ -56,10 +52,16 @@ class Summary:
     run: Row
     start: dt.date
     end: dt.date | None
+    decision: Decision
 
     @cached_property
     def context(self) -> dict[str, Any]:
         return dict(json.loads(self.run["context"]))
+
+    @property
+    def segment(self) -> str:
+        """The one that decides."""
+        return str(self.context["decision"].get("segment", "all"))
 
     @cached_property
     def history(self) -> list[Row]:
@@ -68,6 +70,7 @@ class Summary:
     @cached_property
     def lines(self) -> list[Line]:
         today = [row for row in self.history if row["date"] == self.run["date"]]
+        order = list(self.context["metrics"])
         plain = {(row["metric"], row["segment"], row["arm"]): row for row in today if row["estimator"] == "dim"}
         return [
             Line(
@@ -75,9 +78,10 @@ class Summary:
                 Change.of(row, sequential=self.context["decision"]["sequential"]),
                 self.context["metrics"][row["metric"]]["guardrail"],
                 plain.get((row["metric"], row["segment"], row["arm"])),
+                row["metric"] if row["segment"] == self.segment else f"{row['metric']}, over everyone",
             )
-            for row in today
-            if row["verdict"]
+            for row in sorted(today, key=lambda row: (order.index(row["metric"]), row["segment"] != self.segment))
+            if row["verdict"] or (row["is_primary"] and row["segment"] == self.segment)
         ]
 
     @property
@@ -123,52 +127,14 @@ class Summary:
     def passed(self) -> list[Row]:
         return self._health["pass"]
 
-    @cached_property
-    def decision(self) -> Decision:
-        failed = [row["check"] for row in self._health["fail"]]
-        if failed and all(line.row["verdict"] == "withheld" for line in self.lines):
-            return Decision(FIX, f"{_listing(failed)} failed, so no verdict is given")
-        arms = dict.fromkeys(line.row["arm"] for line in self.lines)
-        each = [_decide(arm, [line for line in self.lines if line.row["arm"] == arm]) for arm in arms]
-        action = next(action for action in (LAUNCH, WAIT, STOP) if any(one.action == action for one in each))
-        why = "; ".join(dict.fromkeys(one.why for one in each if one.action == action))
-        if action == STOP and len(arms) > 1:
-            why = "every arm harms a metric"
-        if action == WAIT and self.run["date"] == self.end:
-            return Decision(STOP, f"the experiment has ended, and {why}")
-        return Decision(action, why)
-
-
-def _decide(arm: str, lines: Sequence[Line]) -> Decision:
-    def metrics(*verdicts: str, guardrails: bool = False) -> list[str]:
-        chosen = (line for line in lines if line.guardrail or not guardrails)
-        return [line.row["metric"] for line in chosen if line.row["verdict"] in verdicts]
-
-    if harmed := metrics("worse"):
-        return Decision(STOP, f"{arm} harms {_listing(harmed)}")
-    if len(metrics("withheld")) == len(lines):
-        return Decision(WAIT, f"there is no verdict ({lines[0].row['reason']})")
-    gains, unsettled = metrics("better"), metrics("inconclusive", "withheld", guardrails=True)
-    if not gains and not all(line.guardrail for line in lines):
-        return Decision(WAIT, f"no gain from {arm} is clear")
-    if unsettled:
-        so_far = f"improves {_listing(gains)}, but " if gains else ""
-        return Decision(WAIT, f"{arm} {so_far}is not shown to be safe for {_listing(unsettled)}")
-    if not gains:
-        return Decision(LAUNCH, f"{arm} keeps every guardrail within its margin")
-    return Decision(LAUNCH, f"{arm} improves {_listing(gains)}, and no metric is shown to be worse")
-
-
-def _listing(names: Sequence[str]) -> str:
-    names = list(dict.fromkeys(names))
-    *first, last = names if len(names) <= 3 else [*names[:2], f"{len(names) - 2} more"]
-    return f"{', '.join(first)} and {last}" if first else last
-
 
 def read_summary(config: Config, date: dt.date | None = None) -> Summary:
     """By default, of the last published day."""
-    published = results_of(config).read()
+    results = results_of(config)
+    published = results.read()
     runs = [run for run in published.runs if run["date"] >= config.start_date and date in (None, run["date"])]
     if not runs:
         raise InputError(f"output: nothing is published for {date or config.experiment}; run `netab scorecard` first")
-    return Summary(published, runs[-1], config.start_date, config.end_date)
+    record = held_to_config(decisions_of(results.history(), config), runs[-1], config)[-1]
+    decision = Decision(record["decision"], record["why"], record["arm"])
+    return Summary(published, runs[-1], config.start_date, config.end_date, decision)

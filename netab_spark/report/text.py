@@ -12,7 +12,7 @@ from netab_spark.report.summary import Summary
 def summary_markdown(summary: Summary) -> str:
     decision, run = summary.decision, summary.run
     rows = [
-        (line.row["metric"], line.row["arm"], line.change.text, line.change.interval, line.verdict, line.plain_text)
+        (line.label, line.row["arm"], line.change.text, line.change.interval, line.verdict, line.plain_text)
         for line in summary.lines
     ]
     problems = [f"- **{row['status']}** {escape(row['check'])}: {escape(row['detail'])}" for row in summary.problems]

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import datetime as dt
-import io
 import re
 from abc import ABC, abstractmethod
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import pyarrow as pa
@@ -18,9 +18,10 @@ from pyspark.sql import functions as F
 from netab_spark.config.model import Config
 from netab_spark.config.tables import Output, TableSpec
 from netab_spark.errors import ConfigError, InputError
+from netab_spark.results.decided import decisions_of, held_to_config
 from netab_spark.results.schema import RESULTS, SCHEMA_VERSION, Row, Scorecard
 from netab_spark.spark.session import get_session, is_connect
-from netab_spark.tables.filesystems import Files, files_for, is_reachable, require_shared_folder
+from netab_spark.tables.filesystems import Files, files_for, in_arrow_memory, is_reachable, require_shared_folder
 from netab_spark.tables.frames import from_arrow, quote, quote_table, refresh, spark_errors
 from netab_spark.tables.sources.find import find_source
 from netab_spark.tables.sources.hive import HiveSource
@@ -28,13 +29,16 @@ from netab_spark.tables.sources.place import describe_database, location, partit
 from netab_spark.tables.sources.writing import add_columns, create_table, equalities, retrying, sql_value
 
 TABLE = "netab_results"
-HISTORY = ["record", "date", "inputs", "context", "schema_version"]
 
 
 class Results(ABC):
     """One experiment's part of the results table."""
 
-    last = dt.date.max
+    config: Config
+
+    @property
+    def last(self) -> dt.date:
+        return self.config.end_date or dt.date.max
 
     @abstractmethod
     def publish(self, scorecard: Scorecard) -> None: ...
@@ -46,7 +50,7 @@ class Results(ABC):
     def _history(self) -> list[Row]: ...
 
     def history(self) -> Scorecard:
-        """Only the records of runs and designs, of every day that can be read."""
+        """What later runs need of every day that can be read: no other estimator's rows, and only failed checks."""
         records = sorted((row for row in self._history() if row["date"] <= self.last), key=lambda row: row["date"])
         return Scorecard.from_records([row for row in records if row["schema_version"] <= SCHEMA_VERSION])
 
@@ -55,7 +59,12 @@ class Results(ABC):
         records = sorted((row for row in self._records(date) if row["date"] <= self.last), key=lambda row: row["date"])
         if any(row["schema_version"] > SCHEMA_VERSION for row in records):
             raise InputError("output: these results were published by a newer netab; upgrade to read them")
-        return Scorecard.from_records(records)
+        card = Scorecard.from_records(records)
+        known = card if date is None else self.history()
+        decisions = decisions_of(known, self.config)
+        if known.runs and known.runs[-1]["date"] >= self.config.start_date:
+            decisions = held_to_config(decisions, known.runs[-1], self.config)
+        return replace(card, decisions=[row for row in decisions if date in (None, row["date"])])
 
 
 class _Folder(Results):
@@ -65,16 +74,19 @@ class _Folder(Results):
         self._files, self._folder = files, f"{table}/experiment_key={key}"
 
     def publish(self, scorecard: Scorecard) -> None:
-        buffer = io.BytesIO()
-        pq.write_table(scorecard.to_arrow(), buffer)
-        self._files.put(f"{self._folder}/{scorecard.runs[0]['date']}.parquet", buffer.getvalue())
+        sink = pa.BufferOutputStream()
+        pq.write_table(scorecard.to_arrow(), sink)
+        self._files.put(f"{self._folder}/{scorecard.runs[0]['date']}.parquet", sink.getvalue().to_pybytes())
+
+    def _read(self, name: str) -> pa.Table:
+        return pq.ParquetFile(in_arrow_memory(self._files.read(f"{self._folder}/{name}"))).read(use_threads=False)
 
     def _records(self, date: dt.date | None) -> list[Row]:
         pattern = re.compile(rf"{date or '[0-9-]{10}'}\.parquet")
         records: list[Row] = []
         for name in filter(pattern.fullmatch, self._files.children(self._folder)):
             try:
-                records += pq.ParquetFile(io.BytesIO(self._files.read(f"{self._folder}/{name}"))).read().to_pylist()
+                records += self._read(name).to_pylist()
             except pa.ArrowInvalid:
                 raise InputError(f"output: {self._folder}/{name} is damaged; score that day again") from None
         return records
@@ -84,8 +96,9 @@ class _Folder(Results):
         for name in filter(re.compile(r"[0-9-]{10}\.parquet").fullmatch, self._files.children(self._folder)):
             # A damaged day must not stop the run that replaces it.
             with suppress(pa.ArrowInvalid):
-                table = pq.ParquetFile(io.BytesIO(self._files.read(f"{self._folder}/{name}"))).read(HISTORY)
-                records += table.filter(pc.field("record").isin(["run", "design"])).to_pylist()
+                table, kind = self._read(name), pc.field("record")
+                matters = ~kind.isin(["scorecard", "health"]) | pc.field("is_primary") | (pc.field("status") == "fail")
+                records += table.filter(matters).to_pylist()
         return records
 
 
@@ -128,7 +141,7 @@ class _Table(Results):
         return self._select(f"date = DATE '{date}'" if date else "true")
 
     def _history(self) -> list[Row]:
-        return self._select("record IN ('run', 'design')")
+        return self._select("record NOT IN ('scorecard', 'health') OR is_primary OR status = 'fail'")
 
     def _select(self, condition: str) -> list[Row]:
         source = find_source(self._spark, "output", self._spec)
@@ -144,7 +157,7 @@ def results_of(config: Config, spark: SparkSession | None = None) -> Results:
         raise ConfigError("output: this command needs to know where results are published")
     with spark_errors():
         results = (_at_path if config.output.path else _in_database)(config, config.output, spark)
-    results.last = config.end_date or dt.date.max
+    results.config = config
     return results
 
 

@@ -48,9 +48,11 @@ RUN = pa.schema(
     _KEY + _fields(pa.string(), "run_id run_at package_version config_hash inputs timings context") + _VERSION
 )
 
-RECORDS = {"scorecard": SCORECARD, "health": HEALTH, "run": RUN}
+DECISION = pa.schema(_KEY + _fields(pa.string(), "decision arm why") + _fields(pa.bool_(), "changed") + _VERSION)
+
+RECORDS = {"scorecard": SCORECARD, "health": HEALTH, "run": RUN, "decision": DECISION}
 DESIGN = pa.schema(_KEY + _fields(pa.string(), "context") + _VERSION)
-"""A fourth kind of record, which only the check `design_changed` reads."""
+"""One more kind of record, which only the check `design_changed` reads."""
 _ALL = RECORDS | {"design": DESIGN}
 RESULTS = pa.unify_schemas([pa.schema(_fields(pa.string(), "record")), *RECORDS.values()])
 """All kinds of record share a table, so that one write replaces them together."""
@@ -61,10 +63,11 @@ class Scorecard:
     rows: list[Row]
     health: list[Row]
     runs: list[Row]
+    decisions: list[Row] = field(default_factory=list)
     designs: list[Row] = field(default_factory=list)
 
     def to_arrow(self) -> pa.Table:
-        records = zip(_ALL, (self.rows, self.health, self.runs, self.designs), strict=True)
+        records = zip(_ALL, (self.rows, self.health, self.runs, self.decisions, self.designs), strict=True)
         run_id = self.runs[0]["run_id"]
         return pa.Table.from_pylist(
             [{"record": name, "run_id": run_id, **row} for name, rows in records for row in rows], RESULTS

@@ -79,7 +79,7 @@ def publish_days(
         # Spark compiles its code anew for each session, so one session serves all the days.
         with own_session(spark, zone) as session:
             for date in dates:
-                due = [each for each in experiments if each[0].timezone == zone and _is_due(each[0], date)]
+                due = [each for each in experiments if each[0].timezone == zone and each[0].is_due(date)]
                 _publish_day(due, date, session, batch)
 
 
@@ -119,7 +119,7 @@ def _publish_together(
             scorecard = conclude(inputs, found, watch)
             results[id(config)].publish(scorecard)
             batch.published.append(replace(scorecard, designs=[]))
-            log.info("%s: published %s", config.experiment, date)
+            log.info("%s: published %s: %s", config.experiment, date, scorecard.decisions[0]["decision"])
 
 
 def _train(experiment: Experiment, date: dt.date, batch: Batch) -> None:
@@ -131,12 +131,8 @@ def _train(experiment: Experiment, date: dt.date, batch: Batch) -> None:
             experiment.tables.forget("predictions")
 
 
-def _is_due(config: Config, date: dt.date) -> bool:
-    return config.network.enabled and config.start_date <= date <= (config.end_date or date)
-
-
 def _is_live(config: Config, dates: Sequence[dt.date]) -> bool:
-    if any(_is_due(config, date) for date in dates):
+    if any(config.is_due(date) for date in dates):
         return True
     if not config.network.enabled:
         reason = "network.enabled is false"

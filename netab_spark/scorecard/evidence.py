@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from netab_spark.inference.terms import Largest, Products, column
+from netab_spark.inference.metric import ENDS, TOTALS
+from netab_spark.inference.terms import Products
 from netab_spark.outcomes.predictions import faults
 from netab_spark.outcomes.rows import COUNTS
 from netab_spark.sums.gather import OUTCOME_ROWS, SIZE, Found, Gathered
 from netab_spark.sums.inputs import Inputs
 from netab_spark.tables.contracts.rules import Health
 
-ENDS = Largest([column("y"), -column("y")])
-TOTAL = Products([column("y")], [1])
-
 
 def sums(inputs: Inputs) -> list[Products]:
-    return [*([ENDS, TOTAL] if inputs.totals else []), *([_faults(inputs)] if inputs.predictions else [])]
+    return [*([ENDS, TOTALS] if inputs.totals else []), *([_faults(inputs)] if inputs.predictions else [])]
 
 
 def _faults(inputs: Inputs) -> Products:

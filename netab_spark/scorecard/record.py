@@ -7,9 +7,11 @@ import json
 import time
 import uuid
 
+from netab_spark.health.checks.pre_period import earlier_days
 from netab_spark.health.checks.predictions import checksum
 from netab_spark.health.scene import Scene
 from netab_spark.results.schema import Row
+from netab_spark.results.settings import rules_of, settings_of
 from netab_spark.tables.fingerprint import digest
 from netab_spark.version import VERSION
 
@@ -52,8 +54,10 @@ def _context(scene: Scene) -> Row:
     return {
         "resumed_from": resumed_from and str(resumed_from),
         "predictions_checksum": checksum(scene),
-        "decision": config.decision.model_dump(),
-        "metrics": {name: each.model_dump(include={"direction", "guardrail"}) for name, each in config.metrics.items()},
+        **rules_of(config),
+        "settings": settings_of(config, scene.inputs.date),
+        "start_date": str(config.start_date),
+        "earlier_days": earlier_days(scene),
         "phase": {"from": str(phase.start), "first_scored": str(phase.first_scored), "arms": phase.arms},
         "units": experiment.profile.units,
         "interior_units": sum(experiment.profile.degrees(interior=True).values()),

@@ -1,91 +1,105 @@
-"""Scorecard rows from comparisons, and the verdicts of the primary estimator."""
+"""The scorecard's rows, with the verdicts of the primary estimator."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from netab_spark.config.metrics import Metric
-from netab_spark.config.model import Config
 from netab_spark.graph.cohorts import TRIGGERED
 from netab_spark.health.checks.predictions import leaked
 from netab_spark.health.scene import Scene, Segment
-from netab_spark.inference.compare import Comparison, compare
-from netab_spark.inference.corrections import CORRECTIONS, look_share
-from netab_spark.inference.intervals import Contrast
+from netab_spark.inference.compare import Comparison, Plan
+from netab_spark.inference.corrections import benjamini_hochberg, holm, look_share
+from netab_spark.inference.metric import MetricSums
+from netab_spark.inference.verdicts import Claim, look_alpha, verdicts
 from netab_spark.results.schema import SCORECARD, Row
-from netab_spark.scorecard.evidence import TOTAL
 from netab_spark.tables.contracts.rules import Health
+
+CAUTIONS = {
+    "trigger_balance": "triggering depends on the arms, so these units are not comparable",
+    "segment_balance": "the arms differed in this segment before the start",
+}
+"""What a segment's rows say if this check fails on it."""
+Judged = list[tuple[Row, Claim]]
 
 
 def make_rows(scene: Scene, health: Sequence[Health]) -> list[Row]:
-    config, date, segments = scene.config, scene.inputs.date, scene.segments
-    caps = scene.inputs.totals.caps if scene.inputs.totals else {}
-    healthy = not any(row.status == "fail" and row.segment in (None, config.decision.segment) for row in health)
-    phase, places = config.phase_on(date), {name: index for index, name in enumerate(config.series)}
-    share_of_alpha = look_share(config.day_number(date), config.planned_days, config.decision.schedule)
-    rows: list[Row] = []
-    family: list[tuple[Row, Contrast | None]] = []
-    for metric, definition in config.metrics.items():
-        series = {name: places[name] for name in definition.series(metric)}
-        indexes = list(series.values())
-        about = {"metric": metric, "control": config.control, "cap": caps.get(indexes[0])}
-        for segment in segments.values():
-            for (estimator, arm), comparison in _compare_all(segment, series, scene, health).items():
-                row = make_row(comparison, config.decision.alpha, share_of_alpha) | about
-                row |= {"phase": phase.number, "segment": segment.name, "estimator": estimator, "arm": arm}
-                row["is_primary"] = estimator == segment.primary
-                if segment.name == TRIGGERED and comparison.effect is not None:
-                    row |= _diluted(row, _share_of_everyone(segment, segments["all"], indexes))
-                rows.append(row)
-                if row["is_primary"] and segment.name == config.decision.segment:
-                    family.append((row, comparison.contrast))
-    add_verdicts(family, config, share_of_alpha, healthy=healthy)
-    return rows
+    config = scene.config
+    scored = [
+        pair
+        for metric in config.metrics
+        for segment in scene.segments.values()
+        for pair in _score(scene, metric, segment, health)
+    ]
+    for name in dict.fromkeys([config.decision.segment, "all"]):
+        family = [
+            (row, claim)
+            for row, claim in scored
+            if row["is_primary"] and row["segment"] == name and claim.metric.decides
+        ]
+        healthy = not any(row.status == "fail" and row.segment in (None, name) for row in health)
+        _judge(scene, family, healthy=healthy, is_backstop=name != config.decision.segment)
+    return [row for row, _ in scored]
 
 
-def _compare_all(
-    segment: Segment, series: Mapping[str, int], scene: Scene, health: Sequence[Health]
-) -> dict[tuple[str, str], Comparison]:
-    """By estimator and arm, for the metric that these series make."""
-    sources = [segment.source(index) for index in series.values()] if segment.source else []
-    unpredicted, arms = (
-        next((scene.unpredicted[name] for name in series if name in scene.unpredicted), None),
-        scene.arms,
-    )
-    failed = [row for row in health if row.status == "fail" and row.segment == segment.name]
-    caution = "triggering depends on the arms, so these units are not comparable" if failed else None
-    found = {}
+def _score(scene: Scene, metric: str, segment: Segment, health: Sequence[Health]) -> Iterator[tuple[Row, Claim]]:
+    config, totals, definition = scene.config, scene.inputs.totals, scene.config.metrics[metric]
+    series = list(definition.series(metric))
+    sums = segment.metric(metric) if segment.metric else MetricSums([])
+    share_of_alpha = look_share(config.day_number(scene.inputs.date), config.planned_days, config.decision.schedule)
+    failed = [row.check for row in health if row.status == "fail" and row.segment == segment.name]
+    about = {
+        "metric": metric,
+        "segment": segment.name,
+        "control": config.control,
+        "phase": scene.inputs.experiment.phase.number,
+        "cap": totals.caps.get(list(config.series).index(series[0])) if totals else None,
+    }
     for estimator, plan in segment.plans.items():
-        usable = replace(plan, failure=plan.failure or unpredicted) if plan.needs_predictions else plan
-        for arm, comparison in zip(arms[1:], compare(usable, sources, segment.counts, arms), strict=True):
-            if comparison.effect is not None and scene.constant >= set(series):
-                reason = "no interval: the metric is the same for every unit"
-                comparison = replace(comparison, contrast=None, reason=reason)
-            elif comparison.contrast and plan.needs_predictions and leaked(health) & set(series):
+        plan = _usable(plan, series, scene)
+        comparisons = sums.compare(plan, segment.counts, scene.arms)
+        diluted = _diluted(scene, metric, segment, plan, comparisons) if segment.name == TRIGGERED else None
+        for arm, found in enumerate(comparisons, start=1):
+            if found.contrast and plan.needs_predictions and leaked(health) & set(series):
                 reason = "no interval: the predictions were not cross-fitted; see the check prediction_leak"
-                comparison = replace(comparison, contrast=None, reason=reason)
-            reasons = filter(None, [comparison.reason, caution])
-            found[estimator, arm] = replace(comparison, reason="; ".join(reasons) or None)
-    return found
+                found = replace(found, contrast=None, reason=reason)
+            row = make_row(found, config.decision.alpha, share_of_alpha, [CAUTIONS[c] for c in failed if c in CAUTIONS])
+            row |= about | {"estimator": estimator, "arm": scene.arms[arm], "is_primary": estimator == segment.primary}
+            row |= (
+                {f"diluted_{name}": value for name, value in diluted[arm - 1].items() if row[name] is not None}
+                if diluted
+                else {}
+            )
+            is_bare = definition.guardrail and found.effect is not None and found.contrast is None
+            yield (
+                row,
+                Claim(
+                    definition, found.contrast, found.control_mean, sums.rare(segment.counts, arm) if is_bare else None
+                ),
+            )
 
 
-def _share_of_everyone(part: Segment, whole: Segment, indexes: Sequence[int]) -> float | None:
-    """Of the units; for a ratio, of its denominator."""
-    if len(indexes) == 1 or part.source is None or whole.source is None:
-        return part.counts["population"][0].units / whole.counts["population"][0].units
-    own, total = (float(source(indexes[1])(TOTAL).sum()) for source in (part.source, whole.source))
-    return own / total if total and 0 <= own / total <= 1 + 1e-9 else None
+def _usable(plan: Plan, series: Sequence[str], scene: Scene) -> Plan:
+    unpredicted = next((scene.unpredicted[name] for name in series if name in scene.unpredicted), None)
+    return replace(plan, failure=plan.failure or unpredicted) if plan.needs_predictions else plan
 
 
-def _diluted(row: Row, share: float | None) -> Row:
-    names = [name for name in ("effect", "ci_lower", "ci_upper") if row[name] is not None]
-    return {} if share is None else {f"diluted_{name}": row[name] * share for name in names}
+def _diluted(scene: Scene, metric: str, segment: Segment, plan: Plan, own: Sequence[Comparison]) -> list[Row]:
+    """The effect on everyone, if the others are left as they are. A ratio's two parts are diluted separately."""
+    everyone, alpha = scene.segments["all"], scene.config.decision.alpha
+    if segment.metric is None or everyone.metric is None:
+        return []
+    share = segment.counts["population"][0].units / everyone.counts["population"][0].units
+    if scene.config.metrics[metric].numerator is not None:
+        share, own = 1.0, segment.metric(metric).compare(plan, segment.counts, scene.arms, everyone.metric(metric))
+    found = [(each.effect, *(each.contrast.interval(alpha) if each.contrast else (None, None))) for each in own]
+    names = ("effect", "ci_lower", "ci_upper")
+    return [{name: value and value * share for name, value in zip(names, each, strict=True)} for each in found]
 
 
-def make_row(comparison: Comparison, alpha: float, share_of_alpha: float) -> Row:
+def make_row(comparison: Comparison, alpha: float, share_of_alpha: float, cautions: Sequence[str]) -> Row:
     effect, base, contrast = comparison.effect, comparison.control_mean, comparison.contrast
-    reasons = [comparison.reason]
+    reasons = [comparison.reason, *cautions]
     row: Row = dict.fromkeys(SCORECARD.names) | {
         "arm_mean": comparison.arm_mean,
         "control_mean": base,
@@ -114,33 +128,14 @@ def make_row(comparison: Comparison, alpha: float, share_of_alpha: float) -> Row
     return row | {"reason": "; ".join(filter(None, reasons)) or None}
 
 
-def add_verdicts(
-    primary: Sequence[tuple[Row, Contrast | None]], config: Config, share_of_alpha: float, *, healthy: bool
-) -> None:
-    """Fill in the primary estimator's rows for the segment that decides: one family across metrics and arms."""
-    decision = config.decision
-    tested = [(row, contrast) for row, contrast in primary if contrast is not None]
-    for row, _ in primary:
-        row["verdict"] = "withheld"
-    if not tested:
-        return
-    p_values = [contrast.p_value for _, contrast in tested]
-    adjusted = {name: correct(p_values) for name, correct in CORRECTIONS.items()}
-    for (row, _), by_holm, by_bh in zip(tested, adjusted["holm"], adjusted["bh"], strict=True):
-        row |= {"p_holm": by_holm, "p_bh": by_bh}
-    if not healthy:
-        return
-    alpha = decision.alpha * (share_of_alpha if decision.sequential else 1)
-    each = alpha if decision.correction == "none" else alpha / len(tested)
-    for (row, contrast), p_value in zip(tested, adjusted[decision.correction], strict=True):
-        row["verdict"] = _verdict(config.metrics[row["metric"]], contrast, p_value < alpha, each)
-
-
-def _verdict(metric: Metric, contrast: Contrast, significant: bool, alpha: float) -> str:
-    sign = 1 if metric.direction == "higher" else -1
-    improved = sign * contrast.effect > 0
-    if metric.guardrail is not None:
-        bounds = contrast.relative_interval(alpha)
-        if (significant and improved) or (bounds and min(sign * bound for bound in bounds) > -metric.guardrail.margin):
-            return "safe"
-    return "inconclusive" if not significant else "better" if improved else "worse"
+def _judge(scene: Scene, family: Judged, *, healthy: bool, is_backstop: bool) -> None:
+    """While another segment decides, `all` is a backstop: it gets verdicts only on guardrails, and for harm."""
+    config, claims = scene.config, [claim for _, claim in family]
+    alpha = look_alpha(config, config.day_number(scene.inputs.date))
+    found = verdicts(claims, alpha, config.decision.correction) if healthy else ["withheld"] * len(claims)
+    for (row, claim), verdict in zip(family, found, strict=True):
+        row["verdict"] = verdict if not is_backstop or claim.metric.guardrail or verdict == "worse" else None
+    if tested := [row for row, claim in family if claim.contrast and not is_backstop]:
+        p_values = [row["p_value"] for row in tested]
+        for row, by_holm, by_bh in zip(tested, holm(p_values), benjamini_hochberg(p_values), strict=True):
+            row |= {"p_holm": by_holm, "p_bh": by_bh}

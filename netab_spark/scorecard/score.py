@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import datetime as dt
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from netab_spark.experiment import Experiment
 from netab_spark.health.checks import design_changed
 from netab_spark.health.registry import run_checks
 from netab_spark.health.scene import Scene
+from netab_spark.results.decided import decisions_of
 from netab_spark.results.publish import results_of
 from netab_spark.results.schema import SCHEMA_VERSION, Row, Scorecard
 from netab_spark.scorecard import evidence
@@ -47,7 +48,21 @@ def conclude(inputs: Inputs, found: Found | None, watch: Stopwatch) -> Scorecard
         key = {"experiment": scene.config.experiment, "date": inputs.date}
         return [key | record | key | {"schema_version": SCHEMA_VERSION} for record in records]
 
-    return Scorecard(*map(keyed, (rows, [asdict(row) for row in health], [run_record(scene, watch)], designs)))
+    card = Scorecard(keyed(rows), keyed([asdict(row) for row in health]), keyed([run_record(scene, watch)]))
+    return replace(card, decisions=[_decision(card, scene)], designs=keyed(designs))
+
+
+def _decision(today: Scorecard, scene: Scene) -> Row:
+    """In the light of the days that were published before this one."""
+    published = scene.published or Scorecard([], [], [])
+
+    def earlier(records: list[Row]) -> list[Row]:
+        return [row for row in records if row["date"] < scene.inputs.date]
+
+    rows, health, runs = (
+        earlier(getattr(published, name)) + getattr(today, name) for name in ("rows", "health", "runs")
+    )
+    return decisions_of(Scorecard(rows, health, runs, earlier(published.decisions)), scene.config)[-1]
 
 
 def _scene(inputs: Inputs, found: Found) -> Scene:
@@ -56,6 +71,7 @@ def _scene(inputs: Inputs, found: Found) -> Scene:
         inputs=inputs,
         everyone=everyone,
         strangers=found.strangers,
+        sample=found.sample,
         segments=make_segments(inputs, found),
         published=results_of(config, experiment.tables.spark).history() if config.output else None,
         constant=evidence.constant_series(inputs, everyone),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from netab_spark.errors import ConfigError, suggest
 from netab_spark.experiment import Experiment
 from netab_spark.graph.assignments import Listed
@@ -9,10 +11,10 @@ from netab_spark.graph.cohorts import NEWCOMERS, TRIGGERED, of_newcomers
 from netab_spark.health.checks import balance, newcomers
 from netab_spark.health.scene import Segment
 from netab_spark.inference.compare import Count, make_plan
+from netab_spark.inference.metric import ENDS, TOTALS, MetricSums
 from netab_spark.inference.registry import load_estimators
 from netab_spark.kernel.layer import UNIT_SETS
-from netab_spark.scorecard import evidence
-from netab_spark.sums.gather import Found, gather_cohort
+from netab_spark.sums.gather import Found, Gathered, gather_cohort
 from netab_spark.sums.inputs import Inputs
 
 NEWCOMERS_ESTIMATOR = "dim"
@@ -29,7 +31,10 @@ def require_deciding_segment(experiment: Experiment) -> None:
 
 def make_segments(inputs: Inputs, found: Found) -> dict[str, Segment]:
     experiment, plans, primary = inputs.experiment, inputs.plans, inputs.primary
-    segments = {name: Segment(name, sums.counts, plans, primary, sums.source) for name, sums in found.segments.items()}
+    segments = {
+        name: _filled(Segment(name, sums.counts, plans, primary), sums, inputs, found)
+        for name, sums in found.segments.items()
+    }
     nobody = {name: [Count()] * len(experiment.phase.arms) for name in (*UNIT_SETS, "population")}
     if "triggers" in experiment.tables and not (
         TRIGGERED in segments and segments[TRIGGERED].counts["population"][0].units
@@ -45,15 +50,26 @@ def make_segments(inputs: Inputs, found: Found) -> dict[str, Segment]:
     return segments
 
 
+def _filled(segment: Segment, sums: Gathered, inputs: Inputs, found: Found) -> Segment:
+    parts = inputs.experiment.config.parts
+    distances = {name: sum(map(len, parts.values())) + place for place, name in enumerate(found.survey.edges)}
+
+    def metric(name: str) -> MetricSums:
+        distance = sums.source(distances[name]) if name in distances else None
+        return MetricSums([sums.source(index) for index in parts[name]], found.survey.edges.get(name), distance)
+
+    return replace(segment, counts=sums.counts, source=sums.source, metric=metric)
+
+
 def _with_newcomers(empty: Segment, inputs: Inputs, found: Found) -> Segment:
     experiment, phase = inputs.experiment, inputs.experiment.phase
     listed = Listed(experiment.tables["assignments"], experiment.config, phase)
     cohort, moved = of_newcomers(experiment.profile.frame, listed, inputs.date, experiment.store)
     if not cohort.units:
         return empty.unavailable("there are no newcomers yet")
-    blocks = [*empty.plans[empty.primary].blocks, evidence.ENDS, evidence.TOTAL, *balance.sums(inputs)]
+    blocks = [*empty.plans[empty.primary].blocks, ENDS, TOTALS, *balance.sums(inputs)]
     sums = gather_cohort(inputs, found.survey, cohort, blocks)
-    segment = Segment(NEWCOMERS, sums.counts, empty.plans, empty.primary, sums.source)
+    segment = _filled(empty, sums, inputs, found)
     if moved:
         return segment.unavailable(f"{moved:,} newcomers changed their arm within the phase")
     # Those who came earlier have been active for longer, so they must not be more often in one arm.

@@ -21,7 +21,7 @@ from netab_spark.tables.store.place import open_store
 log = logging.getLogger(__name__)
 
 MAX_COLUMNS = 90
-"""Spark compiles no code for a table of over 100 columns."""
+"""Spark compiles no code for a table of over 100 columns, and the tallies of rows by day take up to 8."""
 COUNT_COLUMNS = 3
 
 
@@ -67,7 +67,9 @@ def _sum_together(group: Sequence[Config], date: dt.date, tables: Tables, cleanu
     windows = [(config, config.network.pre_days, config.phase_on(date).first_scored) for config in group]
     series = [pair for config in group for pair in config.series.items()]
     since = min(first_day(*window) for window in windows)
-    outcomes = OutcomeTable(tables["outcomes"], series, group[0].timezone, since)
+    outcomes = OutcomeTable(
+        tables["outcomes"], series, group[0].timezone, since, min(config.start_date for config in group)
+    )
     members = [OutcomeRows(outcomes, *window) for window in windows]
     store = cleanup.enter_context(closing(open_store(group[0], tables.spark, writable=True)))
     sums = Summing(members, date).running(store, f"experiments/{group[0].key}/shared-totals")

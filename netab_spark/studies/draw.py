@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 
 from netab_spark.graph.groups import group_count
 from netab_spark.graph.memory import MemoryGraph, quartiles
 from netab_spark.inference.baseline import SAMPLE, Parameters, fit_baseline, formulas
-from netab_spark.inference.compare import Comparison, Plan, compare
+from netab_spark.inference.compare import Comparison, Plan
+from netab_spark.inference.edges import find_edge
+from netab_spark.inference.metric import MetricSums
 from netab_spark.inference.sums import Source
 from netab_spark.inference.terms import Array, Products
 from netab_spark.inference.unit import Design, Unit, describe_unit
@@ -40,6 +43,22 @@ def _ledger(block: Products) -> Ledger:
     return Ledger([block])
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """One series, for every unit."""
+
+    y: Array
+    early_y: Array | None = None
+    """Through the baseline's fitting day, if that was an earlier one."""
+    pre: Array | None = None
+    predictions: Array | None = None
+    """Shaped (unit, arm)."""
+
+    @property
+    def fitted_to(self) -> Array:
+        return self.y if self.early_y is None else self.early_y
+
+
 class Draw:
     def __init__(
         self,
@@ -56,6 +75,9 @@ class Draw:
         self._groups, self._traits, count = group_count(graph.clusters), dict(traits or {}), len(design.arms)
         for arm in range(count if design.hops == 2 else 0):
             self._traits[f"share2_{arm}"] = graph.neighbour_mean(graph.treated_share(cluster_level == arm))
+        if design.hops == 2:
+            self._traits["lonely2"] = graph.neighbour_mean(graph.degree == 0)
+        self._every = slice(None, None, -(-graph.size // SAMPLE))
         units = replace(graph.units, columns={**graph.units.columns, **self._traits})
         segment = np.zeros(graph.size, int) if members is None else members - 1
         self._layer = Layer(units, Arms(cluster_level, design.chances, design.levels), self._groups, segment, {})
@@ -72,26 +94,32 @@ class Draw:
         level = np.searchsorted(np.cumsum(design.chances), rng.random(graph.clusters), side="right")
         return cls(graph, design, np.minimum(level, design.levels - 1), traits)
 
-    def source(
-        self, y: Array, *, early_y: Array | None = None, pre: Array | None = None, predictions: Array | None = None
-    ) -> Source:
-        """Sums for one metric. `early_y` is the metric on the baseline's fitting day, if that was an earlier one;
-        `predictions` is shaped (unit, arm)."""
-        unit, before = describe_unit(self.design, has_pre=pre is not None), {} if pre is None else {"pre": pre}
-        given = {"y": y, **before} | {
-            f"f_{arm}": each for arm, each in enumerate(() if predictions is None else predictions.T)
-        }
-        defined = {**formulas(unit), **{name: values[self._layer.rows] for name, values in given.items()}}
+    def metric(self, *parts: Outcome) -> MetricSums:
+        """Of one series, or of a ratio's two."""
+        sources = [self.source(part) for part in parts]
+        edge = find_edge(self.level[self._every], *(part.fitted_to[self._every] for part in parts))
+        if edge is None:
+            return MetricSums(sources)
+        fields = zip(*((part.y, part.fitted_to, part.pre, part.predictions) for part in parts), strict=True)
+        distances: list[Any] = [None if each[0] is None else edge.distance(*each) for each in fields]
+        return MetricSums(sources, edge, self.source(Outcome(*distances)))
+
+    def source(self, outcome: Outcome) -> Source:
+        unit = describe_unit(self.design, has_pre=outcome.pre is not None)
+        before = {} if outcome.pre is None else {"pre": outcome.pre}
+        predicted = () if outcome.predictions is None else outcome.predictions.T
+        given = {"y": outcome.y, **before, **{f"f_{arm}": each for arm, each in enumerate(predicted)}}
+        defined = {**formulas(unit), **{name: values[self._layer.rows] * 1.0 for name, values in given.items()}}
 
         @cache
         def values(with_baseline: bool) -> Values:
-            fitted = self._baseline(unit, {"y": y if early_y is None else early_y, **before}) if with_baseline else {}
+            fitted = self._baseline(unit, {"y": outcome.fitted_to, **before}) if with_baseline else {}
             return self._layer.with_series({**defined, **fitted})
 
         return self._sums(values)
 
     def _baseline(self, unit: Unit, outcomes: Mapping[str, Array]) -> Parameters:
-        every = slice(None, None, -(-self.graph.size // SAMPLE))
+        every = self._every
         known = {**self.graph.units.columns, **self._traits, **outcomes}
         cell = self.graph.cluster % self._groups * self.design.levels + self.level
         return fit_baseline(unit, {name: values[every] * 1.0 for name, values in known.items()}, cell[every])
@@ -116,5 +144,5 @@ class Draw:
 
         return sums
 
-    def compare(self, plan: Plan, sources: Sequence[Source]) -> list[Comparison]:
-        return compare(plan, sources, self.counts, self.design.arms)
+    def compare(self, plan: Plan, metric: MetricSums) -> list[Comparison]:
+        return metric.compare(plan, self.counts, self.design.arms)

@@ -35,6 +35,7 @@ class History:
     """A stand-in experiment on the days before the real one."""
 
     config: Config
+    """That of the real one."""
     graph: MemoryGraph
     looks: list[dict[str, Array]]
     """For each day, every unit's `y<i>` so far, and its `pre<i>`."""
@@ -47,7 +48,7 @@ def read_history(experiment: Experiment, days: int | None, sample: float | None 
     """`sample` is the share of the clusters to use; by default all, if they fit in memory."""
     config, tables, store = experiment.config, experiment.tables, experiment.store
     last = config.start_date - dt.timedelta(1)
-    outcomes = OutcomeTable(tables["outcomes"], list(config.series.items()), config.timezone, None)
+    outcomes = OutcomeTable(tables["outcomes"], list(config.series.items()), config.timezone, None, config.start_date)
     earliest, latest = outcomes.days.extent(outcomes.table, before=config.start_date)
     if earliest is None or latest is None:
         raise InputError(f"outcomes: there are no rows before start_date, {config.start_date}, to plan from")
@@ -90,7 +91,7 @@ def read_history(experiment: Experiment, days: int | None, sample: float | None 
     covariates = experiment.covariates.frame.drop(*(f"segment_{index}" for index in range(len(config.segments))))
     traits = align(to_arrow(join_ids(covariates, chosen, "unit_id", "semi")), collected.unit_ids)
     share = collected.graph.size / experiment.profile.units
-    return History(_one_hop(stand_in) if sample else stand_in, collected.graph, looks, traits, share)
+    return History(_one_hop(config) if sample else config, collected.graph, looks, traits, share)
 
 
 def _share_that_fits(profile: Profile, cells_per_unit: int) -> float | None:

@@ -14,7 +14,7 @@ from netab_spark.inference.compare import Comparison, make_plan
 from netab_spark.inference.estimator import Estimator
 from netab_spark.inference.unit import describe_unit
 from netab_spark.progress import track
-from netab_spark.studies.draw import Draw, make_design
+from netab_spark.studies.draw import Draw, Outcome, make_design
 from netab_spark.studies.models import OutcomeModel
 
 
@@ -49,9 +49,9 @@ def simulate(
             if min(count.groups for count in draw.counts["interior"]) < 2:
                 continue
             y = model.sample((draw.level == 1) * 1.0, rng)
-            source = draw.source(y, predictions=predict(draw.level, y, rep) if predict else None)
+            sums = draw.metric(Outcome(y, predictions=predict(draw.level, y, rep) if predict else None))
             for name, plan in plans.items():
-                results[name] += draw.compare(plan, [source])
+                results[name] += draw.compare(plan, sums)
         for name, comparisons in results.items():
             usable = [each for each in comparisons if each.effect is not None]
             for estimand, truth in (("arm_mean", arm_truth), ("gate", arm_truth - control_truth)):
@@ -64,7 +64,7 @@ def _summary(comparisons: Sequence[Comparison], estimand: str, truth: float) -> 
     covered = []
     for each, error in zip(comparisons, errors, strict=True):
         if each.contrast is not None:
-            contrast = each.contrast if estimand == "gate" else each.contrast.of_arm_alone()
+            contrast = each.contrast if estimand == "gate" else each.contrast.with_control(0, 0)
             covered.append(abs(error) <= contrast.margin(0.05))
     return {
         "bias": float(errors.mean()) if len(errors) else None,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import islice
 
 from netab_spark.errors import ConfigError, InputError
 from netab_spark.graph.cohorts import TRIGGERED
@@ -16,15 +17,19 @@ from netab_spark.inference.terms import Array, Products, Term, column
 from netab_spark.kernel.census import CENSUS, counts_of
 from netab_spark.kernel.job import Job
 from netab_spark.kernel.ledger import Ledger
+from netab_spark.kernel.values import Definitions
+from netab_spark.outcomes.presence import rows_on
 from netab_spark.outcomes.rows import COUNTS
+from netab_spark.outcomes.totals import Totals
 from netab_spark.sums.inputs import Inputs, outcomes_of, side_of
-from netab_spark.sums.joined import MEMBER, Side, joined
+from netab_spark.sums.joined import LOT, MEMBER, Side, joined
 from netab_spark.sums.passes import run_jobs
-from netab_spark.sums.survey import Survey, survey
+from netab_spark.sums.survey import Survey, survey, with_distances
 from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.store.store import Store
 
 MAX_SERIES_BY_SEGMENTS = 4000
+SAMPLED_UNITS = 100_000
 MAX_STORED_BYTES = 64 * 2**20
 OUTCOME_ROWS = Products([column(f"so_far_{name}") for name in COUNTS], [1])
 SIZE = Products([abs(column("y")), column("pre")], [1])
@@ -52,6 +57,8 @@ class Found:
     segments: Mapping[str, Gathered]
     strangers: Gathered
     """The sums of OUTCOME_ROWS over the ids that are not in the population."""
+    sample: Gathered
+    """Those of `presence_block`."""
     survey: Survey
 
 
@@ -61,17 +68,17 @@ def gather(asked: Mapping[Inputs, Sequence[Products]]) -> Iterator[Found]:
     pairs = [_jobs(each, known, asked[each]) for each, known in zip(members, surveys, strict=True)]
     places = [_steady_place(each, known, pair[0]) for each, known, pair in zip(members, surveys, pairs, strict=True)]
     jobs = []
-    for each, (population, strangers), place in zip(members, pairs, places, strict=True):
-        jobs += [replace(population, only_daily=each.experiment.store.get_array(*place) is not None), strangers]
+    for each, (population, *others), place in zip(members, pairs, places, strict=True):
+        jobs += [replace(population, only_daily=each.experiment.store.get_array(*place) is not None), *others]
 
     exposure, store = members[0].experiment.exposure, members[0].experiment.store
     rows = joined(exposure, [side for each in members for side in _sides(each)], _columns_of(jobs))
     done = zip(jobs, run_jobs(jobs, rows, exposure, store), strict=True)
     for each, known, place in zip(members, surveys, places, strict=True):
-        (job, vector), outside = next(done), next(done)
+        (job, vector), outside, sample = islice(done, 3)
         _fill_steady(job, vector, each.experiment.store, *place)
         segments = {name: Gathered(job, vector, number) for number, name in enumerate(_segments(each))}
-        yield Found(segments, Gathered(*outside), known)
+        yield Found(segments, Gathered(*outside), Gathered(*sample), known)
 
 
 def _steady_place(inputs: Inputs, known: Survey, job: Job) -> tuple[str, str | None]:
@@ -111,15 +118,16 @@ def _sides(inputs: Inputs) -> list[Side]:
     return [*inputs.traits[0], *totals, *([inputs.predicted] if inputs.predicted else [])]
 
 
-def _jobs(inputs: Inputs, known: Survey, blocks: Sequence[Products]) -> tuple[Job, Job]:
-    """One for the population, and one for the strangers."""
+def _jobs(inputs: Inputs, known: Survey, blocks: Sequence[Products]) -> tuple[Job, Job, Job]:
+    """For the population, for the strangers, and for a sample of the population."""
     segments, totals, defined = _segments(inputs), inputs.totals, dict(inputs.traits[1])
-    if len(known.baselines) * len(inputs.experiment.covariates.segments) > MAX_SERIES_BY_SEGMENTS:
+    if len(inputs.experiment.config.series) * len(inputs.experiment.covariates.segments) > MAX_SERIES_BY_SEGMENTS:
         raise ConfigError(f"segments: metrics times segments may be at most {MAX_SERIES_BY_SEGMENTS:,}")
     layers = [Term.of(0), *(column(f"segment_{index}") for index in range(len(inputs.experiment.config.segments)))]
     layers += [] if inputs.triggered is None else [column("triggered") * len(segments) - 1]
     if totals:
-        defined |= {f"so_far_{name}": side_of(totals).column(totals.sums.columns[name]) for name in COUNTS}
+        counts = {name: own for name, own in totals.sums.columns.items() if name.startswith((*COUNTS, "tally"))}
+        defined |= {f"so_far_{name}": side_of(totals).column(own) for name, own in counts.items()}
     population = Job(
         ledger=_ledger((UNITS, CENSUS, OUTCOME_ROWS, SIZE, *blocks) if totals else (UNITS, CENSUS, *blocks)),
         arms=inputs.arms,
@@ -128,10 +136,16 @@ def _jobs(inputs: Inputs, known: Survey, blocks: Sequence[Products]) -> tuple[Jo
         layers=[MEMBER * (layer + 1) - 1 for layer in layers],
         segments=len(segments),
         defined=defined,
-        series=[_series(inputs, index) | baseline for index, baseline in enumerate(known.baselines)],
+        series=_series(inputs, known),
     )
     of_strangers = _ledger((OUTCOME_ROWS, SIZE) if totals else (UNITS,))
-    return population, replace(population, ledger=of_strangers, groups=1, layers=[-MEMBER], segments=1)
+    of_sample = _ledger((UNITS, presence_block(totals)) if totals else (UNITS,))
+    is_sampled = MEMBER * (SAMPLED_UNITS / inputs.experiment.exposure.units - LOT).exceeds(0)
+    return (
+        population,
+        replace(population, ledger=of_strangers, groups=1, layers=[-MEMBER], segments=1),
+        replace(population, ledger=of_sample, layers=[is_sampled - 1], segments=1, series=()),
+    )
 
 
 @lru_cache(maxsize=8)
@@ -140,11 +154,21 @@ def _ledger(blocks: tuple[Products, ...]) -> Ledger:
     return Ledger(blocks)
 
 
-def _series(inputs: Inputs, index: int) -> dict[str, Term | float]:
-    assert inputs.totals
-    side, arms = inputs.predicted, range(len(inputs.unit.chances))
-    predictions = {f"f_{arm}": side.column(f"f{index}_{arm}") for arm in arms} if side else {}
-    return {"pre": 0.0, **formulas(inputs.unit), **outcomes_of(inputs.totals, index), **predictions}
+def _series(inputs: Inputs, known: Survey) -> list[Definitions]:
+    totals, side, arms = inputs.totals, inputs.predicted, range(len(inputs.unit.chances))
+    if totals is None:
+        return []
+    series = [
+        outcomes_of(totals, index) | {f"f_{arm}": side.column(f"f{index}_{arm}") for arm in arms if side}
+        for index in range(len(totals.rows.series))
+    ]
+    measured = zip(with_distances(series, inputs.experiment.config.parts, known.edges), known.baselines, strict=True)
+    return [{"pre": 0.0, **formulas(inputs.unit), **own, **baseline} for own, baseline in measured]
+
+
+def presence_block(totals: Totals) -> Products:
+    """For each recent day, the units with a row and their rows."""
+    return Products([term for rows in map(rows_on, totals.sums.counted_days) for term in (rows.exceeds(0), rows)], [1])
 
 
 def _columns_of(jobs: Iterable[Job]) -> set[str]:

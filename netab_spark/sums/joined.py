@@ -18,6 +18,8 @@ from netab_spark.tables.heap import hashed
 
 MEMBER = column("member")
 """0 for an id that has outcomes, and is not in the population."""
+LOT = column("lot")
+"""A number from 0 to 1 that the id decides."""
 FEWEST_UNITS, MOST_UNITS = 25_000, 500_000
 """For a task."""
 _NUMBERS = {"home": "0", "degree": "0", "c": "1", "interior": "false", "inside": "0D", "strength": "1D"}
@@ -53,6 +55,7 @@ def joined(exposure: Exposure, sides: Iterable[Side], wanted: Collection[str], s
     return rows.selectExpr(
         f"{number} % {MOST_GROUPS} * {2**32} + {number} AS `order`",
         "number IS NOT NULL AS member",
+        "float(pmod(xxhash64(string(unit_id)), 65536) / 65536) AS lot",
         *(f"coalesce({name}, {otherwise}) AS {name}" for name, otherwise in _NUMBERS.items()),
         *("touched", "ties", *values),
     )

@@ -1,9 +1,9 @@
-"""What must be known before the sums: each series' baseline, and the deepest clean units. Both are stored."""
+"""What must be known before the sums, and is stored: baselines, edges, and the deepest clean units."""
 
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import chain
@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from netab_spark.inference.baseline import SAMPLE, Parameters, fit_baseline
+from netab_spark.inference.edges import Edge, find_edge
 from netab_spark.inference.terms import Term
 from netab_spark.kernel.census import DEEPEST, deepest_of
 from netab_spark.kernel.job import Job
@@ -28,12 +29,16 @@ from netab_spark.tables.frames import to_arrow
 from netab_spark.version import VERSION
 
 REVISION = 1
+Fitted = tuple[list[Parameters], dict[str, tuple[float, float]]]
 
 
 @dataclass(frozen=True)
 class Survey:
     deepest: tuple[float, ...]
     baselines: list[Parameters]
+    """Of each series, and then of each distance from an edge."""
+    edges: dict[str, Edge]
+    """By metric."""
     key: str | None
     """Changes whenever anything does that is known before the day's outcomes."""
 
@@ -42,11 +47,15 @@ def survey(members: Sequence[Inputs]) -> list[Survey]:
     """For experiments with the same frame of units. Those that have nothing stored share a pass."""
     deepest = _stored(members, "deepest", lambda each: each.experiment.fingerprint, _find_deepest)
     scored = [each for each in members if each.totals]
-    baselines = dict(zip(scored, _stored(scored, "baselines", _baseline_key, _fit_baselines), strict=True))
-    return [
-        Survey(tuple(found), baselines.get(each, []), _baseline_key(each))
-        for each, found in zip(members, deepest, strict=True)
-    ]
+    fitted = dict(zip(scored, _stored(scored, "baselines", _baseline_key, _fit_baselines), strict=True))
+
+    def assemble(inputs: Inputs, depths: list[float]) -> Survey:
+        baselines, edges = fitted.get(inputs, ([], {}))
+        return Survey(
+            tuple(depths), baselines, {name: Edge(*edge) for name, edge in edges.items()}, _baseline_key(inputs)
+        )
+
+    return list(map(assemble, members, deepest))
 
 
 def _stored(
@@ -81,7 +90,7 @@ def _baseline_key(inputs: Inputs) -> str | None:
         return None
     experiment, outcomes = inputs.experiment, totals_fingerprint(inputs.totals.rows, _fitting_date(inputs.totals))
     parts = [experiment.fingerprint, outcomes, *([experiment.covariates.key] if experiment.covariates.evidence else [])]
-    return digest(VERSION, REVISION, parts, experiment.groups) if all(parts) else None
+    return digest(VERSION, REVISION, parts, experiment.groups, experiment.config.parts) if all(parts) else None
 
 
 def _early_totals(members: Sequence[Inputs]) -> list[Totals]:
@@ -103,24 +112,35 @@ def _early_totals(members: Sequence[Inputs]) -> list[Totals]:
     return [early(totals) for totals in todays]
 
 
-def _fit_baselines(members: Sequence[Inputs]) -> list[list[Parameters]]:
+def _fit_baselines(members: Sequence[Inputs]) -> list[Fitted]:
     exposure, early = members[0].experiment.exposure, _early_totals(members)
     series = [[outcomes_of(totals, index) for index in range(len(totals.rows.series))] for totals in early]
     traits = [{term.sql: each.traits[1][term.sql] for term in each.unit.covariates} for each in members]
     wanted = {name for defined in chain(traits, *series) for term in defined.values() for name in term.columns}
     sides = [*map(side_of, early), *(side for each in members for side in each.traits[0])]
     sample = to_arrow(joined(exposure, sides, wanted, SAMPLE / exposure.units).drop("touched", "ties"))
-    return [
-        [_fit(each, sample, own | outcomes) for outcomes in listed]
-        for each, own, listed in zip(members, traits, series, strict=True)
-    ]
-
-
-def _fit(inputs: Inputs, sample: pa.Table, defined: dict[str, Term]) -> Parameters:
-    values = Values(len(sample), defined, lambda name: np.asarray(sample[name]).astype(float))
-    arms, home = inputs.arms, np.asarray(sample["home"])
-    cell = home % inputs.experiment.groups * arms.levels + arms.level[home]
     with np.errstate(all="ignore"):
-        return fit_baseline(
-            inputs.unit, {name: values[name] for name in ("degree", "inside", "interior", *defined)}, cell
-        )
+        return [_fit(sample, *each) for each in zip(members, traits, series, strict=True)]
+
+
+def _fit(sample: pa.Table, inputs: Inputs, traits: dict[str, Term], series: list[dict[str, Term]]) -> Fitted:
+    values = Values(len(sample), traits, lambda name: np.asarray(sample[name]).astype(float))
+    home, parts = np.asarray(sample["home"]), inputs.experiment.config.parts
+    level, known = inputs.arms.level[home], {name: values[name] for name in ("degree", "inside", "interior", *traits)}
+    cell = home % inputs.experiment.groups * inputs.arms.levels + level
+    found = {name: find_edge(level, *(values.of(series[index]["y"]) for index in own)) for name, own in parts.items()}
+    edges = {name: edge for name, edge in found.items() if edge}
+    outcomes = ({name: values.of(term) for name, term in each.items()} for each in with_distances(series, parts, edges))
+    baselines = [fit_baseline(inputs.unit, known | each, cell) for each in outcomes]
+    return baselines, {name: (edge.at, edge.sign) for name, edge in edges.items()}
+
+
+def with_distances(
+    series: Sequence[dict[str, Term]], parts: Mapping[str, Sequence[int]], edges: Mapping[str, Edge]
+) -> list[dict[str, Term]]:
+    """The series' columns, and then those of each metric's distance from its edge."""
+    distances = (
+        {name: edge.distance(*(series[index][name] for index in parts[metric])) for name in series[0]}
+        for metric, edge in edges.items()
+    )
+    return [*series, *distances]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import os
 import re
 import shutil
@@ -10,7 +9,7 @@ import uuid
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -83,12 +82,10 @@ class Files:
             stat = local.stat()
             yield FileInfo(path, stat.st_size, f"{stat.st_mtime_ns}/{stat.st_ctime_ns}")
 
-    def read(self, path: str, limit: int = -1) -> bytes:
+    def read(self, path: str, limit: int = -1, offset: int = 0) -> bytes:
         with self._local(path).open("rb") as file:
+            file.seek(offset)
             return file.read(limit)
-
-    def open(self, file: FileInfo) -> IO[bytes]:
-        return self._local(file.path).open("rb")
 
     def put(self, path: str, data: bytes) -> None:
         """Readers see the old content or the new, whole."""
@@ -178,9 +175,6 @@ class _HadoopFiles(Files):
         finally:
             stream.close()
 
-    def open(self, file: FileInfo) -> IO[bytes]:
-        return io.BufferedReader(_Ranges(self, file))
-
     def put(self, path: str, data: bytes) -> None:
         direct = self._uploads_whole
         draft = path if direct else f"{path.rsplit('/', 1)[0]}/.{uuid.uuid4().hex}.tmp"
@@ -206,31 +200,6 @@ class _HadoopFiles(Files):
 
     def delete(self, path: str) -> None:
         self._fs.delete(self._api.Path(path), True)
-
-
-class _Ranges(io.RawIOBase):
-    """A remote file of which only the parts that are read are fetched."""
-
-    def __init__(self, system: _HadoopFiles, file: FileInfo) -> None:
-        self._system, self._file, self._position = system, file, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._file.size}[whence]
-        return self._position
-
-    def readinto(self, buffer: Any) -> int:
-        data = (
-            self._system.read(self._file.path, len(buffer), self._position) if self._position < self._file.size else b""
-        )
-        buffer[: len(data)] = data
-        self._position += len(data)
-        return len(data)
 
 
 def is_reachable(spark: SparkSession, path: str) -> bool:

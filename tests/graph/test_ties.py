@@ -15,7 +15,7 @@ from netab_spark.predictors import propagation
 from netab_spark.predictors.inputs import ARCHITECTURES, propagate
 from netab_spark.scorecard.jobs import open_experiment
 from netab_spark.scorecard.measure import read_inputs
-from netab_spark.studies.draw import Draw
+from netab_spark.studies.draw import Draw, Outcome
 from netab_spark.sums.gather import gather
 from tests.support import jars
 from tests.support.lab import DAY, EDGES, MII, one
@@ -70,7 +70,7 @@ def test_spark_numpy_and_a_plain_calculation_agree_on_exposure(lab, monkeypatch,
         blocks = [Products(terms, [unit.y, 1]), Reach([unit.y], [unit.inside, unit.clean_in_cluster], by_share=True)]
         in_spark = next(gather({inputs: blocks})).segments["all"].source()
     level, y = np.array([1, 0, 1, 2]), np.array(list(cluster_of)) ** 2.0
-    in_memory = Draw(graph, experiment.design, level).source(y)
+    in_memory = Draw(graph, experiment.design, level).source(Outcome(y))
     for block in blocks:
         assert in_spark(block) == approx(in_memory(block))
     expected = np.array(list(by_hand(rows, cluster_of, arm_of, weight, influence).values()), float)

@@ -5,12 +5,14 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from netab_spark.config.load import load_config
+from netab_spark.config.metrics import Metric
 from netab_spark.health.checks.design import srm
 from netab_spark.inference.corrections import benjamini_hochberg, holm, look_share
 from netab_spark.inference.intervals import Contrast, Noise
 from netab_spark.inference.sums import Sums
 from netab_spark.inference.terms import column
-from netab_spark.scorecard.rows import add_verdicts
+from netab_spark.inference.verdicts import Claim, Rare, look_alpha
+from netab_spark.inference.verdicts import verdicts as judge
 
 
 def contrast(arm, control, arm_error, control_error, df=1000):
@@ -88,13 +90,9 @@ def test_srm_is_an_exact_test_of_cluster_counts():
     assert srm({"a": 0.9, "b": 0.1}, [5, 0], 5).status == "fail"
 
 
-def verdicts(metrics, contrasts, *, share=1.0, healthy=True, **decision):
-    base = {"experiment": "x", "start_date": "2026-03-01", "control": "a", "arms": {"a": 0.5, "b": 0.5}}
-    named = {f"m{index}": {"column": "y", **metric} for index, metric in enumerate(metrics)}
-    rows = [{"metric": name} for name in named]
-    config = load_config(base | {"metrics": named, "decision": decision})
-    add_verdicts(list(zip(rows, contrasts, strict=True)), config, share, healthy=healthy)
-    return [row["verdict"] for row in rows]
+def verdicts(metrics, contrasts, *, alpha=0.05, correction="holm"):
+    claims = [Claim(Metric(column="y", **metric), each) for metric, each in zip(metrics, contrasts, strict=True)]
+    return judge(claims, alpha, correction)
 
 
 def test_verdicts_follow_direction_and_guardrail_margins():
@@ -113,12 +111,35 @@ def test_verdicts_follow_direction_and_guardrail_margins():
         "inconclusive",
         "worse",
     ]
-    assert verdicts([{}], [up], healthy=False) == ["withheld"]
+
+
+def test_a_guardrail_is_worse_only_beyond_its_margin():
+    three_down, from_nothing = contrast(97, 100, 0.2, 0), contrast(5, 0, 1, 0)
+    margins = [{"margin": 0.02}, {"margin": 0.03}, {"absolute_margin": 4}, {"margin": 0.02, "absolute_margin": 3}]
+    found = verdicts([{"guardrail": each} for each in margins], [three_down] * 4)
+    assert found == ["worse", "inconclusive", "safe", "inconclusive"]
+    assert verdicts([{"direction": "lower", "guardrail": {"margin": 0.5}}], [from_nothing]) == ["worse"]
+
+
+def test_a_guardrail_with_no_events_is_safe_if_enough_clusters_had_none():
+    none_in_100 = Rare((0, 0), (100, 300), 1)
+    assert none_in_100.largest_effect(0.05) == approx(1 - 0.025 ** (1 / 100))
+    margins = [
+        ({"absolute_margin": 0.04}, 0),
+        ({"absolute_margin": 0.03}, 0),
+        ({"margin": 0.5}, 0),
+        ({"margin": 0.05}, 1),
+    ]
+    claims = [Claim(Metric(column="y", guardrail=margin), None, mean, none_in_100) for margin, mean in margins]
+    assert judge(claims, 0.05, "none") == ["safe", "withheld", "withheld", "safe"]
 
 
 def test_verdicts_allow_for_many_metrics_and_for_daily_looks():
     marginal = [contrast(102.1, 100, 1, 0)] * 2  # p = 0.036
     assert verdicts([{}, {}], marginal) == ["inconclusive"] * 2
     assert verdicts([{}, {}], marginal, correction="bh") == ["better"] * 2
-    assert verdicts([{}, {}], marginal, correction="none", share=1 / 14) == ["inconclusive"] * 2
-    assert verdicts([{}, {}], marginal, correction="none", share=1 / 14, sequential=False) == ["better"] * 2
+    assert verdicts([{}, {}], marginal, correction="none", alpha=0.05 / 14) == ["inconclusive"] * 2
+    base = {"experiment": "x", "start_date": "2026-03-01", "control": "a", "arms": {"a": 0.5, "b": 0.5}}
+    base |= {"end_date": "2026-03-14", "metrics": {"y": {"column": "y"}}}
+    assert look_alpha(load_config(base), 3) == approx(0.05 / 14)
+    assert look_alpha(load_config(base | {"decision": {"sequential": False}}), 3) == 0.05

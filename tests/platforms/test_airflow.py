@@ -30,5 +30,6 @@ def test_a_manual_run_before_nine_publishes_yesterday_and_finds_its_py_files(tmp
     for command in ("db migrate", "dags test netab_scorecard 2026-03-02T07:00:00+00:00"):
         result = run(airflow, *command.split(), cwd=tmp_path, env=env)
         assert result.status == 0, result.out[-3000:] + result.err
+    assert "tiny: Fix the data: " in result.out
     row = one(netab("results", lab.path).rows, estimator="mii")
     assert (row["date"], row["effect"]) == (DAY, approx(MII))

@@ -6,7 +6,7 @@ from pytest import approx
 
 from netab_spark.health.checks.predictions import PredictionChecks, leaked
 from netab_spark.inference.unit import describe_unit
-from netab_spark.studies.draw import Draw, make_design
+from netab_spark.studies.draw import Draw, Outcome, make_design
 from tests.support.lab import one
 from tests.support.worlds import HALVES, put_in_lab, ring_of_villages, score_in_memory
 
@@ -68,7 +68,7 @@ def test_good_predictions_narrow_amii_cal_and_bad_ones_do_no_harm(effect, predic
 
 def checked(draw, y, predictions):
     checks = PredictionChecks(describe_unit(draw.design, has_pre=False), draw.design.arms)
-    return {row.check: row for row in checks.run("y", draw.source(y, predictions=predictions), draw.counts)}
+    return {row.check: row for row in checks.run("y", draw.source(Outcome(y, predictions=predictions)), draw.counts)}
 
 
 @pytest.mark.parametrize(

@@ -1,43 +1,80 @@
 import pytest
 
-from tests.support.published import START, row, summary_of
+from netab_spark.results.decision import Change, Day, Verdict, decide
 
-UP, DOWN, FLAT = row("y", "A", 0.1), row("z", "A", -0.1), row("y", "A", 0.004)
-UNSURE, SAFE = row("crashes", "A", 0), row("crashes", "A", 0, verdict="safe")
+
+def verdict(metric, word, arm="A", lift=None, worst=None, **more):
+    relative = None if lift is None else Change(lift, worst)
+    return Verdict(metric=metric, arm=arm, verdict=word, relative=relative, **more)
+
+
+UP, FLAT = verdict("y", "better", lift=0.1), verdict("y", "inconclusive")
+DOWN = verdict("z", "worse", lift=-0.2, worst=-0.3)
+SAFE, UNSURE = (verdict("crashes", word, is_guardrail=True) for word in ("safe", "inconclusive"))
+HIDDEN = verdict("z", "withheld", reason="no denominator")
+LAUNCH = "Launch: A improves y, and no metric is shown to be worse"
 
 
 @pytest.mark.parametrize(
-    ("rows", "decision"),
+    ("day", "expected"),
     [
-        ([UP, SAFE], "Launch: A improves y, and no metric is shown to be worse"),
-        ([UP, DOWN], "Do not launch: A harms z"),
-        ([UP, UNSURE], "Keep running: A improves y, but is not shown to be safe for crashes"),
-        ([FLAT, SAFE], "Keep running: no gain from A is clear"),
-        ([SAFE], "Launch: A keeps every guardrail within its margin"),
-        ([DOWN, row("z", "B", 0.1)], "Launch: B improves z, and no metric is shown to be worse"),
-        ([DOWN, row("z", "B", 0)], "Keep running: no gain from B is clear"),
-        ([UP | {"verdict": "withheld", "reason": "burn-in"}], "Keep running: there is no verdict (burn-in)"),
+        (Day([UP, SAFE]), LAUNCH),
+        (Day([UP, DOWN]), "Do not launch: A harms z"),
+        (Day([UP, UNSURE]), "Keep running: A improves y, but is not shown to be safe for crashes"),
+        (Day([FLAT, SAFE]), "Keep running: no gain from A is clear"),
+        (Day([FLAT], is_last=True), "Do not launch: the experiment has ended, and no gain from A is clear"),
+        (Day([SAFE]), "Launch: A keeps every guardrail within its margin"),
+        (Day([]), "Keep running: no metric decides"),
+        (Day([HIDDEN]), "Keep running: there is no verdict (no denominator)"),
+        (Day([UP, HIDDEN]), "Keep running: A improves y, but there is no verdict on z (no denominator)"),
+        (Day([UP, verdict("z", "withheld", is_constant=True)]), LAUNCH),
+        (Day([UP], failed=["srm"]), "Fix the data: srm failed, so no verdict is given"),
+        (Day([UP, verdict("z", "worse", "B")]), f"{LAUNCH}; B harms z"),
+        (Day([DOWN, verdict("z", "inconclusive", "B")]), "Keep running: no gain from B is clear; A harms z"),
+        (Day([DOWN, verdict("y", "worse", "B")]), "Do not launch: A harms z; B harms y"),
+        (Day([UP, verdict("y", "worse", is_backstop=True)]), "Do not launch: A harms y over everyone"),
+        (Day([FLAT, verdict("y", "better", is_backstop=True)]), "Keep running: no gain from A is clear"),
+        (Day([UP, verdict("y", None, is_backstop=True)]), LAUNCH),
+        (
+            Day([UP, SAFE, verdict("crashes", None, is_guardrail=True, is_backstop=True)]),
+            "Keep running: A improves y, but is not shown to be safe for crashes over everyone",
+        ),
     ],
 )
-def test_the_decision_follows_the_verdicts(rows, decision):
-    found = summary_of(rows, guardrails=["crashes"]).decision
-    assert f"{found.action}: {found.why}" == decision
+def test_the_decision_follows_the_verdicts(day, expected):
+    found = decide(day)
+    assert f"{found.action}: {found.why}" == expected
+    assert found.arm == ("A" if found.action == "Launch" else None)
 
 
-def test_an_experiment_that_ends_without_a_gain_is_not_launched():
-    assert summary_of([FLAT], end=START).decision.action == "Do not launch"
+def test_of_two_good_arms_the_better_is_launched():
+    assert decide(Day([UP, verdict("y", "better", "B", lift=0.2)])).arm == "B"
 
 
-def test_a_sentence_keeps_to_one_scale_and_says_what_is_ruled_out():
-    absolute = FLAT | {"metric": "n", "seq_rel_ci_lower": None, "seq_rel_ci_upper": None}
-    gain, flat, own_units = (line.sentence for line in summary_of([UP, FLAT, absolute]).lines)
-    assert gain == "Launching A would raise y by about 10.0% (+9.0% to +11.0%), which is good."
-    assert flat.endswith("A fall of more than 0.6%, or a rise of more than 1.4%, is ruled out.")
-    assert own_units.endswith("A fall of more than 0.06, or a rise of more than 0.14, is ruled out.")
+def later(worst, phase=2, **more):
+    return Day([UP, verdict("z", "inconclusive", lift=0, worst=worst)], phase=phase, **more)
 
 
-def test_a_warning_is_a_finding_only_if_the_primary_estimator_allows_for_it():
-    health = [("interference", "warn", ""), ("interior_gap", "warn", "Use amii_reg"), ("balance", "warn", "")]
-    for estimator, problems in (("mii", health[1:]), ("dim", health)):
-        summary = summary_of([UP | {"estimator": estimator}], health=health)
-        assert [each["check"] for each in summary.problems] == [check for check, *_ in problems]
+@pytest.mark.parametrize(
+    ("between", "today", "action"),
+    [
+        ([], later(-0.25), "Do not launch"),
+        ([], later(-0.15), "Launch"),
+        ([], Day([verdict("y", "withheld"), HIDDEN], phase=2), "Do not launch"),
+        ([later(-0.25)], later(-0.25, phase=3), "Do not launch"),
+        ([later(-0.15)], later(-0.25, phase=3), "Launch"),
+        ([later(-0.15, failed=["srm"])], later(-0.25), "Do not launch"),
+        ([], Day([UP], phase=2), "Launch"),
+    ],
+)
+def test_harm_stands_until_a_later_interval_rules_it_out(between, today, action):
+    assert decide(today, [Day([UP, DOWN]), *between]).action == action
+
+
+def test_without_a_lift_a_harm_is_scaled_to_the_shorter_window():
+    def day(word, change, **more):
+        return Day([UP, verdict("z", word, absolute=change)], **more)
+
+    ten_days = day("worse", Change(-10, -12), days_scored=10)
+    assert decide(day("inconclusive", Change(0, -2), phase=2), [ten_days]).action == "Do not launch"
+    assert decide(day("inconclusive", Change(0, -0.5), phase=2), [ten_days]).action == "Launch"

@@ -91,6 +91,10 @@ def test_one_broken_experiment_does_not_stop_the_others(lab):
     for part in ("no column 'nope'", "b_invalid.yaml: arms", "would both publish"):
         assert part in run.refusal
     assert run.err.count("passed over") == 3
+    (lab.folder / "b_invalid.yaml").unlink()
+    asked = ("results", lab.folder, "--date", DAY, "--decisions")
+    assert [row["experiment"] for row in netab(*asked).rows] == ["good"]
+    assert "is not published for a_broken, twin" in netab(*asked, "--require").refusal
     assert netab("scorecard", lab.folder / "disabled.yaml", "--date", DAY).rows == []
 
 

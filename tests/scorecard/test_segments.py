@@ -31,7 +31,9 @@ def test_the_triggered_segment_equals_a_plain_calculation(lab):
         effect = reference.mean(name, "treatment") - reference.mean(name, "control")
         assert (row["effect"], row["diluted_effect"]) == approx((effect, effect * 7 / 12))
     ratio = one(rows, metric="ratio", segment="triggered", estimator="dim")
-    assert ratio["diluted_effect"] == approx(ratio["effect"] * 21 / 39)
+    # Each arm's triggered units stand for all seven. The other five have a y of 18 and a y * y of 106 in all.
+    treated, control = (7 * (1 + 36 + 25 + 16) / 4 + 106) / (7 * 16 / 4 + 18), (7 * 17 / 3 + 106) / (7 * 5 / 3 + 18)
+    assert ratio["diluted_effect"] == approx(treated - control)
     assert one(rows, metric="y", segment="all", estimator="dim")["effect"] == approx(2 * DIM)
     assert {(row["segment"], row["estimator"]) for row in rows if row["verdict"]} == {("triggered", "mii")}
     assert lab.health("triggers.unknown_units")["value"] == 1

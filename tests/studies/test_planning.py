@@ -1,8 +1,14 @@
 import numpy as np
+import pytest
 from pytest import approx
 
+from netab_spark.config.load import load_config
+from netab_spark.inference.verdicts import Claim, verdicts
+from netab_spark.studies.draw import Draw, make_design
+from netab_spark.studies.history import History
+from netab_spark.studies.planning import redraw
 from tests.support.lab import one
-from tests.support.worlds import put_in_lab, ring_of_villages
+from tests.support.worlds import HALVES, put_in_lab, ring_of_villages, score_in_memory
 
 
 def test_power_and_false_alarms_on_the_users_own_history(lab):
@@ -93,3 +99,24 @@ def test_a_sample_of_all_clusters_is_the_whole_and_a_smaller_one_is_scaled_to_it
         assert part["sample_share"] == approx(0.4, abs=0.08)
         assert part["median_width"] == approx(full["median_width"], rel=0.2)
         assert part["bias"] == approx(full["bias"], abs=0.05)
+
+
+@pytest.mark.parametrize("rule", [{}, {"end_date": "2026-03-14", "decision": {"schedule": "late"}}])
+def test_the_verdict_finds_the_promised_effect_as_often_as_promised(base_lab, rule):
+    """Each draw is scored as the scorecard would: ten metrics, of which the first has the effect."""
+    graph, rng = ring_of_villages(100, 10), np.random.default_rng(0)
+    values = rng.normal(10, 3, (10, graph.size))
+    metrics = {f"m{n}": {"column": "y"} for n in range(10)}
+    config = load_config(base_lab.config | rule | {"metrics": metrics, "network": {"estimators": ["dim"]}})
+    history = History(config, graph, [{f"y{n}": y for n, y in enumerate(values)}] * 5, {})
+    promised = redraw(history, [0.5], 150, 0, daily=False).detectable_effects(0.8)[0]
+    assert list(promised)[3:5] == ["verdict_mde", "verdict_rel_mde"]
+
+    alpha, found = 0.05 * (0.8 if rule else 14 / (18 * 19)), []
+    for _ in range(150):
+        draw = Draw.random(graph, make_design(graph, HALVES), rng)
+        planted = [values[0] + promised["verdict_mde"] * draw.level, *values[1:]]
+        claims = [Claim(config.metrics["m0"], score_in_memory(draw, "dim", y)[0].contrast) for y in planted]
+        found.append(verdicts(claims, alpha, "holm")[0] == "better")
+    assert np.mean(found) == approx(0.8, abs=0.1)
+    assert promised["verdict_rel_mde"] > 1.25 * promised["rel_mde"]

@@ -4,6 +4,7 @@ import datetime as dt
 import json
 
 from netab_spark.report.summary import Summary
+from netab_spark.results.decision import Decision
 from netab_spark.results.schema import SCORECARD, Scorecard
 
 START = dt.date(2026, 3, 1)
@@ -24,7 +25,8 @@ def summary_of(rows, *, health=(), guardrails=(), steps=None, end=None):
     metrics = {
         each["metric"]: {"guardrail": {"margin": 0.05} if each["metric"] in guardrails else None} for each in rows
     }
-    context = {"decision": {"alpha": 0.05, "sequential": True}, "metrics": metrics, "units": 9, "interior_units": 3}
+    rule = {"alpha": 0.05, "sequential": True, "segment": rows[-1]["segment"]}
+    context = {"decision": rule, "metrics": metrics, "units": 9, "interior_units": 3}
     runs = []
     for date in sorted({each["date"] for each in rows}):
         if arms := (steps or {}).get(date.day):
@@ -32,4 +34,4 @@ def summary_of(rows, *, health=(), guardrails=(), steps=None, end=None):
         names = dict.fromkeys(("experiment", "package_version", "run_at", "run_id"), "by hand")
         runs.append(names | {"date": date, "context": json.dumps(context)})
     checks = [dict(zip(("check", "status", "detail"), each, strict=True), date=runs[-1]["date"]) for each in health]
-    return Summary(Scorecard(rows, checks, runs), runs[-1], START, end)
+    return Summary(Scorecard(rows, checks, runs), runs[-1], START, end, Decision("Keep running", "by hand"))

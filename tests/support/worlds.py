@@ -6,6 +6,7 @@ from netab_spark.graph.memory import MemoryGraph, symmetric
 from netab_spark.inference.compare import make_plan
 from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.unit import describe_unit
+from netab_spark.studies.draw import Outcome
 from tests.support.lab import DAY
 
 HALVES = {"control": 0.5, "treatment": 0.5}
@@ -35,5 +36,9 @@ def put_in_lab(lab, graph, level=None, y=None, arms=("control", "treatment")):
 
 
 def score_in_memory(draw, name, y, **more):
-    plan = make_plan(load_estimators([name])[name], describe_unit(draw.design, has_pre="pre" in more))
-    return draw.compare(plan, [draw.source(y, **more)])
+    return score_parts(draw, name, Outcome(y, **more))
+
+
+def score_parts(draw, name, *parts):
+    plan = make_plan(load_estimators([name])[name], describe_unit(draw.design, has_pre=parts[0].pre is not None))
+    return draw.compare(plan, draw.metric(*parts))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from netab_spark.health.scene import Scene
 from netab_spark.inference.compare import Counts, Plan, compare, make_plan
@@ -43,6 +44,12 @@ def _traits_in(scene: Scene, source: Callable[[int], Source]) -> list[Trait]:
 def check(scene: Scene) -> Iterator[Health]:
     inputs, traits = scene.inputs, _traits_in(scene, scene.everyone.source)
     yield balance(traits, scene.everyone.counts, scene.arms)
+    if (segment := scene.deciding).name != "all" and segment.source:
+        within = balance(_traits_in(scene, segment.source), segment.counts, scene.arms)
+        if within.value is not None:
+            yield replace(
+                within, check="segment_balance", detail=f"In {segment.name}: {within.detail}", segment=segment.name
+            )
     yield _interior_gap(traits, len(scene.arms), inputs.plans[inputs.primary].estimator.adjusts_for_selection)
 
 

@@ -9,6 +9,7 @@ from scipy import special
 from netab_spark.health.scene import Scene
 from netab_spark.inference.compare import Count
 from netab_spark.inference.terms import Products
+from netab_spark.inference.verdicts import FEWEST_CLUSTERS, FEWEST_INTERIOR, UNEQUAL_CHANCES
 from netab_spark.kernel.census import LARGEST_CLUSTER
 from netab_spark.sums.inputs import Inputs
 from netab_spark.tables.contracts.rules import Health
@@ -52,9 +53,9 @@ def srm(chances: Mapping[str, float], clusters: Sequence[int], total: int) -> He
 
 def enough_clusters(arms: Sequence[str], used: Sequence[Count], estimator: str) -> Health:
     fewest, arm = min((count.clusters, arm) for count, arm in zip(used, arms, strict=True))
-    status = "fail" if fewest < 5 else "warn" if fewest < 20 else "pass"
+    status = "fail" if fewest < FEWEST_CLUSTERS else "warn" if fewest < 20 else "pass"
     advice = {
-        "fail": " Fewer than 5 cannot support a decision.",
+        "fail": f" Fewer than {FEWEST_CLUSTERS} cannot support a decision.",
         "warn": " Under 20, intervals are wide and approximate.",
     }
     return Health(
@@ -67,7 +68,7 @@ def enough_clusters(arms: Sequence[str], used: Sequence[Count], estimator: str) 
 
 def enough_interior(arms: Sequence[str], interior: Sequence[Count], *, relied_on: bool) -> Health:
     fewest, arm = min((count.units, arm) for count, arm in zip(interior, arms, strict=True))
-    status = "fail" if fewest < 30 and relied_on else "warn" if fewest < 100 else "pass"
+    status = "fail" if fewest < FEWEST_INTERIOR and relied_on else "warn" if fewest < 100 else "pass"
     advice = "" if status == "pass" else " That is few; a lower clustering resolution gives more."
     return Health(
         "interior_units", status, fewest, f"The arm with the fewest interior units, {arm}, has {fewest:,}.{advice}"
@@ -77,7 +78,7 @@ def enough_interior(arms: Sequence[str], interior: Sequence[Count], *, relied_on
 def equal_chances(chances: Mapping[str, float], estimators: Sequence[str], *, relied_on: bool) -> Health:
     """For the estimators that use clean units."""
     ratio = max(chances.values()) / min(chances.values())
-    if ratio < 1.05:
+    if ratio < UNEQUAL_CHANCES:
         return Health("equal_chances", "pass", ratio, "The arms have equal chances, so their clean units are alike.")
     detail = (
         "Well-connected units are clean far more often in a likelier arm, so with unequal chances "

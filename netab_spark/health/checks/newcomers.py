@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 from netab_spark.graph.cohorts import NEWCOMERS
 from netab_spark.health.checks.design import SRM_ALPHA, srm
@@ -14,7 +15,9 @@ from netab_spark.tables.contracts.rules import Health
 def check(scene: Scene) -> Iterator[Health]:
     segment = scene.segments.get(NEWCOMERS)
     if segment and segment.counts["population"][0].units:
-        yield newcomer_srm(scene.inputs.experiment.phase.arms, segment.counts)
+        found = newcomer_srm(scene.inputs.experiment.phase.arms, segment.counts)
+        fails = found.status != "pass" and scene.config.decision.segment == NEWCOMERS
+        yield replace(found, status="fail" if fails else found.status, segment=NEWCOMERS)
 
 
 def newcomer_srm(chances: Mapping[str, float], counts: Counts) -> Health:

@@ -5,14 +5,18 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, DataFrameReader
 from pyspark.sql import functions as F
 
-from netab_spark.tables.filesystems import FileInfo, Files, literal
+from netab_spark.tables.filesystems import FileInfo, Files, in_arrow_memory, literal
 from netab_spark.tables.frames import quote
 from netab_spark.tables.reading.folder import Folder
+
+TAILS = (2**16, 2**22, 2**28)
+"""How many of a file's last bytes to fetch, until they hold its footer."""
 
 
 def read_columnar(folder: Folder, form: str) -> dict[str, DataFrame]:
@@ -33,12 +37,12 @@ def read_columnar(folder: Folder, form: str) -> dict[str, DataFrame]:
 def _footer(system: Files, file: FileInfo, form: str) -> pa.Schema | None:
     from pyarrow import orc, parquet
 
-    try:
-        with system.open(file) as stream:
-            schema = parquet.read_schema(stream) if form == "parquet" else orc.ORCFile(stream).schema
-    except (OSError, pa.ArrowException):
-        return None
-    return pa.schema([(field.name, field.type) for field in schema])
+    for size in TAILS:
+        with suppress(OSError, pa.ArrowException):
+            tail = in_arrow_memory(system.read(file.path, -1, max(file.size - size, 0)))
+            schema = parquet.read_schema(tail) if form == "parquet" else orc.ORCFile(tail).schema
+            return pa.schema([(field.name, field.type) for field in schema])
+    return None
 
 
 def _read(folder: Folder, form: str, paths: Sequence[str], *, whole: bool) -> DataFrame:

@@ -38,21 +38,31 @@ _KINDS: list[tuple[set[str], tuple[Kind, ...]]] = [
     ({"date"}, (Kind.DATE, Kind.TEXT)),
     ({"date", "time"}, (Kind.TIME, Kind.TEXT)),
 ]
+_BLANK = "blank:"
 _DATE = r"(?i)^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|(\d\d?\.?[ -][a-z]+|[a-z]+\.? \d\d?)[.,]?[ -]\d{4})"
 
 
-def survey(frame: DataFrame, columns: Sequence[tuple[Column, Column]]) -> list[tuple[Kind, ...]]:
-    """For each column, given as its text and its number, the ways to read it, the best first. One pass."""
+def survey(
+    frame: DataFrame, columns: Sequence[tuple[Column, Column, Column]]
+) -> list[tuple[tuple[Kind, ...], set[str]]]:
+    """For each column, given as its cell, its text and its number: the ways to read it, the best first, and the
+    ways in which its blanks are written. One pass."""
     if not columns:
         return []
     found = summarize(frame, **{f"c{i}": F.collect_set(_class_of(*column)) for i, column in enumerate(columns)})
-    return [next((kinds for classes, kinds in _KINDS if set(seen) <= classes), ANY_TEXT) for seen in found.values()]
+    return [_read_as(set(seen)) for seen in found.values()]
 
 
-def _class_of(text: Column, number: Column) -> Column:
+def _read_as(seen: set[str]) -> tuple[tuple[Kind, ...], set[str]]:
+    blanks = {each for each in seen if each.startswith(_BLANK)}
+    ways = next((kinds for classes, kinds in _KINDS if seen - blanks <= classes), ANY_TEXT)
+    return ways, {each.removeprefix(_BLANK) for each in blanks} if seen - blanks else set()
+
+
+def _class_of(cell: Column, text: Column, number: Column) -> Column:
     clock = times.clock_of(text)
     return (
-        F.when(text.isNull(), F.lit(None))
+        F.when(text.isNull(), F.concat(F.lit(_BLANK), F.coalesce(F.trim(cell), F.lit(""))))
         .when(text.isin("0", "1", "0.0", "1.0"), "bit")
         .when(text.rlike(r"^0\d+$|^\d{39,}$"), "label")
         .when(text.rlike(r"^-?\d{16,}$"), "long")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 
 from pyspark.sql import Column, DataFrame
@@ -12,10 +12,12 @@ from pyspark.sql import types as T
 from netab_spark.errors import InputError
 from netab_spark.tables.frames import quote, refuse
 
+LACKS = "_netab_lacks "
+
 
 def merge(name: str, parts: Mapping[str, DataFrame], prepare: Callable[[DataFrame], DataFrame]) -> DataFrame:
     """`parts` has a frame for each set of like files, under the path of one. `prepare` settles what a cast would
-    spoil. A column that a file lacks is never blank: it refuses the run, if anything reads it there."""
+    spoil. A column that a file lacks is marked there, for `refuse_lacking`."""
     if len(parts) == 1:
         return next(iter(parts.values()))
     frames = {path: prepare(frame) for path, frame in parts.items()}
@@ -29,13 +31,31 @@ def merge(name: str, parts: Mapping[str, DataFrame], prepare: Callable[[DataFram
     def cell(path: str, key: str) -> Column:
         first = next(iter(columns[key].values()))
         if path not in columns[key]:
-            missing = refuse(f"{name}: {path} has no column {first.name!r}, though other files have it")
-            return missing.cast(widest[key] or first.dataType).alias(first.name)
+            return F.lit(None).cast(widest[key] or first.dataType).alias(first.name)
         own, kind = F.col(quote(columns[key][path].name)), widest[key]
         return (own if kind is None or kind == columns[key][path].dataType else own.cast(kind)).alias(first.name)
 
-    aligned = (frame.select(*(cell(path, key) for key in columns)) for path, frame in frames.items())
+    def marks(path: str) -> list[Column]:
+        lacking = (next(iter(found.values())).name for found in columns.values() if path not in found)
+        return [F.lit(path).alias(LACKS + column) for column in lacking]
+
+    aligned = (frame.select(*(cell(path, key) for key in columns), *marks(path)) for path, frame in frames.items())
     return reduce(lambda left, right: left.unionByName(right, allowMissingColumns=True), aligned)
+
+
+def lacking_columns(frame: DataFrame) -> list[str]:
+    return [name.removeprefix(LACKS) for name in frame.columns if name.startswith(LACKS)]
+
+
+def refuse_lacking(name: str, frame: DataFrame, columns: Sequence[str], excused: Column | None = None) -> DataFrame:
+    """Such a cell is blank only in the `excused` rows. Elsewhere it refuses the run, if anything reads it."""
+    for column in columns:
+        path = F.col(quote(LACKS + column))
+        which = "" if excused is None else ". That file, or one with the same columns, has rows from the start on"
+        missing = refuse(f"{name}: ", path, f" has no column {column!r}, though other files have it{which}")
+        is_fine = path.isNull() if excused is None else path.isNull() | excused
+        frame = frame.withColumn(column, F.when(is_fine, F.col(quote(column))).otherwise(missing)).drop(LACKS + column)
+    return frame
 
 
 def _widest(name: str, fields: Mapping[str, T.StructField]) -> T.DataType | None:

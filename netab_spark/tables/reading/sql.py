@@ -44,7 +44,8 @@ def with_sql(table: Table, expressions: Mapping[str, tuple[str, str]], filters: 
     if not expressions:
         return table
     all_sql = "\n".join(sql for _, sql in expressions.values())
-    options = table.kinds(table.named_in(all_sql))
+    quoted = [word for word in table.null_words if f"'{word}'" in all_sql or f'"{word}"' in all_sql]
+    options = table.kinds(table.named_in(all_sql), quoted)
     # Expressions that read their columns alike share a projection.
     batches: list[tuple[Choice, dict[str, str]]] = [({}, {})]
     for alias, (key, sql) in expressions.items():
@@ -55,7 +56,6 @@ def with_sql(table: Table, expressions: Mapping[str, tuple[str, str]], filters: 
         batches[-1][0].update(choice)
         batches[-1][1][alias] = sql
 
-    quoted = [word for word in table.null_words if f"'{word}'" in all_sql or f'"{word}"' in all_sql]
     for choice, sqls in batches:
         names = table.frame.columns
         kept = [F.col(quote(name)).alias(f"_netab_kept_{index}") for index, name in enumerate(names)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from dataclasses import field as dataclass_field
 from functools import cached_property
 
 from pyspark.sql import Column, DataFrame
@@ -30,6 +31,8 @@ class Table:
     name: str
     spec: TableSpec
     frame: DataFrame
+    doubts: dict[str, list[str]] = dataclass_field(default_factory=dict, compare=False)
+    """Filled by `kinds`; see `Source.doubts`."""
 
     @property
     def columns(self) -> list[str]:
@@ -181,17 +184,25 @@ class Table:
 
     # The typed frame, which SQL and expectations see
 
-    def kinds(self, fields: Collection[Field]) -> dict[Field, tuple[Kind, ...]]:
-        """The ways to read those of the fields that are not stored as their type, the best first."""
+    def kinds(self, fields: Collection[Field], meant: Collection[str] = ()) -> dict[Field, tuple[Kind, ...]]:
+        """The ways to read those of the fields that are not stored as their type, the best first.
+
+        `meant` are the null words that will be read as text.
+        """
         date = self.field("date") if self.stores("date") else ()
         if date in fields and isinstance(self.kind("date"), T.TimestampType):
-            rest = self.kinds([field for field in fields if field != date])
+            rest = self.kinds([field for field in fields if field != date], meant)
             return rest if self.zone_of_midnights(date, self.zone) is None else rest | {date: (Kind.DATE,)}
         texts = [field for field, kind in self._types if field in fields and isinstance(kind, T.StringType)]
         if not self.is_text:
             return dict.fromkeys(texts, kinds.ANY_TEXT)
-        both = [(self.read(field, Kind.TEXT), self.as_number(field)) for field in texts]
-        return dict(zip(texts, kinds.survey(self.frame, both), strict=True))
+        views = [(_column(field), self.read(field, Kind.TEXT), self.as_number(field)) for field in texts]
+        found = dict(zip(texts, kinds.survey(self.frame, views), strict=True))
+        for field, (ways, blanks) in found.items():
+            words = sorted(blanks - {"", *meant})
+            if ways[0] is Kind.TEXT and "" in blanks and words and self.spec.null_words is None:
+                self.doubts[".".join(field)] = words
+        return {field: ways for field, (ways, _) in found.items()}
 
     def read(self, field: Field, kind: Kind, *, not_null: Collection[str] = ()) -> Column:
         """A field as one of its `kinds`. A cell that is not of the type stops the job."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -18,6 +19,7 @@ from netab_spark.tables.contracts.rules import contract
 from netab_spark.tables.fingerprint import digest, is_volatile
 from netab_spark.tables.frames import quote, spark_errors, summarize
 from netab_spark.tables.reading.days import Days, read_days
+from netab_spark.tables.reading.merge import lacking_columns, refuse_lacking
 from netab_spark.tables.reading.sql import with_sql
 from netab_spark.tables.reading.table import Table
 from netab_spark.tables.sources.place import Place
@@ -35,6 +37,8 @@ class Source(ABC):
 
     def __init__(self, place: Place) -> None:
         self.place, self.spark, self.name, self.spec = place, place.spark, place.name, place.spec
+        self.doubts: dict[str, list[str]] = {}
+        """The columns of text that have both blanks and null words, with those words."""
         if self.spec.pin and self.spec.pin not in self.pins:
             kinds = "an Iceberg table" if self.spec.pin in ("tag", "branch") else "a Delta or Iceberg table"
             raise ConfigError(f"tables.{self.name}.{self.spec.pin}: {self.spec.place} is not {kinds}")
@@ -86,14 +90,17 @@ class Source(ABC):
 
     # Reading
 
-    def open(self, extra: Collection[str] = (), since: dt.date | None = None) -> Table:
-        """Check the contract's columns and the `extra` ones, and apply `where`."""
+    def open(
+        self, extra: Collection[str] = (), since: dt.date | None = None, start: tuple[dt.date, str] | None = None
+    ) -> Table:
+        """Check the contract's columns and the `extra` ones, and apply `where`. Before a `start`, which is a date
+        in a zone, files may lack the table's own columns."""
         always = contract(self.name)["required_if_wide" if self.spec.wide else "required"]
         required = [*always, *([column] for column in extra)]
         wanted = [[self.spec.columns.get(name, name).strip().lower() for name in names] for names in required]
         try:
             with spark_errors():
-                table = Table(self.name, self.spec, self.read(wanted, since))
+                table = Table(self.name, self.spec, self.read(wanted, since), self.doubts)
                 _ = table.columns
         except AnalysisException as error:
             raise self.unreadable(error) from None
@@ -104,10 +111,24 @@ class Source(ABC):
             table.field(name)
         for names in required:
             table.field(next(filter(table.has, names), names[0]))
+        table = self._guarded(table, start)
         if self.spec.where:
             expression = {"_netab_where": (f"tables.{self.name}.where", self.spec.where)}
             table = with_sql(table, expression, filters=expression).where(F.col("_netab_where"))
         return table
+
+    def _guarded(self, table: Table, start: tuple[dt.date, str] | None) -> Table:
+        lacking, known = lacking_columns(table.frame), contract(self.name)["columns"]
+        needed = {table.own_name(name) for name in known if table.stores(name)}
+        needed |= {field[0] for field in table.named_in(self.spec.where or "")}
+        new = [name for name in lacking if start and name not in needed]
+        table = replace(
+            table, frame=refuse_lacking(self.name, table.frame, [each for each in lacking if each not in new])
+        )
+        if not (new and start):
+            return table
+        is_before = self.days(table, start[1]).offset(start[0], dt.date.min, dt.date.max) < 0
+        return replace(table, frame=refuse_lacking(self.name, table.frame, new, is_before))
 
     def days(self, table: Table, zone: str) -> Days:
         return read_days(table, zone, lambda column: self.partition_values(table, column))

@@ -66,6 +66,11 @@ class Tables:
     def _key(self, name: str) -> tuple[str, str]:
         return name, self._specs[name].model_dump_json()
 
+    @property
+    def found(self) -> list[Source]:
+        """Those that this experiment, or one that shares them, has looked for."""
+        return [self[name] for name in self._specs if self._key(name) in self._known]
+
     def find_all(self) -> None:
         """Raises now for a table that this session cannot reach."""
         for name in self._specs:

@@ -1,0 +1,44 @@
+"""Whether the pre-period is really before the treatment. Adjusting for treated days would remove the effect."""
+
+from __future__ import annotations
+
+import datetime as dt
+import json
+from collections.abc import Iterator
+
+from netab_spark.health.scene import Scene
+from netab_spark.tables.contracts.rules import Health
+
+
+def earlier_days(scene: Scene) -> list[str] | None:
+    """The first and the last day on which the experiment ran under an earlier start. Each run records them, since it
+    may replace the only day that shows them."""
+    start, days = str(scene.config.start_date), []
+    for run in scene.published.runs if scene.published else ():
+        context = json.loads(run["context"])
+        began = context.get("start_date") or context.get("phase", {}).get("from") or str(run["date"])
+        days += [*(context.get("earlier_days") or ()), *([began, str(run["date"])] if began < start else ())]
+    return [min(days), max(days)] if days else None
+
+
+def check(scene: Scene) -> Iterator[Health]:
+    config, totals = scene.config, scene.inputs.totals
+    if not (totals and config.network.pre_days):
+        return
+    before = [day for date, day in totals.days.items() if date < config.start_date]
+    unseen = [name for index, name in enumerate(config.series) if not any(day.active[index] for day in before)]
+    first, last = map(dt.date.fromisoformat, earlier_days(scene) or [str(dt.date.min)] * 2)
+    overlap = (min(last + dt.timedelta(1), config.start_date) - max(first, totals.rows.first)).days
+    if overlap > 0:
+        detail = (
+            f"The pre-period overlaps {first} to {last}, when this experiment was published under an earlier "
+            "start_date. Adjusting for treated days would hide the effect, so set network.pre_days to 0."
+        )
+        yield Health("pre_period", "fail", overlap, detail)
+    elif unseen and before:
+        detail = (
+            f"There is no value of {', '.join(unseen[:10])} before the start, so that is scored without a pre-period."
+        )
+        yield Health("pre_period", "warn", 0, detail)
+    else:
+        yield Health("pre_period", "pass", 0, "No day of the pre-period was published as part of this experiment.")

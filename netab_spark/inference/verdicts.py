@@ -1,0 +1,96 @@
+"""From intervals to verdicts: one family of tests across metrics and arms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from scipy import special
+
+from netab_spark.config.metrics import Guardrail, Metric
+from netab_spark.config.model import Config
+from netab_spark.inference.corrections import CORRECTIONS, look_share
+from netab_spark.inference.intervals import Contrast
+
+FEWEST_CLUSTERS, FEWEST_INTERIOR, UNEQUAL_CHANCES = 5, 30, 1.05
+"""Past these, a health check withholds the verdicts of an estimator that they matter to."""
+
+
+@dataclass(frozen=True)
+class Rare:
+    """Events too few for an interval, in an arm and in the control."""
+
+    events: tuple[float, ...]
+    clusters: tuple[int, ...]
+    size: float
+    """The most that an event is taken to add to a unit."""
+
+    def largest_effect(self, alpha: float) -> float:
+        """Clopper and Pearson's bound on the share of clusters with an event, as if all their units had one."""
+        pairs = zip(self.events, self.clusters, strict=True)
+        return self.size * max(
+            float(special.betaincinv(k + 1, n - k, 1 - alpha / 2)) if k < n else 1.0 for k, n in pairs
+        )
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What is known of one metric under one arm."""
+
+    metric: Metric
+    contrast: Contrast | None
+    control_mean: float | None = None
+    rare: Rare | None = None
+
+
+def look_alpha(config: Config, day: int) -> float:
+    """What the verdicts of this day, from 1, may spend together."""
+    rule = config.decision
+    return rule.alpha * (look_share(day, config.planned_days, rule.schedule) if rule.sequential else 1)
+
+
+def each_alpha(alpha: float, correction: str, tests: int) -> float:
+    """What one test is held to, if it is the only one with an effect."""
+    return alpha if correction == "none" else alpha / max(tests, 1)
+
+
+def verdicts(claims: Sequence[Claim], alpha: float, correction: str) -> list[str]:
+    p_values = [claim.contrast.p_value for claim in claims if claim.contrast]
+    adjusted = iter(CORRECTIONS[correction](p_values) if p_values else ())
+    each = each_alpha(alpha, correction, sum(bool(claim.contrast or claim.metric.guardrail) for claim in claims))
+    return [
+        _verdict(claim.metric, claim.contrast, next(adjusted) < alpha, each)
+        if claim.contrast
+        else _without_interval(claim, each)
+        for claim in claims
+    ]
+
+
+def _verdict(metric: Metric, contrast: Contrast, significant: bool, alpha: float) -> str:
+    improved = metric.sign * contrast.effect > 0
+    if metric.guardrail is None:
+        return "inconclusive" if not significant else "better" if improved else "worse"
+    beyond = _beyond_margins(metric.guardrail, metric.sign, contrast)
+    if (significant and improved) or any(metric.sign * each.effect > each.margin(alpha) for each in beyond):
+        return "safe"
+    return "worse" if all(-metric.sign * each.effect > each.margin(alpha) for each in beyond) else "inconclusive"
+
+
+def _beyond_margins(guardrail: Guardrail, sign: int, contrast: Contrast) -> list[Contrast]:
+    """The arm against the worst mean that each margin allows."""
+    allowed = []
+    if guardrail.margin is not None:
+        allowed.append(contrast.with_control(1 - sign * math.copysign(guardrail.margin, contrast.control_mean), 0))
+    if guardrail.absolute_margin is not None:
+        allowed.append(contrast.with_control(1, -sign * guardrail.absolute_margin))
+    return allowed
+
+
+def _without_interval(claim: Claim, alpha: float) -> str:
+    guardrail = claim.metric.guardrail
+    if guardrail is None or claim.rare is None or claim.control_mean is None:
+        return "withheld"
+    largest = claim.rare.largest_effect(alpha)
+    relative = (guardrail.margin or 0) * (abs(claim.control_mean) - largest)
+    return "safe" if largest < max(relative, guardrail.absolute_margin or 0) else "withheld"

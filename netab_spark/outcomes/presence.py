@@ -1,0 +1,26 @@
+"""Each unit's number of rows on each recent day, packed into a few sums so that they ride with its totals."""
+
+from __future__ import annotations
+
+from netab_spark.inference.terms import Term, column, floor
+
+DAYS_EACH, BASE = 4, 2**13
+"""A double holds four counts below this exactly. A larger one spills into the unit's next day."""
+KEPT_DAYS = 28
+
+
+def recent_days(first: int, last: int) -> range:
+    """Of those from `first` through `last`, the ones that are counted."""
+    return range(max(first, last - KEPT_DAYS + 1), last + 1)
+
+
+def packing(days: range) -> dict[str, str]:
+    """For each sum, what a row with a `day` adds to it."""
+    places = ", ".join(f"{BASE**place}D" for place in range(DAYS_EACH))
+    blocks = dict.fromkeys(day // DAYS_EACH for day in days)
+    return {f"tally{n}": f"if(day div {DAYS_EACH} = {n}, array({places})[pmod(day, {DAYS_EACH})], 0D)" for n in blocks}
+
+
+def rows_on(day: int) -> Term:
+    from_that_day = floor(column(f"so_far_tally{day // DAYS_EACH}") / BASE ** (day % DAYS_EACH))
+    return from_that_day - floor(from_that_day / BASE) * BASE

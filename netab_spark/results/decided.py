@@ -1,0 +1,109 @@
+"""Each published day's record of the decision: the stored one, or one made from the day's rows."""
+
+from __future__ import annotations
+
+import datetime as dt
+import json
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from netab_spark.config.model import Config
+from netab_spark.inference.metric import SAME_FOR_ALL
+from netab_spark.results.decision import LAUNCH, WAIT, Change, Day, Decision, Verdict, decide
+from netab_spark.results.schema import SCHEMA_VERSION, Row, Scorecard
+from netab_spark.results.settings import changed_settings
+
+
+def decisions_of(published: Scorecard, config: Config) -> list[Row]:
+    """A stored decision stands, unless a day before it has been scored since. Earlier releases stored none."""
+    stored = {row["date"]: row for row in published.decisions}
+    rows, health = _by_date(published.rows), _by_date(published.health)
+    days: list[Day] = []
+    records: list[Row] = []
+    newest = ""
+    for run in sorted(published.runs, key=lambda run: run["date"]):
+        date = run["date"]
+        # A restart forgets what came before it.
+        days = [] if records and records[-1]["date"] < config.start_date <= date else days
+        days.append(_day(run, rows[date], health[date], config))
+        if date in stored and run["run_at"] >= newest:
+            records.append(stored[date])
+        else:
+            records.append(_record(run, decide(days[-1], days[:-1]), records))
+        newest = max(newest, run["run_at"])
+    return records
+
+
+def held_to_config(records: Sequence[Row], run: Row, config: Config) -> list[Row]:
+    """The records through this run's. A launch holds only for the config that was scored."""
+    *earlier, record = (each for each in records if each["date"] <= run["date"])
+    if not (changed := changed_settings(run, config)):
+        return [*earlier, record]
+    advice = f"the config has changed since this day was scored ({', '.join(changed)}), so score it again"
+    if record["decision"] == LAUNCH:
+        return [*earlier, _record(run, Decision(WAIT, advice), earlier)]
+    return [*earlier, record | {"why": f"{record['why']}; {advice}"}]
+
+
+def _record(run: Row, decision: Decision, earlier: Sequence[Row]) -> Row:
+    before = (earlier[-1]["decision"], earlier[-1]["arm"]) if earlier else None
+    return {
+        "experiment": run["experiment"],
+        "date": run["date"],
+        "decision": decision.action,
+        "arm": decision.arm,
+        "why": decision.why,
+        "changed": before != (decision.action, decision.arm),
+        "schema_version": SCHEMA_VERSION,
+    }
+
+
+def _by_date(rows: Sequence[Row]) -> dict[dt.date, list[Row]]:
+    found = defaultdict(list)
+    for row in rows:
+        found[row["date"]].append(row)
+    return found
+
+
+def _day(run: Row, rows: Sequence[Row], health: Sequence[Row], config: Config) -> Day:
+    context = json.loads(run["context"])
+    segment, metrics = context["decision"].get("segment", "all"), context["metrics"]
+    judged = [
+        row
+        for row in rows
+        if row["is_primary"] and row["segment"] in ("all", segment) and metrics[row["metric"]].get("decides", True)
+    ]
+    first = dt.date.fromisoformat(context.get("phase", {}).get("first_scored", str(config.start_date)))
+    return Day(
+        [_verdict(row, metrics[row["metric"]], context["decision"]) for row in judged],
+        [row["check"] for row in health if row["status"] == "fail" and _segment_of(row) in (None, segment)],
+        phase=rows[0]["phase"] if rows else 1,
+        days_scored=max((run["date"] - first).days + 1, 1),
+        is_last=run["date"] == config.end_date,
+    )
+
+
+def _segment_of(check: Row) -> str | None:
+    """Results from before health had that column show it by name."""
+    return "triggered" if check["check"] == "trigger_balance" else check.get("segment")
+
+
+def _verdict(row: Row, metric: Mapping[str, Any], rule: Mapping[str, Any]) -> Verdict:
+    sign, look = -1 if metric.get("direction") == "lower" else 1, "seq_" if rule["sequential"] else ""
+
+    def change(scale: str) -> Change | None:
+        estimate, worst = row[f"{scale}effect"], row[f"{look}{scale}ci_{'lower' if sign > 0 else 'upper'}"]
+        return None if estimate is None else Change(sign * estimate, None if worst is None else sign * worst)
+
+    return Verdict(
+        metric=row["metric"],
+        arm=row["arm"],
+        verdict=row["verdict"],
+        is_guardrail=metric["guardrail"] is not None,
+        is_backstop=row["segment"] != rule.get("segment", "all"),
+        is_constant=SAME_FOR_ALL in (row["reason"] or ""),
+        reason=row["reason"],
+        absolute=change(""),
+        relative=change("rel_"),
+    )

@@ -1,0 +1,132 @@
+"""The decision: a pure function of a day's verdicts, its failed checks, and the days before it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+LAUNCH, STOP, WAIT, FIX = "Launch", "Do not launch", "Keep running", "Fix the data"
+
+
+@dataclass(frozen=True)
+class Change:
+    """An effect, and the worst that its interval allows. Both are positive where they are good."""
+
+    estimate: float
+    worst: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    metric: str
+    arm: str
+    verdict: str | None
+    is_guardrail: bool = False
+    is_backstop: bool = False
+    """Whether it is about everyone while a segment decides. Then only guardrails and harm count."""
+    is_constant: bool = False
+    reason: str | None = None
+    absolute: Change | None = None
+    relative: Change | None = None
+
+    @property
+    def label(self) -> str:
+        return f"{self.metric} over everyone" if self.is_backstop else self.metric
+
+
+@dataclass(frozen=True)
+class Day:
+    verdicts: Sequence[Verdict]
+    failed: Sequence[str] = ()
+    """The failed checks that bear on the deciding segment."""
+    phase: int = 1
+    days_scored: int = 1
+    is_last: bool = False
+
+
+@dataclass(frozen=True)
+class Decision:
+    action: str
+    why: str
+    arm: str | None = None
+
+
+def decide(today: Day, history: Sequence[Day] = ()) -> Decision:
+    by_arm = {
+        arm: _decide_arm(
+            arm, [each for each in today.verdicts if each.arm == arm], _standing_harms(arm, today, history)
+        )
+        for arm in dict.fromkeys(each.arm for each in today.verdicts)
+    }
+    harms, waits, launches = ([each for each in by_arm.values() if each.action == a] for a in (STOP, WAIT, LAUNCH))
+    if today.failed:
+        return _joined(Decision(FIX, f"{_listing(today.failed)} failed, so no verdict is given"), harms)
+    if launches:
+        return _joined(max(launches, key=lambda each: _gains(today, each.arm)), harms)
+    if harms and not waits:
+        return _joined(harms[0], harms[1:])
+    waiting = _joined(waits[0], [*waits[1:], *harms]) if waits else Decision(WAIT, "no metric decides")
+    return Decision(STOP, f"the experiment has ended, and {waiting.why}") if today.is_last else waiting
+
+
+def _decide_arm(arm: str, verdicts: Sequence[Verdict], standing: Sequence[str]) -> Decision:
+    deciding = [each for each in verdicts if not each.is_backstop]
+    if harmed := [each.label for each in verdicts if each.verdict == "worse"]:
+        return Decision(STOP, f"{arm} harms {_listing(harmed)}")
+    if standing:
+        return Decision(STOP, f"{arm} harmed {_listing(standing)} in an earlier phase, which is not yet ruled out")
+    if all(each.verdict == "withheld" for each in deciding):
+        return Decision(WAIT, f"there is no verdict ({deciding[0].reason})")
+    gains = [each.label for each in deciding if each.verdict == "better"]
+    if not gains and not all(each.is_guardrail for each in deciding):
+        return Decision(WAIT, f"no gain from {arm} is clear")
+    so_far = f"{arm} improves {_listing(gains)}, but" if gains else arm
+    if unsafe := [each for each in verdicts if each.is_guardrail and each.verdict != "safe"]:
+        hint = " (with no events, that takes an absolute_margin)" if any(each.is_constant for each in unsafe) else ""
+        return Decision(WAIT, f"{so_far} is not shown to be safe for {_listing([each.label for each in unsafe])}{hint}")
+    if unknown := [each for each in deciding if each.verdict == "withheld" and not each.is_constant]:
+        names = _listing([each.label for each in unknown])
+        return Decision(WAIT, f"{so_far} there is no verdict on {names} ({unknown[0].reason})")
+    if not gains:
+        return Decision(LAUNCH, f"{arm} keeps every guardrail within its margin", arm)
+    return Decision(LAUNCH, f"{arm} improves {_listing(gains)}, and no metric is shown to be worse", arm)
+
+
+def _standing_harms(arm: str, today: Day, history: Sequence[Day]) -> list[str]:
+    """Those of earlier phases that no interval since has ruled out."""
+    shown: dict[tuple[str, bool], tuple[Day, Verdict]] = {}
+    for day in (*history, today):
+        for each in (each for each in day.verdicts if each.arm == arm and each.verdict != "withheld"):
+            key = (each.metric, each.is_backstop)
+            if each.verdict == "worse":
+                shown[key] = day, each
+            elif key in shown and not day.failed and _rules_out(day, each, *shown[key]):
+                del shown[key]
+    current = {(each.metric, each.is_backstop) for each in today.verdicts}
+    return [harm.label for key, (day, harm) in shown.items() if day.phase < today.phase and key in current]
+
+
+def _rules_out(day: Day, later: Verdict, then: Day, harm: Verdict) -> bool:
+    if harm.relative and later.relative and later.relative.worst is not None:
+        return later.relative.worst > harm.relative.estimate
+    if harm.absolute and later.absolute and later.absolute.worst is not None:
+        # Over fewer days, the same harm adds up to less.
+        return later.absolute.worst > harm.absolute.estimate * min(day.days_scored / then.days_scored, 1)
+    return later.verdict == "safe"
+
+
+def _gains(day: Day, arm: str | None) -> tuple[int, float]:
+    """Of arms that could be launched, the one with the most gains wins; then that with the largest first one."""
+    gains = [each for each in day.verdicts if each.arm == arm and each.verdict == "better"]
+    first = gains and (gains[0].relative or gains[0].absolute)
+    return len(gains), first.estimate if first else 0.0
+
+
+def _joined(lead: Decision, others: Sequence[Decision]) -> Decision:
+    return Decision(lead.action, "; ".join(dict.fromkeys(each.why for each in (lead, *others))), lead.arm)
+
+
+def _listing(names: Sequence[str]) -> str:
+    names = list(dict.fromkeys(names))
+    *first, last = names if len(names) <= 3 else [*names[:2], f"{len(names) - 2} more"]
+    return f"{', '.join(first)} and {last}" if first else last

@@ -1,0 +1,100 @@
+"""What the draws show of one estimator on one metric."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from netab_spark.inference.terms import Array
+
+Row = dict[str, Any]
+RATES = ("false_alarm_rate", "peeking_rate", "sequential_rate")
+
+
+class Trial(NamedTuple):
+    """One draw. NaN stands for what it did not give."""
+
+    errors: Array
+    """On each day that was looked at."""
+    margins: Array
+    """Shaped (look, 3): the half-widths of the single-look interval, the sequential one, and the verdict's."""
+    control_mean: float
+    reason: str | None
+
+
+@dataclass(frozen=True)
+class Cell:
+    truth: float
+    draws: int
+    reason: str | None
+    errors: Array
+    """Shaped (draw, look), for the draws whose last look has an estimate."""
+    margins: Array
+    control_means: Array
+
+    @staticmethod
+    def of(trials: Sequence[Trial], truth: float, sample_share: float, *, keep_bias: bool) -> Cell:
+        """On a sample, noise shrinks to that of all the clusters. The bias from an effect would not shrink."""
+        kept, looks = [each for each in trials if np.isfinite(each.errors[-1])], len(trials[0].errors)
+        errors = np.reshape([each.errors for each in kept], (-1, looks))
+        margins, shrink = np.reshape([each.margins for each in kept], (-1, looks, 3)), sample_share**0.5
+        bias = np.ma.masked_invalid(errors).mean(axis=0).filled(0) if keep_bias and kept else 0
+        reason = next((each.reason for each in reversed(trials) if each.reason), None)
+        means = np.array([each.control_mean for each in kept])
+        return Cell(truth, len(trials), reason, errors * shrink + bias * (1 - shrink), margins * shrink, means)
+
+    @property
+    def with_interval(self) -> Array:
+        return np.asarray(np.isfinite(self.margins[:, -1, 0]))
+
+    @property
+    def _missed(self) -> Array:
+        return np.asarray(np.abs(self.errors)[..., None] > self.margins)[self.with_interval]
+
+    def accuracy(self) -> Row:
+        row: Row = {"true_effect": self.truth if np.isfinite(self.truth) else None}
+        row |= dict.fromkeys(("bias", "rmse", "coverage", "median_width", "interval_rate"))
+        if len(self.errors):
+            errors, kept = self.errors[:, -1], self.with_interval
+            row |= {"bias": float(errors.mean()), "rmse": float(np.sqrt((errors**2).mean()))}
+            row["interval_rate"] = float(kept.sum() / self.draws)
+            if kept.any():
+                row["coverage"] = 1 - float(self._missed[:, -1, 0].mean())
+                row["median_width"] = 2 * float(np.median(self.margins[kept, -1, 0]))
+        return row
+
+    def false_alarms(self) -> Row:
+        """The share of intervals that miss: on the last day; on any day; on any day with sequential intervals."""
+        if not self.with_interval.any():
+            return dict.fromkeys(RATES)
+        alarms = (self._missed[:, -1, 0], self._missed[..., 0].any(axis=1), self._missed[..., 1].any(axis=1))
+        return {name: float(each.mean()) for name, each in zip(RATES, alarms, strict=True)}
+
+    def detectable_effect(self, power: float) -> Row:
+        """The constant shift in the treated mean that this share of the draws would have detected."""
+        row: Row = dict.fromkeys(("verdict_mde", "verdict_rel_mde", "verdict_rate", "baseline", "std_error"))
+        row |= dict.fromkeys(("mde", "rel_mde", "seq_mde", "detection_rate"))
+        kept = self.with_interval
+        if not kept.any():
+            return row
+        errors, (single, sequential, verdict) = self.errors[kept, -1], self.margins[kept, -1].T
+        base = float(self.control_means[kept].mean())
+        row |= {"baseline": base, "std_error": float(errors.std())}
+        row |= {"mde": _detected(errors, single, power), "seq_mde": _detected(errors, sequential, power)}
+        # A draw that gives no verdict finds no effect, however large.
+        decided = np.isfinite(verdict)
+        if decided.sum() >= power * self.draws:
+            row["verdict_mde"] = _detected(errors[decided], verdict[decided], power * self.draws / decided.sum())
+        for name, absolute in (("rel_mde", row["mde"]), ("verdict_rel_mde", row["verdict_mde"])):
+            row[name] = absolute / abs(base) if base and absolute is not None else None
+        for name, margins in (("detection_rate", single), ("verdict_rate", verdict)):
+            if self.truth and np.isfinite(margins).any():
+                row[name] = float((np.sign(self.truth) * (self.truth + errors) > margins).sum() / self.draws)
+        return row
+
+
+def _detected(errors: Array, margins: Array, power: float) -> float:
+    return float(np.quantile([margins + errors, margins - errors], power))
