@@ -26,12 +26,12 @@ WRONG = {"noise": None, "half": 0.5, "wrong sign": -1.0}
 
 @dataclass(frozen=True)
 class Bent(Planted):
-    """The effect `mean`, times each unit's `shape`."""
+    """The effect `mean`, times each unit's `factor`."""
 
-    shape: Array = field(default_factory=lambda: np.ones(1))
+    factor: Array = field(default_factory=lambda: np.ones(1))
 
     def added(self, y: Array, lift: Array) -> Array:
-        return np.asarray(lift * y.mean() * self.shape)
+        return np.asarray(lift * y.mean() * self.factor)
 
 
 def outside(history: History, planted: Planted, factor: float | None) -> Predictor:
@@ -91,7 +91,7 @@ def bent_effects(history: History) -> dict[str, Planted]:
     fallback = np.log1p(look["pre0"]) if "pre0" in look else np.log(history.graph.c)
     trait = history.covariates.get("x_0", fallback)
     square = ((trait - trait.mean()) / trait.std()) ** 2
-    return {"bent": Bent(0.2, 0.3, shape=square), "bent, large": Bent(0.8, 1.2, shape=square)}
+    return {"bent": Bent(0.2, 0.3, factor=square), "bent, large": Bent(0.8, 1.2, factor=square)}
 
 
 def cells(history: History, planted: Planted, predictor: Predictor, **about: str) -> Iterator[dict[str, Any]]:

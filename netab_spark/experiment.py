@@ -15,8 +15,10 @@ from netab_spark.graph.covariates import Covariates, get_covariates, uses_covari
 from netab_spark.graph.edges import Ties
 from netab_spark.graph.exposure import Exposure, get_exposure, get_second_hop
 from netab_spark.graph.groups import group_count
+from netab_spark.graph.neighbours import Neighbours
 from netab_spark.graph.profile import Profile, get_profile
 from netab_spark.graph.sketch import sketch_arms, sketch_graph
+from netab_spark.graph.surroundings import get_surroundings
 from netab_spark.inference.unit import Design
 from netab_spark.outcomes.rows import OutcomeRows
 from netab_spark.outcomes.running import Sums
@@ -25,7 +27,10 @@ from netab_spark.tables.contracts.rules import Health, enforce
 from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import join_ids
 from netab_spark.tables.sources.find import Tables
-from netab_spark.tables.store.store import Store
+from netab_spark.tables.store.pins import fingerprint_of
+from netab_spark.tables.store.store import Store, Stored
+
+READ_EACH_RUN = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,10 @@ class Experiment:
     @cached_property
     def arms(self) -> ClusterArms:
         source, profile = self.tables["assignments"], self.profile
-        slot, made_from = f"{self.slot}/arms", profile.inputs["clusters"]
+        # Assignments of a modest size are read on every run, whatever their metadata says.
+        is_read = not source.pinned_table() and (profile.units <= READ_EACH_RUN or not source.open().has("unit_id"))
+        tables = [profile.inputs["clusters"], source.content if is_read else self.inputs["assignments"]]
+        slot, made_from = f"{self.slot}/arms", digest(tables) if all(tables) else None
         return get_arms(source, self.config, self.phase, profile.frame, self.store, slot=slot, made_from=made_from)
 
     @cached_property
@@ -74,7 +82,7 @@ class Experiment:
     def inputs(self) -> dict[str, str | None]:
         """The fingerprints of the tables that make the design."""
         names = ["assignments", *(["covariates"] if uses_covariates(self.config, self.tables) else [])]
-        return self.profile.inputs | {name: self.tables[name].fingerprint for name in names}
+        return self.profile.inputs | {name: fingerprint_of(self.tables[name], self.store) for name in names}
 
     @property
     def fingerprint(self) -> str | None:
@@ -92,8 +100,14 @@ class Experiment:
 
     @cached_property
     def second_hop(self) -> DataFrame:
-        edges = self.tables["edges"]
-        return get_second_hop(self.profile, self.arms, edges, self.store, self.slot, self.fingerprint)
+        return get_second_hop(self._neighbours, self.arms, self.slot, self.fingerprint)
+
+    @cached_property
+    def _neighbours(self) -> Neighbours:
+        return Neighbours(self.profile, self.tables["edges"], self.store)
+
+    def surroundings(self, totals: Totals) -> Stored:
+        return get_surroundings(self._neighbours, self.covariates, totals.before)
 
     @cached_property
     def sketches(self) -> dict[str, str]:
@@ -120,20 +134,33 @@ class Experiment:
             return finished(self.shared.rows, date, self.profile.frame, self.shared.sums)
         return get_totals(self.outcomes, date, self.profile.frame, self.store)
 
+    @property
+    def chances(self) -> dict[str, float]:
+        """For a unit of the population. If that is just those who got an arm, only the chances' ratios are known."""
+        arms = self.phase.arms
+        if not self.config.by_unit or "units" in self.tables:
+            return arms
+        return {arm: chance * self.arms.share_assigned / sum(arms.values()) for arm, chance in arms.items()}
+
     @cached_property
     def design(self) -> Design:
-        arms = self.phase.arms
+        arms = self.chances
         return Design(
             arms=tuple(arms),
             chances=tuple(arms.values()),
-            has_unassigned=not self.arms.are_all_assigned or self.profile.has_dangling,
+            has_unassigned=self.arms.share_assigned < 1 or self.profile.has_dangling,
             hops=self.config.network.hops,
             covariates=len(self.covariates.features),
             degree_quartiles=self.profile.degree_quartiles,
             has_isolated=0 in self.profile.degrees(),
+            has_outsiders=self.profile.has_dangling,
+            has_no_interior=self.arms.clusters == self.profile.units and any(self.profile.degrees()),
         )
 
     def health(self) -> list[Health]:
         """The contracts of the tables that make the design."""
         of_covariates = enforce("covariates", self.covariates.evidence) if self.covariates.evidence else []
-        return [*self.profile.health(), *self.arms.health(), *of_covariates]
+        of_graph = [
+            row for row in self.profile.health() if not (self.config.by_unit and row.check.startswith("clusters."))
+        ]
+        return [*of_graph, *self.arms.health(), *of_covariates]

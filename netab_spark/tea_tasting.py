@@ -112,7 +112,7 @@ class NetworkMean(MetricBase[NetworkMeanResult]):
         tables["outcomes"] = data.select(unit.alias("unit_id"), F.expr(f"DATE '{_DAY}' AS date"), value.alias("value"))
         with open_experiment(config, data.sparkSession, given=tables) as experiment:
             card = score(experiment, config.start_date)
-            is_short = sum(self.arms.values()) > 1 - 1e-9 and not experiment.arms.are_all_assigned
+            is_short = sum(self.arms.values()) > 1 - 1e-9 and experiment.arms.share_assigned < 1
             absent = experiment.everyone.where(f"level = {len(self.arms)}").count() if is_short else 0
         found = {check["check"]: check["value"] for check in card.health}
         if missing_units := found["assignments.unlisted_units"] + absent:

@@ -75,7 +75,12 @@ class Features:
         exposable = {f"{name}, if connected": term * unit.full_shares[0] for name, term in (carriers | effects).items()}
         exposable |= {"second hop": unit.full_shares[1]} if len(unit.shares) > 1 else {}
         connected = exposable if unit.has_isolated else {}
-        self._traits = {**carriers, **linear, **pre, **connected, **bends, **effects}
+        if unit.outside is not None:
+            connected |= {f"{name}, by outsiders": term * unit.outside for name, term in carriers.items()}
+        # Unless far-reaching clusters stand out in this metric, their reach would only soak up draws.
+        reaches = [term * abs(unit.heed - 1).exceeds(0) for term in unit.reaches]
+        around = {f"surroundings {number}": term for number, term in enumerate([*unit.surroundings, *reaches])}
+        self._traits = {**carriers, **linear, **pre, **connected, **bends, **effects, **around}
         self._carriers = [*carriers, *effects]
         """The traits that carry the effect in the plain model."""
 
@@ -93,6 +98,7 @@ class Features:
             self.columns += [Column(alone, "linear"), Column(alone, "linear", arm), Column(exposed, "linear")]
         if sum(column.feature.trait != BASELINE for column in self.columns) > MAX_COLUMNS:
             raise Unavailable(f"the regression would have over {MAX_COLUMNS} columns; use fewer arms or covariates")
+        self.columns += [Column(Feature(trait), "linear") for trait in around]
         features = dict.fromkeys(column.feature for column in self.columns)
         self.places = {feature: place for place, feature in enumerate(features)}
         """Each feature's place in `observed` and `launched`. The first is the constant."""
@@ -124,9 +130,13 @@ class Features:
     def launched(self, arm: int) -> list[Term]:
         """The features if everyone had this arm."""
         full = self._unit.full_shares
-        return [
-            self._term(feature, lambda each: full[each.hop] if each.level == arm else None) for feature in self.places
-        ]
+
+        def share(exposure: Exposure) -> Term | None:
+            # How many outsiders a unit has is no draw, so the slope on it says only what such units are like.
+            is_of_outsiders = exposure.level == len(self._unit.chances) and not exposure.hop
+            return self._unit.outside if is_of_outsiders else full[exposure.hop] if exposure.level == arm else None
+
+        return [self._term(feature, share) for feature in self.places]
 
     def carriers(self) -> list[Term]:
         return [self._traits[trait] for trait in self._carriers]

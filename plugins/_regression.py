@@ -1,9 +1,10 @@
-"""The regression behind `amii_reg` and `amii_cal`, solved from per-cluster sums.
+"""The regression behind `amii_reg`, `amii_cal` and `exposure_reg`, solved from per-cluster sums.
 
-An arm's mean is the population's mean fit at launch, plus the interior's mean residual.
+An arm's mean is the population's mean fit at launch, plus the interior's mean residual. Both the fit and that mean
+weight each unit by its heed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,30 +30,42 @@ class _Solved:
 
 
 class Regression:
-    def __init__(self, unit: Unit, *, predicted: bool = False) -> None:
-        """With `predicted`, the exported predictions are among the regressors."""
-        self._unit, self._features = unit, Features(unit, predicted=predicted)
+    def __init__(self, unit: Unit, *, predicted: bool = False, interior: bool = True) -> None:
+        """With `predicted`, the exported predictions are regressors too. Without `interior`, the fit stands alone."""
+        self._unit, self._features, self._uses_interior = unit, Features(unit, predicted=predicted), interior
 
     def sums(self) -> dict[str, Request]:
-        unit, features = self._unit, self._features
-        row = [*features.observed(), unit.y / unit.scale]
+        unit, features, root = self._unit, self._features, self._unit.heed**0.5
+        row = [root * term for term in (*features.observed(), unit.y / unit.scale)]
+        of_interior: dict[str, Request] = {
+            "interior": Products([root * unit.interior], row),
+            "interior_scale": unit.heed * unit.interior * unit.scale,
+        }
         return {
             "gram": Products(row, row),
-            "interior": Products([unit.interior], row),
-            "interior_scale": unit.interior * unit.scale,
             "has_level": unit.baseline.exceeds(0),
-            "reached": Reach(features.carriers(), row, by_share=True),
+            "reached": Reach([root * term for term in features.carriers()], row, by_share=True),
             **{f"launch_{arm}": Products([unit.scale], features.launched(arm)) for arm in range(len(unit.chances))},
+            **(of_interior if self._uses_interior else {}),
             **bound_sums(unit),
         }
 
     def estimate(self, sums: Sums) -> Estimate:
-        solved = self._solve(sums)
-        target = _target(sums, solved)
+        solved, control = self._solve(sums), [0] * sums.arms
+        at_launch, alone = _mean_fits(sums, solved)
+        residual, pull = _interior_residual(sums, solved) if self._uses_interior else _no_residual(sums, solved)
+        # A lone unit's friends are in the control, so the control's residual is the one that bears on it.
+        if_alone = self._evaluate(sums, solved, alone + residual[:, control], pull[..., control])
+        estimate = bounded(self._evaluate(sums, solved, at_launch + residual, pull), sums)
+        return replace(estimate, alone=replace(if_alone, bounds=estimate.bounds))
+
+    def _evaluate(self, sums: Sums, solved: _Solved, target: Array, pull: Array) -> Estimate:
+        """Each mean is linear in [coefficients, -1]. `target` holds its factors, shaped (replicate, arm, column)."""
         means = np.einsum("rac,rc->ra", target, with_y(solved.fit.coefficients))
         slopes = target[0, :, :-1].T
-        pull = self._pull_of_fit(sums, solved, slopes) + _pull_of_interior(sums, solved)
-        return bounded(Estimate(means, alternatives=solved.fit.doubt @ slopes, pull=pull), sums)
+        return Estimate(
+            means, alternatives=solved.fit.doubt @ slopes, pull=pull + self._pull_of_fit(sums, solved, slopes)
+        )
 
     def _solve(self, sums: Sums) -> _Solved:
         features, gram = self._features, sums.by_group("gram")
@@ -80,24 +93,28 @@ class Regression:
         return np.asarray(pull)
 
 
-def _interior_scale(sums: Sums) -> float:
-    """The regression is in units of noise. This turns the interior's mean residual back into the metric's."""
-    return float(sums.population("interior_scale") / sums.population("interior")[0, 0])
-
-
-def _target(sums: Sums, solved: _Solved) -> Array:
-    """Each mean is linear in [coefficients, -1]. These are its factors, shaped (replicate, arm, column)."""
+def _mean_fits(sums: Sums, solved: _Solved) -> tuple[Array, Array]:
+    """The factors of the population's mean fit, shaped (arm, column): if all had the arm, and if each alone had it."""
     launched = np.stack([sums.population(f"launch_{arm}")[0] for arm in range(sums.arms)]) / sums.size
-    interior = sums["interior"][:, :, 0]
-    factors = -_interior_scale(sums) * interior / interior[..., :1]
-    factors[..., :-1] += launched
-    return np.asarray(np.einsum("raf,afc->rac", factors, solved.expand[: sums.arms], optimize=True))
+    expand = solved.expand[: sums.arms, :-1]
+    return np.einsum("af,afc->ac", launched, expand), np.einsum("f,afc->ac", launched[0], expand)
 
 
-def _pull_of_interior(sums: Sums, solved: _Solved) -> Array:
-    """A group's interior residuals would count towards whichever arm it drew."""
-    interior = sums.by_group("interior")[:, :, 0]
-    units, totals = interior[..., 0], np.einsum("glf,lf->gl", interior, solved.residual)
-    level_units = np.maximum(units.sum(axis=0), 1)
+def _interior_residual(sums: Sums, solved: _Solved) -> tuple[Array, Array]:
+    """The factors of each arm's mean residual among interior units, and the groups' pull on it."""
+    # The regression is in units of noise. This turns a residual back into the metric's.
+    scale = sums.population("interior_scale") / sums.population("interior")[0, 0]
+    by_arm = sums["interior"][:, :, 0]
+    factors = np.einsum("raf,afc->rac", -scale * by_arm / by_arm[..., :1], solved.expand[: sums.arms], optimize=True)
+
+    # A group's residuals would count towards whichever arm it drew.
+    by_group = sums.by_group("interior")[:, :, 0]
+    units, totals = by_group[..., 0], np.einsum("glf,lf->gl", by_group, solved.residual)
+    level_units = np.where(units.any(axis=0), units.sum(axis=0), 1)
     centred = (totals - units * totals.sum(axis=0) / level_units).sum(axis=1)
-    return np.asarray(_interior_scale(sums) * centred[:, None, None] * np.diag(1 / level_units)[:, : sums.arms])
+    return factors, scale * centred[:, None, None] * np.diag(1 / level_units)[:, : sums.arms]
+
+
+def _no_residual(sums: Sums, solved: _Solved) -> tuple[Array, Array]:
+    replicates = len(solved.fit.coefficients)
+    return np.zeros((replicates, sums.arms, 1)), np.zeros((replicates - 1, sums.levels, sums.arms))

@@ -70,8 +70,17 @@ def _verdict_of_clusters(grams: Array, training: Array, full: _Model, plain: _Mo
 
     gains = losses(plain) - losses(full)
     score = gains.sum() / max(float(np.linalg.norm(gains)), np.finfo(float).tiny)
-    for_full = float(special.expit(score * abs(score) / 2 - np.log(PLAIN_ODDS)))
+    evidence = score * abs(score) / 2 / _design_effect(grams, full)
+    for_full = float(special.expit(evidence - np.log(PLAIN_ODDS)))
     return [for_full, 1 - for_full]
+
+
+def _design_effect(grams: Array, model: _Model) -> float:
+    """How far the residuals within a group go together. Where they do, friends in other groups resemble them too,
+    and a held-out group is less of a fresh test."""
+    total = grams.sum(axis=0)
+    residual = with_y(_solve(total, *model))
+    return max(float(((grams[:, 0] @ residual) ** 2).sum() / max(residual @ total @ residual, np.finfo(float).tiny)), 1)
 
 
 def with_y(coefficients: Array) -> Array:

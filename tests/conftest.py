@@ -40,6 +40,8 @@ def spark(tmp_path_factory):
             "spark.sql.catalog.ice.type": "hadoop",
             "spark.sql.catalog.ice.warehouse": str(home / "iceberg"),
         }
+    if jars.SPARK == "3.5" and jars.present(*jars.DELTA):
+        settings |= DELTA_SETTINGS | {"spark.databricks.delta.snapshotPartitions": "1"}
     session = SparkSession.builder.master("local[2]").config(map=settings).enableHiveSupport().getOrCreate()
     yield session
     session.stop()
@@ -47,6 +49,10 @@ def spark(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def _with_delta(spark):
+    if jars.SPARK == "3.5":
+        # It cannot make a second session with other extensions.
+        need(jars.present(*jars.DELTA), "the Delta jars; run scripts/fetch-jars")
+        return spark._jsparkSession
     need(jars.present(*jars.DELTA, jars.ICEBERG), "the Delta and Iceberg jars; run scripts/fetch-jars")
     extension = spark._jvm.io.delta.sql.DeltaSparkSessionExtension()
     session = spark._jvm.SparkSession.builder().enableHiveSupport().withExtensions(extension).create()

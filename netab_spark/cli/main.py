@@ -17,6 +17,7 @@ MODULES = {
     "scoring": ("check", "scorecard", "reanalyze", "results", "report"),
     "preparing": ("schema", "init", "cluster", "assign", "train", "demo"),
     "studying": ("simulate", "power", "aa"),
+    "designing": ("design",),
 }
 
 

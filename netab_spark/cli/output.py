@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from netab_spark import markdown
-from netab_spark.results.findings import is_finding
+from netab_spark.results.findings import ASSUMES, is_finding
 
 Rows = Sequence[Mapping[str, Any]]
 
@@ -76,6 +76,7 @@ def emit_scorecard(rows: Rows, health: Rows, form: str, columns: Sequence[str]) 
 def _print_day(rows: Rows, health: Rows, *, as_markdown: bool) -> None:
     notes = list(dict.fromkeys(row["reason"] for row in rows if row["reason"]))
     shown = {"segment": len({row["segment"] for row in rows}) > 1, "note": bool(notes)}
+    shown["through friends"] = any(row["estimator"] == "exposure_reg" for row in rows)
     lines = [{name: cell for name, cell in _line(row, notes).items() if shown.get(name, True)} for row in rows]
     phase = f" (phase {rows[0]['phase']})" if rows[0]["phase"] > 1 else ""
     (print_markdown if as_markdown else print_table)(
@@ -84,6 +85,7 @@ def _print_day(rows: Rows, health: Rows, *, as_markdown: bool) -> None:
 
     primary = next((row["estimator"] for row in rows if row["verdict"]), None)
     remarks = [f"[{index}] {note}" for index, note in enumerate(notes, start=1)]
+    remarks += [ASSUMES[primary]] if primary in ASSUMES else []
     for row in (row for row in health if row["status"] != "pass"):
         remarks.append(f"{'finding' if is_finding(row, primary) else row['status']}: {row['check']}: {row['detail']}")
     for remark in remarks:
@@ -98,6 +100,7 @@ def _line(row: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
         "interval": "" if row["ci_lower"] is None else f"{number(row['ci_lower'])} to {number(row['ci_upper'])}",
         "lift": "" if row["rel_effect"] is None else f"{row['rel_effect']:+.1%}",
         "p": "" if row["p_value"] is None else f"{row['p_value']:.2g}",
+        "through friends": row["spillover_effect"],
         "verdict": row["verdict"],
         "note": row["reason"] and f"[{notes.index(row['reason']) + 1}]",
     }

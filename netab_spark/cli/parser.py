@@ -54,6 +54,17 @@ def make_parser() -> argparse.ArgumentParser:
     def force(sub: argparse.ArgumentParser) -> None:
         sub.add_argument("--force", action="store_true", help="replace the table if it exists")
 
+    def distributed(sub: argparse.ArgumentParser) -> None:
+        sub.add_argument(
+            "--local-edges", type=_count, help="the most edges that the driver clusters (default: 20,000,000)"
+        )
+        sub.add_argument("--jar", nargs="+", default=[], help="local GraphFrames jars")
+        sub.add_argument("--checkpoint-dir", help="default: inside the store")
+
+    def history(sub: argparse.ArgumentParser) -> None:
+        sub.add_argument("--sample", type=_share, help="use this share of the clusters (default: all, if they fit)")
+        sub.add_argument("--days", type=_count, help="days before the start to use (default: up to 14)")
+
     def study(sub: argparse.ArgumentParser, usual_reps: str = "1000") -> None:
         sub.add_argument("--reps", type=_count, help=f"how many assignments to draw (default: {usual_reps})")
         sub.add_argument("--estimators", nargs="+", metavar="NAME")
@@ -72,6 +83,7 @@ def make_parser() -> argparse.ArgumentParser:
         required = table in ("edges", "outcomes")
         sub.add_argument(f"--{table}", required=required, metavar="F", help="a path, or a table of the catalog")
     sub.add_argument("--start-date", type=_date, required=True)
+    sub.add_argument("--randomized-by", choices=("cluster", "unit"), help="default: by the tables")
 
     sub = command("check", "validate the config and the tables; write nothing")
     sub.add_argument("--date", type=_date, help="default: the last day that has outcomes")
@@ -82,12 +94,21 @@ def make_parser() -> argparse.ArgumentParser:
     sub.add_argument("--max-size", type=_count, help="the most units in a cluster (default: a tenth of all)")
     sub.add_argument("--seed", type=_seed, default=0)
     sub.add_argument("--refine", action=argparse.BooleanOptionalAction, help="move units to raise the interior share")
-    sub.add_argument("--local-edges", type=_count, help="the most edges that the driver clusters (default: 20,000,000)")
-    sub.add_argument("--jar", nargs="+", default=[], help="local GraphFrames jars")
-    sub.add_argument("--checkpoint-dir", help="default: inside the store")
+    distributed(sub)
     force(sub)
 
-    force(command("assign", "write tables.assignments from a salted hash of the cluster id"))
+    sub = command("design", "try several clusterings on the outcomes before the start, and recommend one")
+    sub.add_argument("--p", type=_share, help="the treatment's share (default: the config's chances)")
+    sub.add_argument("--reps", type=_count, default=100, help="how many assignments to draw for each (default: 100)")
+    sub.add_argument("--effect", type=_positive, help="the lift that you expect: 0.05 is 5%%")
+    sub.add_argument("--plot", metavar="FILE", help="an SVG file (default: beside the config)")
+    sub.add_argument("--write", action="store_true", help="write the recommended clusters to tables.clusters")
+    sub.add_argument("--seed", type=_seed, default=0)
+    history(sub)
+    distributed(sub)
+    force(sub)
+
+    force(command("assign", "write tables.assignments from a salted hash of each cluster's or unit's id"))
 
     sub = command("train", "fit the GNN and write tables.predictions")
     sub.add_argument("--date", type=_date, required=True)
@@ -101,6 +122,7 @@ def make_parser() -> argparse.ArgumentParser:
     sub.add_argument("--date", type=_date)
     sub.add_argument("--from", dest="first", type=_date, metavar="DATE", help="backfill from this day")
     sub.add_argument("--to", dest="last", type=_date, metavar="DATE", help="through this day")
+    sub.add_argument("--fresh", action="store_true", help="trust nothing in the store, and build it again")
 
     sub = command("reanalyze", "score and print; leave published results alone")
     sub.add_argument("--date", type=_date, required=True)
@@ -126,8 +148,7 @@ def make_parser() -> argparse.ArgumentParser:
     ):
         sub = command(name, about)
         sub.add_argument("--p", nargs="+", type=_share, help="treatment shares (default: 0.1 0.3 0.5)")
-        sub.add_argument("--sample", type=_share, help="use this share of the clusters (default: all, if they fit)")
-        sub.add_argument("--days", type=_count, help="days before the start to use (default: up to 14)")
+        history(sub)
         sub.add_argument(
             "--direct", type=_finite, default=0.0, help="plant this effect of a unit's own arm: 0.2 is 20%%"
         )
@@ -137,6 +158,9 @@ def make_parser() -> argparse.ArgumentParser:
             choices=("own", "mean"),
             default="own",
             help="of the unit's own value (default), or of the mean",
+        )
+        sub.add_argument(
+            "--shape", choices=("line", "threshold", "contagion", "two-hops"), default="line", help="of the spillover"
         )
         study(sub, "1000, or 100 with network.train")
         if name == "power":

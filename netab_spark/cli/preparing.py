@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+import logging
 from argparse import Namespace
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from netab_spark.cli.output import emit, emit_scorecard
 from netab_spark.config import json_schema
 from netab_spark.config.load import anchor, load_config
 from netab_spark.scorecard.jobs import open_experiment
+
+if TYPE_CHECKING:
+    from netab_spark.clustering.job import Options
+    from netab_spark.experiment import Experiment
+
+log = logging.getLogger(__name__)
 
 
 def schema(arguments: Namespace) -> None:
@@ -20,22 +28,33 @@ def init(arguments: Namespace) -> None:
     from netab_spark.init.job import TABLES, write_first_config
 
     given = {name: place for name in TABLES if (place := getattr(arguments, name))}
-    emit(write_first_config(Path(arguments.config), given, arguments.start_date), arguments.format)
+    emit(
+        write_first_config(Path(arguments.config), given, arguments.start_date, arguments.randomized_by),
+        arguments.format,
+    )
+
+
+def clustering_options(arguments: Namespace, experiment: Experiment) -> Options:
+    from netab_spark.clustering.job import Options
+
+    given = {
+        field.name: value for field in fields(Options) if (value := getattr(arguments, field.name, None)) is not None
+    }
+    folder = anchor(arguments.checkpoint_dir, Path.cwd()) if arguments.checkpoint_dir else experiment.store.folder
+    return replace(Options(**given), checkpoint_dir=folder)
 
 
 def cluster(arguments: Namespace) -> None:
-    from netab_spark.clustering.job import Options, write_clusters
+    from netab_spark.clustering.job import write_clusters
     from netab_spark.clustering.quality import quality
 
     config = load_config(arguments.config)
-    given = {field.name: value for field in fields(Options) if (value := getattr(arguments, field.name)) is not None}
     with open_experiment(config, writable=True) as experiment:
-        given["checkpoint_dir"] = (
-            anchor(arguments.checkpoint_dir, Path.cwd()) if arguments.checkpoint_dir else experiment.store.folder
-        )
-        write_clusters(experiment.tables, Options(**given), weight=config.network.edge_weight, force=arguments.force)
+        options = clustering_options(arguments, experiment)
+        write_clusters(experiment.tables, options, weight=config.network.edge_weight, force=arguments.force)
         experiment.tables.forget("clusters")
         summary = quality(experiment)
+    log.info("other clusters may give far narrower intervals; `netab design` compares them on your own outcomes")
     as_lines = [{"measure": name, "value": value} for name, value in summary.items()]
     emit(as_lines if arguments.format == "table" else [summary], arguments.format)
 

@@ -51,7 +51,7 @@ def scorecard(arguments: Namespace) -> int:
     first, last = (arguments.date, arguments.date) if arguments.date else ends
     if not 0 <= (last - first).days < MAX_DAYS:
         raise ConfigError(f"--to must be on or after --from, and within {MAX_DAYS} days of it")
-    batch = run_daily(find_configs(arguments.configs), days_between(first, last))
+    batch = run_daily(find_configs(arguments.configs), days_between(first, last), fresh=arguments.fresh)
     rows = [row for card in batch.published for row in card.rows]
     emit_scorecard(rows, [row for card in batch.published for row in card.health], arguments.format, SCORECARD.names)
     return 0 if not batch.errors else 2 if all(isinstance(error, NetabError) for error in batch.errors) else 1

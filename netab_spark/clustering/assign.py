@@ -82,7 +82,7 @@ def write_assignments(config: Config, tables: Tables, *, force: bool = False) ->
     target.check_writable(force=True)
     written = _phases_written(target, config) if config.phases and target.exists() and not force else 0
     target.check_writable(force=force or 0 < written < len(timeline))
-    members, _ = checked_members(tables["clusters"])
+    members, _ = checked_members(tables.eligible_units() if config.by_unit else tables["clusters"])
     sizes = members.groupBy("cluster_id").count()
     with closing(Store()) as store:
         start = timeline[max(written, 1) - 1]
@@ -96,6 +96,7 @@ def write_assignments(config: Config, tables: Tables, *, force: bool = False) ->
         if written:
             target.replace(_after_own_rows(Listed(target, config, start), rows, members), {})
         else:
+            rows = rows.withColumnRenamed("cluster_id", "unit_id") if config.by_unit else rows
             target.write(rows if config.phases else rows.drop("from_date"))
     return summary
 
@@ -110,7 +111,9 @@ def _phases_written(target: Source, config: Config) -> int:
 def _in_force(target: Source, config: Config, phase: Phase, members: DataFrame, store: Store) -> DataFrame:
     arms = get_arms(target, config, phase, members, store, slot="arms", made_from=None)
     if step := arms.undeclared_step(phase.last):
-        raise InputError(f"assignments: {step[1]:,} clusters change their arm on {step[0]}, which `phases` lacks")
+        raise InputError(
+            f"assignments: {step[1]:,} {config.randomized_by}s change their arm on {step[0]}, which `phases` lacks"
+        )
     return arms.frame.select("cluster_id", F.get(F.array(*map(F.lit, phase.arms)), F.col("level")).alias("arm"))
 
 

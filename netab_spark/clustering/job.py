@@ -46,10 +46,15 @@ class Options:
 
 def write_clusters(tables: Tables, options: Options, *, weight: str | None = None, force: bool = False) -> None:
     """`weight` is the column of edges that holds one. Clustering ignores direction."""
-    ties = Ties(weight)
-    target = tables["clusters"]
-    target.check_writable(force=force)
-    listed = None
+    tables["clusters"].check_writable(force=force)
+    with clustered(tables, options, weight=weight) as clusters:
+        tables["clusters"].write(clusters)
+
+
+@contextmanager
+def clustered(tables: Tables, options: Options, *, weight: str | None) -> Iterator[DataFrame]:
+    """`unit_id` and `cluster_id`, which can be read until the block ends."""
+    ties, listed = Ties(weight), None
     if "units" in tables:
         table = tables["units"].open()
         listed = table.frame.select(table.id("unit_id").alias("unit_id"))
@@ -78,7 +83,7 @@ def write_clusters(tables: Tables, options: Options, *, weight: str | None = Non
             labels = propagation.run(units, ties.neighbours(_whole_weights(edges) if weight else edges))
         if labels is None or options.refine:
             labels = _on_the_driver(units, edges, ties, labels, options, max_size)
-        target.write(_name_clusters(labels))
+        yield _name_clusters(labels)
 
 
 def _whole_weights(edges: DataFrame) -> DataFrame:

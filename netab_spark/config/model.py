@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import hashlib
 import re
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field, model_validator
 
@@ -22,8 +22,11 @@ from netab_spark.config.fields import (
 )
 from netab_spark.config.metrics import Metric, Series
 from netab_spark.config.phases import Phase, Step, check_arms, lay_out
-from netab_spark.config.tables import Expectation, Output, TableSpecs
+from netab_spark.config.tables import NO_CLUSTERS, Expectation, Output, TableSpecs
 from netab_spark.errors import ConfigError, suggest
+
+BY_UNIT = ("dim", "dim_reg", "exposure_reg")
+"""The default estimators of a test by unit."""
 
 
 class Training(Section):
@@ -88,9 +91,11 @@ class Config(Section):
     end_date: Date | None = None
     timezone: Zone = "UTC"
     """Turns timestamps into dates."""
+    randomized_by: Literal["cluster", "unit"] = "cluster"
+    """What drew an arm. A test by unit has no `tables.clusters`."""
     control: Name
     arms: Arms
-    """Each cluster's chance of each arm."""
+    """The chance of each arm."""
     phases: list[Step] = Field(default_factory=list, max_length=100)
     """The later steps of a ramp."""
     salt: Text | None = None
@@ -115,8 +120,20 @@ class Config(Section):
     defaults: Text | None = None
     """A YAML file of shared settings, which this file overrides."""
 
+    @classmethod
+    def _expand(cls, data: Any) -> Any:
+        if isinstance(data, dict) and data.get("randomized_by") == "unit" and isinstance(data.get("network", {}), dict):
+            return data | {"network": {"estimators": list(BY_UNIT), **data.get("network", {})}}
+        return data
+
     @model_validator(mode="after")
     def _consistent(self) -> Config:
+        if self.by_unit and self.tables.clusters:
+            raise ValueError(NO_CLUSTERS)
+        if self.by_unit and self.tables.current_edges:
+            raise ValueError("tables.current_edges: it shows whether clusters still fit, and a test by unit has none")
+        if self.by_unit and self.network.newcomers:
+            raise ValueError("network.newcomers: with `randomized_by: unit`, every listed unit is in the population")
         check_arms(self.arms, self.control, "arms")
         if self.end_date and not 0 <= (self.end_date - self.start_date).days < MAX_DAYS:
             raise ValueError(f"end_date: must be on or after start_date, and within {MAX_DAYS} days of it")
@@ -128,6 +145,10 @@ class Config(Section):
         if len(self.series) < sum(len(metric.series(name)) for name, metric in self.metrics.items()):
             raise ValueError("metrics: the names `<ratio>.numerator` and `<ratio>.denominator` belong to the ratio")
         return self
+
+    @property
+    def by_unit(self) -> bool:
+        return self.randomized_by == "unit"
 
     @property
     def timeline(self) -> list[Phase]:

@@ -16,6 +16,7 @@ TableName = Literal[
     "edges", "clusters", "assignments", "outcomes", "covariates", "predictions", "units", "triggers", "current_edges"
 ]
 PINS = ("version", "as_of", "tag", "branch")
+NO_CLUSTERS = "tables.clusters: a test with `randomized_by: unit` has no clusters; remove one of the two"
 
 
 class _Located(Section):
@@ -114,7 +115,7 @@ class TableSpecs(Section):
     covariates: TableSpec | None = None
     predictions: TableSpec | None = None
     units: TableSpec | None = None
-    """Units that `netab cluster` should include even if they have no edges."""
+    """Units to include even if they have no edges or, in a test by unit, no arm."""
     triggers: TableSpec | None = None
     """Who reached the feature, and when."""
     current_edges: TableSpec | None = None

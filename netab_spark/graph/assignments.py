@@ -22,6 +22,7 @@ from netab_spark.tables.sources.base import Source
 from netab_spark.tables.store.store import Store, Stored
 
 REVISION = 2
+MOST_SORTED = 250_000
 ALWAYS = "DATE '1900-01-01'"
 _ASSIGNED = "cluster_id IS NOT NULL AND level IS NOT NULL"
 _CONFLICTED = "cluster_id IS NOT NULL AND (level != highest OR two_arms > 0)"
@@ -35,7 +36,7 @@ class Listed:
         self.table, self.phase, self.config = source.open(), phase, config
         mapped = source.spec.columns
         by_unit = self.table.has("unit_id") and ("unit_id" in mapped or "cluster_id" not in mapped)
-        self.keys = ["unit_id" if by_unit else "cluster_id"]
+        self.keys = ["unit_id" if by_unit or config.by_unit else "cluster_id"]
         if config.network.newcomers and self.table.has("unit_id") and self.table.has("cluster_id"):
             self.keys = ["unit_id", "cluster_id"]
         self.arms = list(dict.fromkeys([*phase.arms, *(arm for each in config.timeline for arm in each.arms)]))
@@ -101,6 +102,7 @@ class Listed:
 class ClusterArms:
     stored: Stored
     arms: int
+    by_unit: bool = False
 
     @property
     def frame(self) -> DataFrame:
@@ -113,8 +115,8 @@ class ClusterArms:
         return int(self.stored.facts["evidence"]["clusters"])
 
     @property
-    def are_all_assigned(self) -> bool:
-        return bool(self.stored.facts["evidence"]["assigned"] == self.clusters)
+    def share_assigned(self) -> float:
+        return float(self.stored.facts["evidence"]["assigned"] / self.clusters)
 
     @property
     def checksum(self) -> int:
@@ -132,27 +134,32 @@ class ClusterArms:
 def get_arms(
     source: Source, config: Config, phase: Phase, members: DataFrame, store: Store, *, slot: str, made_from: str | None
 ) -> ClusterArms:
-    """`made_from` is the fingerprint of `members`."""
+    """`made_from` is the fingerprint of the table and of `members`."""
     settings = (REVISION, phase.start, phase.last, [list(each.arms) for each in (phase, *config.timeline)])
-    key = source.fingerprint and made_from and digest(source.fingerprint, made_from, settings, config.network.newcomers)
+    key = made_from and digest(made_from, settings, config.network.newcomers, config.by_unit)
     stored = store.get(slot, key)
     if stored is None:
         listed = Listed(source, config, phase)
-        stored = store.put(slot, key, numbered(listed.by_cluster(members)), lambda built: _facts(built, listed))
-    return ClusterArms(stored, len(phase.arms))
+        frame = numbered(listed.by_cluster(members), members.count() // MOST_SORTED + 1 if config.by_unit else 1)
+        stored = store.put(slot, key, frame, lambda built: _facts(built, listed))
+    return ClusterArms(stored, len(phase.arms), config.by_unit)
 
 
-def numbered(clusters: DataFrame) -> DataFrame:
-    """Adds `number`, from 0 in the text order of the ids."""
-    order = Window.orderBy(F.col("cluster_id").cast("string").asc_nulls_last())
-    return clusters.withColumn("number", F.row_number().over(order) - 1)
+def numbered(clusters: DataFrame, parts: int = 1) -> DataFrame:
+    """Adds `number`, from 0 in the text order of the ids. In several `parts`, no task sorts them all, and the
+    numbers have gaps."""
+    text = F.col("cluster_id").cast("string")
+    part = F.pmod(F.xxhash64(text), F.lit(parts)).cast("int") if parts > 1 else F.lit(0)
+    order = (Window.partitionBy(part) if parts > 1 else Window).orderBy(text.asc_nulls_last())
+    return clusters.withColumn("number", (F.row_number().over(order) - 1) * parts + part)
 
 
 def _facts(clusters: DataFrame, listed: Listed) -> dict[str, Any]:
+    conflicts = "unit_conflicts" if listed.config.by_unit else "conflicts"
     aggregates = {
         "clusters": "count(cluster_id)",
         "assigned": f"count_if({_ASSIGNED})",
-        "conflicts": f"count_if({_CONFLICTED})",
+        conflicts: f"count_if({_CONFLICTED})",
         "unlisted_units": f"sum(if({_ASSIGNED}, unlisted, 0))",
         **{name: f"sum(`{name}`)" for name in _SUMMED},
         "checksum": "bit_xor(if(cluster_id IS NULL, 0L, xxhash64(cluster_id, level)))",
@@ -161,7 +168,7 @@ def _facts(clusters: DataFrame, listed: Listed) -> dict[str, Any]:
     evidence = summarize(clusters, **{name: F.expr(sql) for name, sql in aggregates.items()})
     checksum, has_later = evidence.pop("checksum"), evidence.pop("later")
     explain = {
-        "conflicts": lambda: f"such as {examples(clusters.where(_CONFLICTED), F.col('cluster_id'))}",
+        conflicts: lambda: f"such as {examples(clusters.where(_CONFLICTED), F.col('cluster_id'))}",
         "unknown_arms": listed.unknown_arms,
     }
     enforce("assignments", evidence, explain)

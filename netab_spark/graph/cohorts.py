@@ -13,7 +13,7 @@ from netab_spark.graph.assignments import Listed, numbered
 from netab_spark.graph.exposure import Exposure, in_slots
 from netab_spark.graph.groups import group_count
 from netab_spark.tables.contracts.rules import Health, enforce
-from netab_spark.tables.fingerprint import digest
+from netab_spark.tables.fingerprint import Fingerprint, combined
 from netab_spark.tables.frames import examples, join_ids, same_id_type, summarize
 from netab_spark.tables.sources.base import Source
 from netab_spark.tables.store.running import resume
@@ -38,15 +38,14 @@ def triggered_units(
             rows = rows.unionByName(earlier)
         return rows.groupBy("unit_id").agg(F.sum("null_dates").alias("null_dates"))
 
-    def fingerprint(last: dt.date) -> str | None:
-        version = source.fingerprint_of_days(table, days, start, last)
-        return version and digest(version, start, config.timezone)
+    def fingerprint(last: dt.date) -> Fingerprint:
+        return combined(source.fingerprint_of_days(table, days, start, last), start, config.timezone)
 
     def matched(listed: DataFrame) -> int:
         return join_ids(listed, everyone.select("unit_id"), "unit_id", "semi").count()
 
     slot = f"experiments/{config.key}/triggers"
-    listed, _ = resume(store, slot, start, date, fingerprint, lambda first, earlier: between(first, date, earlier))
+    listed = resume(store, slot, start, date, fingerprint, lambda first, earlier: between(first, date, earlier)).frame
     found, so_far = summarize(listed, ids=F.count("*"), null_dates=F.sum("null_dates")), matched(listed)
     evidence = {"null_dates": found["null_dates"], "unknown_units": found["ids"] - so_far}
     # An early day of a backfill may come before anyone triggered.

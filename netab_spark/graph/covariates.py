@@ -18,6 +18,7 @@ from netab_spark.tables.frames import count_if, examples, index_in, join_ids, su
 from netab_spark.tables.reading.cells import not_finite
 from netab_spark.tables.reading.table import Table
 from netab_spark.tables.sources.find import Tables
+from netab_spark.tables.store.pins import fingerprint_of
 from netab_spark.tables.store.store import Store
 
 REVISION = 1
@@ -52,11 +53,8 @@ def get_covariates(config: Config, tables: Tables, profile: Profile, store: Stor
         return Covariates(population)
     source, settings = tables["covariates"], (REVISION, config.network.covariates, config.segments)
     slot = f"{profile.slot}/covariates-{digest(source.spec.identity, config.timezone, settings)}"
-    key = (
-        source.fingerprint
-        and profile.stored.fingerprint
-        and digest(slot, source.fingerprint, profile.stored.fingerprint)
-    )
+    made_from = [fingerprint_of(source, store), profile.stored.fingerprint]
+    key = digest(slot, made_from) if all(made_from) else None
     stored = store.get(slot, key)
     if stored is None:
         read = read_covariates(config, tables, population, store)

@@ -14,11 +14,11 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netab_spark.graph.assignments import ClusterArms
+from netab_spark.graph.neighbours import Neighbours
 from netab_spark.graph.profile import Profile
 from netab_spark.inference.terms import Array
 from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import to_arrow
-from netab_spark.tables.sources.base import Source
 from netab_spark.tables.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -48,7 +48,7 @@ def get_exposure(
     profile: Profile, arms: ClusterArms, groups: int, store: Store, slot: str, made_from: str | None
 ) -> Exposure:
     touches = sum(min(degree, arms.clusters) * units for degree, units in profile.degrees().items())
-    if arms.clusters <= MAX_SENT_CLUSTERS:
+    if arms.clusters <= MAX_SENT_CLUSTERS and not arms.by_unit:
         listed = store.arrow(f"{slot}/levels", made_from, lambda: to_arrow(arms.frame).sort_by("number"))
         numbers = F.broadcast(arms.frame.selectExpr("cluster_id", "number", "number AS home"))
         frame = profile.weighted.join(numbers, "cluster_id", "inner")
@@ -86,31 +86,15 @@ def _with_slots(profile: Profile, arms: ClusterArms, groups: int) -> DataFrame:
     return units.join(slots, "cluster_id", "inner")
 
 
-def get_second_hop(
-    profile: Profile, arms: ClusterArms, source: Source, store: Store, slot: str, made_from: str | None
-) -> DataFrame:
+def get_second_hop(neighbours: Neighbours, arms: ClusterArms, slot: str, made_from: str | None) -> DataFrame:
     """`unit_id`; `share2_<a>`, the neighbours' mean share of neighbours in arm a; and `lonely2`, the share of them
     who have no neighbours."""
-    key, names = made_from and digest(REVISION, made_from), [f"share2_{arm}" for arm in range(arms.arms)]
+    key, store = made_from and digest(REVISION, made_from), neighbours.store
     if stored := store.get(f"{slot}/second-hop", key):
         return stored.frame
     log.info("building the second hop")
-    shares = (F.expr(f"sum(if(level = {arm}, tie, 0)) / strength AS {name}") for arm, name in enumerate(names))
-    lonely = F.expr("double(max(degree) = 0) AS lonely2")
-    first_hop = store.cache(_touches(profile, arms.frame).groupBy("unit_id", "strength").agg(*shares, lonely))
-    frame = neighbour_means(first_hop, [*names, "lonely2"], profile, source)
+    shares = (F.expr(f"sum(if(level = {arm}, tie, 0)) / strength AS share1_{arm}") for arm in range(arms.arms))
+    first_hop = _touches(neighbours.profile, arms.frame).groupBy("unit_id", "strength", "degree").agg(*shares)
+    means = {f"share2_{arm}": f"share1_{arm}" for arm in range(arms.arms)} | {"lonely2": "double(degree = 0)"}
+    frame = neighbours.with_means(store.cache(first_hop), means).select("unit_id", *means)
     return store.put(f"{slot}/second-hop", key, frame, lambda _: {}).frame
-
-
-def neighbour_means(units: DataFrame, names: list[str], profile: Profile, source: Source) -> DataFrame:
-    """Of these columns, for the units that have a neighbour among `units`. Any other neighbour counts as 0."""
-    edges, aligned = profile.ties.read(source, units)
-    assert aligned is not None
-    totals = (
-        profile.ties.neighbours(edges)
-        .join(aligned.selectExpr("unit_id AS dst", *names), "dst", "inner")
-        .groupBy(F.col("src").alias("unit_id"))
-        .agg(*(F.expr(f"sum(weight * {name}) AS {name}") for name in names))
-    )
-    means = (f"{name} / strength AS {name}" for name in names)
-    return totals.join(aligned.select("unit_id", "strength"), "unit_id", "inner").selectExpr("unit_id", *means)

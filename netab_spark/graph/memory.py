@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from netab_spark.inference.unit import GRAPH_TRAITS
 from netab_spark.kernel.exposure import Units
 
 Array = NDArray[Any]
@@ -103,9 +104,21 @@ class MemoryGraph:
         columns["dangles"] = self.dangling > 0
         return Units(columns, self.cluster, self.cluster, with_own.indptr, with_own.indices, with_own.data)
 
+    @cached_property
+    def traits(self) -> dict[str, Array]:
+        """The GRAPH_TRAITS."""
+        reach = (np.bincount(self.cluster) + (1 / self.strength) @ self._touches)[self.cluster]
+        near = self.neighbour_mean(np.log1p(self.degree))
+        return dict(
+            zip(GRAPH_TRAITS, (near, self.neighbour_mean(near), reach, self.neighbour_mean(reach)), strict=True)
+        )
+
     def treated_share(self, treated: Array) -> Array:
         """`neighbour_mean` of something that each cluster has, such as its treatment."""
         return np.asarray(self._touches @ treated / self.strength)
 
     def neighbour_mean(self, values: Array) -> Array:
         return np.asarray(self.adjacency @ values / self.strength)
+
+    def one_hop_further(self, exposure: Array) -> Array:
+        return self.neighbour_mean(exposure)

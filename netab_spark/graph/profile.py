@@ -24,6 +24,7 @@ from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import BROADCAST_BYTES
 from netab_spark.tables.reading.table import Table
 from netab_spark.tables.sources.find import Tables
+from netab_spark.tables.store.pins import fingerprint_of
 from netab_spark.tables.store.store import Store, Stored
 
 log = logging.getLogger(__name__)
@@ -96,7 +97,7 @@ class Profile:
 
 def get_profile(tables: Tables, store: Store, ties: Ties = PLAIN) -> Profile:
     """The stored profile if its edges and clusters are unchanged; else a new one."""
-    inputs = {name: tables[name].fingerprint for name in ("edges", "clusters")}
+    inputs = {name: fingerprint_of(tables[name], store) for name in ("edges", "clusters")}
     options = [] if ties == PLAIN else [ties.weight, ties.influence]
     slot = "profiles/" + digest(*(tables[name].spec.identity for name in inputs), *options)
     key = digest(inputs, *options) if all(inputs.values()) else None
@@ -106,7 +107,7 @@ def get_profile(tables: Tables, store: Store, ties: Ties = PLAIN) -> Profile:
         members, evidence = checked_members(tables["clusters"])
         edges, units = ties.read(tables["edges"], members)
         assert units is not None
-        small = evidence["id_bytes"] + 32 * evidence["units"] <= BROADCAST_BYTES
+        small = not tables.by_unit and evidence["id_bytes"] + 32 * evidence["units"] <= BROADCAST_BYTES
         if ties == PLAIN:
             frame = unit_profile(edges, units, size=evidence["units"], broadcast=small)
         else:

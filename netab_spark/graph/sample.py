@@ -42,6 +42,10 @@ class SampledGraph(MemoryGraph):
     def _touches(self) -> sparse.csr_array:
         return self.adjacency
 
+    def one_hop_further(self, exposure: Array) -> Array:
+        """Roughly: each hop loses as much of a unit's distance from the mean as ties leave their clusters."""
+        return np.asarray(exposure.mean() + self.inside.mean() * (exposure - exposure.mean()))
+
 
 def sampled_units(profile: Profile, share: float) -> DataFrame:
     return sampled(profile.frame, share, key="cluster_id")

@@ -86,16 +86,24 @@ def summarize_hashes(hashed: DataFrame, keys: int) -> DataFrame:
 
 def difference(old: Sketch, new: Sketch) -> tuple[int, bool]:
     """The number of keys that were added, removed or changed, and whether that is exact."""
-    exact = all(bucket >= BUCKETS * TIERS for bucket in (*old, *new))
-    if not exact:
-        old, new = _folded(old), _folded(new)
-    differing = [bucket for bucket in old.keys() | new.keys() if old.get(bucket, 0) != new.get(bucket, 0)]
-    if exact:
-        return len(differing), True
-    by_tier = np.bincount(np.array(differing, dtype=int) // BUCKETS, minlength=TIERS)
+    buckets = list(differing(old, new))
+    if _is_exact(old, new):
+        return len(buckets), True
+    by_tier = np.bincount(np.array(buckets, dtype=int) // BUCKETS, minlength=TIERS)
     first = next((tier for tier in range(TIERS) if by_tier[tier] < 0.9 * BUCKETS), TIERS - 1)
     keys = sum(-BUCKETS * math.log1p(-min(count, BUCKETS - 1) / BUCKETS) for count in by_tier[first:])
     return round(keys * 8**first), False
+
+
+def differing(old: Sketch, new: Sketch) -> set[int]:
+    """The buckets."""
+    if not _is_exact(old, new):
+        old, new = _folded(old), _folded(new)
+    return {bucket for bucket in old.keys() | new.keys() if old.get(bucket, 0) != new.get(bucket, 0)}
+
+
+def _is_exact(old: Sketch, new: Sketch) -> bool:
+    return all(bucket >= BUCKETS * TIERS for bucket in (*old, *new))
 
 
 def _folded(sketch: Sketch) -> Sketch:

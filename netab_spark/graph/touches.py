@@ -17,7 +17,7 @@ def unit_profile(edges: DataFrame, units: DataFrame, *, size: int, broadcast: bo
 
     `size` is the number of units. With `broadcast`, the edges are shuffled once; without it, twice.
     """
-    lists = _neighbour_lists(edges)
+    lists = neighbour_lists(edges)
     exploded = "posexplode_outer(neighbours) AS (pos, neighbour)"
     if broadcast:
         theirs = F.broadcast(units.selectExpr("unit_id AS neighbour", "cluster_id"))
@@ -87,7 +87,7 @@ def _of_own_cluster(measure: str, zero: str) -> str:
     return f"aggregate(touches, {zero}, (total, t) -> total + if(t.cluster_id = cluster_id, t.{measure}, {zero}))"
 
 
-def _neighbour_lists(edges: DataFrame) -> DataFrame:
+def neighbour_lists(edges: DataFrame) -> DataFrame:
     """Each id's distinct neighbours. Removing repeats within a list is far cheaper than a hash table of pairs."""
     ends = edges.selectExpr("if(dst IS NULL, NULL, src) AS src", "if(src IS NULL, NULL, dst) AS dst")
     # Spark interprets the arguments of collect_list row by row, so they are worked out before the shuffle.

@@ -7,24 +7,31 @@ for the sample.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import optimize, sparse, special
 
-from netab_spark.inference.terms import Array, Term, column
+from netab_spark.inference.heed import HEED, Fitted, choose_heed
+from netab_spark.inference.sample import Sample
+from netab_spark.inference.terms import Array, Term, column, total
 from netab_spark.inference.unit import Unit, arm_flags
 
 SAMPLE = 50_000
 REFIT_DAY = 7
 GROWTHS = np.array([0.05, 0.17, 0.33, 0.5, 0.67, 0.83, 0.91])
 """Candidates for the share of a typical unit's noise that is proportional to its level."""
+MOST_FOR_YES_OR_NO = 0.17
+"""Its noise stops growing halfway to the ceiling, which the many units near 0 do not show."""
 LEAST_GAIN = 0.1
 """Noise is taken to grow with the level if that cuts the log of the variance by this much."""
 PENALTY = 3.0
 MAX_STEPS = 50
+
+_NEAR_PRE = column("near_pre") / column("k_typical_pre")
+_NEAR_LOG_PRE = _NEAR_PRE.at_least(0).log1p() - (-_NEAR_PRE).at_least(0).log1p()
 
 Parameters = dict[str, float]
 
@@ -36,54 +43,82 @@ def fitting_day(day: int) -> int:
 
 def _predictors(unit: Unit) -> list[Term]:
     """Degree and pre-experiment value are held to the sample's range, outside which a square runs away."""
-    logs = [unit.degree.log1p().at_most(column("k_top_log_degree"))]
-    flags = [unit.inside, unit.interior]
+    logs = [unit.degree.log1p().at_most(column("k_top_log_degree")), unit.surroundings[0]]
+    flags = [unit.inside, unit.interior, unit.degree.exceeds(0)]
     if unit.pre is not None:
         flags.append(abs(unit.pre).exceeds(0))
         logs.append((abs(unit.pre).at_most(column("k_top_pre")) / column("k_typical_pre")).log1p())
-    return [*logs, *(each * each for each in logs), *flags, *unit.covariates]
+    # A mean over many neighbours says more than one over few.
+    by_degree = [logs[0] * each for each in (*unit.surroundings[:2], unit.reaches[1])]
+    around = [*unit.surroundings[1:], *unit.reaches, *by_degree]
+    return [*logs, *(each * each for each in logs), *flags, *unit.covariates, *around]
 
 
 @lru_cache(maxsize=8)
 def formulas(unit: Unit) -> dict[str, Term]:
-    """The columns behind `unit.baseline`, `unit.scale` and `unit.prediction`."""
-    index = column("k_intercept")
-    for number, predictor in enumerate(_predictors(unit)):
-        index += column(f"k_slope{number}") * predictor
+    """The columns behind `unit.baseline`, `unit.scale`, `unit.heed` and `unit.prediction`."""
+    index = total([column(f"k_slope{number}") * each for number, each in enumerate(_predictors(unit))])
+    index = (index + column("k_intercept")).at_least(column("k_lowest")).at_most(column("k_highest"))
     has_level, growth, level = column("k_has_level"), column("k_growth"), column("relative_level")
     return {
-        "relative_level": index.at_least(column("k_lowest")).at_most(column("k_highest")).exp(),
+        "relative_level": column("k_ceiling") / (1 + (-index).exp()),
         "baseline": has_level * level + (1 - has_level) * (0 if unit.pre is None else unit.pre),
         "scale": 1 + growth * (level - 1),
-        "f_own": sum((flag * each for flag, each in zip(arm_flags(unit), unit.predictions, strict=True)), Term.of(0)),
+        "heed": HEED,
+        "near_log_pre": _NEAR_LOG_PRE,
+        "f_own": total([flag * each for flag, each in zip(arm_flags(unit), unit.predictions, strict=True)]),
     }
 
 
-def fit_baseline(unit: Unit, sample: Mapping[str, Array], cell: Array) -> Parameters:
-    """The parameters of `formulas`. Units with the same `cell` are in one group of clusters and one arm."""
-    pre = np.abs(sample["pre"]) if unit.pre is not None else np.zeros(1)
-    ranges = {
-        "k_top_log_degree": float(np.log1p(sample["degree"].max(initial=0))),
+def fit_baselines(
+    unit: Unit, sample: Sample, parts: Sequence[Mapping[str, Array]], *, has_edge: bool = False
+) -> list[Parameters]:
+    """The parameters of `formulas` for each part of one metric, from its `y`, `pre` and `near_pre`.
+
+    A ratio's parts get the same heed, or their noises would no longer cancel. With an edge, the distance from it
+    comes last, and a regression uses that in place of the first part.
+    """
+    fits = [_fit(unit, sample, {**sample.columns, **part}) for part in parts]
+    heed = choose_heed(sample, [series for _, series in fits[has_edge:]])
+    # Rounded, so that the order in which Spark returned the sample does not make stored sums look stale.
+    return [{name: float(np.float32(value)) for name, value in (own | heed).items()} for own, _ in fits]
+
+
+def _fit(unit: Unit, sample: Sample, known: Mapping[str, Any]) -> tuple[Parameters, Fitted | None]:
+    ranges, y = _ranges(known), known["y"]
+    known = {**known, **ranges}
+    known["near_log_pre"] = _NEAR_LOG_PRE.evaluate(known) if "pre" in known else None
+    x = np.stack([predictor.evaluate(known) for predictor in _predictors(unit)])
+    fitted = ranges | {f"k_slope{number}": 0.0 for number in range(len(x))}
+    fitted |= dict.fromkeys(("k_intercept", "k_lowest", "k_highest", "k_growth", "k_has_level"), 0.0) | {
+        "k_ceiling": 2.0
+    }
+    if not (y.any() and np.isfinite(y).all() and np.isfinite(x).all()):
+        return fitted, None
+
+    y, cells = y / np.abs(y).max(), _Cells(sample.cell)
+    slopes, mean = _logistic_slopes(x, np.abs(y), cells), min(np.abs(y).mean(), 1 - 1e-9)
+    index, centre = slopes @ x, special.logit(mean)
+    ends = centre - index.max() - 1, centre - index.min() + 1
+    intercept = optimize.brentq(lambda shift: special.expit(index + shift).mean() - mean, *ends, xtol=1e-9)
+    index += intercept
+    level = special.expit(index) / mean
+    growth = min(_noise_growth(level, y, cells), MOST_FOR_YES_OR_NO if np.isin(y, (0, 1)).all() else 1)
+    fitted |= {f"k_slope{number}": slope for number, slope in enumerate(slopes)}
+    fitted |= {"k_intercept": intercept, "k_lowest": index.min(), "k_highest": index.max(), "k_growth": growth}
+    fitted["k_ceiling"] = 1 / mean
+    fitted["k_has_level"] = float(growth > 0 or (slopes.any() and y.min() >= 0))
+    scale = 1 + growth * (level - 1)
+    return fitted, Fitted(y / scale, level / scale, known.get("pre", 0) / scale)
+
+
+def _ranges(known: Mapping[str, Any]) -> Parameters:
+    pre = np.abs(known.get("pre", np.zeros(1)))
+    return {
+        "k_top_log_degree": float(np.log1p(known["degree"].max(initial=0))),
         "k_top_pre": min(float(pre.max(initial=0)), 1e30),
         "k_typical_pre": float(np.median(pre[pre > 0]).clip(1e-30, 1e30)) if (pre > 0).any() else 1.0,
     }
-    known: dict[str, Any] = {**sample, **ranges}
-    x = np.stack([predictor.evaluate(known) for predictor in _predictors(unit)])
-    slopes, index, growth = np.zeros(len(x)), np.zeros(1), 0.0
-    y = sample["y"]
-    if y.any() and np.isfinite(y).all() and np.isfinite(x).all():
-        y, cells = y / np.abs(y).max(), _Cells(cell)
-        slopes = _poisson_slopes(x, np.abs(y), cells)
-        index = slopes @ x
-    intercept = -float(index.max() + np.log(np.exp(index - index.max()).mean()))
-    if slopes.any():
-        growth = _noise_growth(np.exp(index + intercept), y, cells)
-    ends = {"k_lowest": float(index.min()) + intercept, "k_highest": float(index.max()) + intercept}
-    numbered = {f"k_slope{number}": float(slope) for number, slope in enumerate(slopes)}
-    has_level = growth > 0 or (slopes.any() and y.min() >= 0)
-    fitted = ranges | ends | numbered | {"k_intercept": intercept, "k_growth": growth, "k_has_level": has_level}
-    # Rounded, so that the order in which Spark returned the sample does not make stored sums look stale.
-    return {name: float(np.float32(value)) for name, value in fitted.items()}
 
 
 class _Cells:
@@ -94,30 +129,36 @@ class _Cells:
     def totals(self, values: Array) -> Array:
         return np.asarray(self._member @ values)
 
+    def means(self, weighted: Array, weights: Array) -> Array:
+        """For each unit, those of its cell's columns."""
+        return np.asarray((self.totals(weighted) / np.maximum(self.totals(weights), 1e-300)[:, None])[self._cell])
+
     def spread(self, y: Array, level: Array) -> Array:
         """Each cell's total of y, shared among its units in proportion to their level."""
         return np.asarray(level * (self.totals(y) / np.maximum(self.totals(level), 1e-300))[self._cell])
 
 
-def _poisson_slopes(x: Array, y: Array, cells: _Cells) -> Array:
-    """A Poisson regression in which each cell has its own intercept, so that no slope absorbs the treatment."""
+def _logistic_slopes(x: Array, y: Array, cells: _Cells) -> Array:
+    """For a y from 0 to 1. Far below 1, as skewed counts are, this is a Poisson regression.
+
+    Each cell has its own intercept, so that no slope absorbs the treatment, or the noise between clusters, which the
+    intervals must see.
+    """
     spread = x.std(axis=1)
     standardize = np.where(spread > 1e-9, 1 / np.maximum(spread, 1e-9), 0.0)
     z = np.ascontiguousarray((x.T - x.mean(axis=1)) * standardize)
-    y = y / y.mean()
-    penalty = PENALTY * max(float(y.var()), 1e-6)
-    cell_totals = np.maximum(cells.totals(y), 1e-300)[:, None]
-    slopes, index = np.zeros(len(x)), np.zeros(len(y))
+    penalty = PENALTY * max(float(y.var() / y.mean()), 1e-6 * y.mean())
+    slopes, index = np.zeros(len(x)), special.logit(cells.spread(y, np.ones(len(y))).clip(1e-9 * y.mean(), 1 - 1e-9))
     for _ in range(MAX_STEPS):
-        fitted = cells.spread(y, np.exp(index - index.max()))
-        weighted = z * fitted[:, None]
-        by_cell = cells.totals(weighted)
-        information = weighted.T @ z - (by_cell / cell_totals).T @ by_cell + penalty * np.eye(len(x))
-        step = np.linalg.solve(information, (y - fitted) @ z - penalty * slopes)
-        move = z @ step
-        # Newton's method overshoots on an exponential, so no unit's log level may move by more than 2 at once.
+        fitted = special.expit(index)
+        weights = fitted * (1 - fitted) + 1e-9 * y.mean()
+        within = z - cells.means(z * weights[:, None], weights)
+        information = (within * weights[:, None]).T @ within + penalty * np.eye(len(x))
+        step = np.linalg.solve(information, (y - fitted) @ within - penalty * slopes)
+        move, own = within @ step, cells.means((y - fitted)[:, None], weights)[:, 0]
+        # Newton's method overshoots on an exponential, so no unit's index may move far at once.
         damping = 2 / max(float(np.abs(move).max()), 2)
-        slopes, index = slopes + damping * step, index + damping * move
+        slopes, index = slopes + damping * step, index + damping * (move + own.clip(-2, 2))
         if np.abs(move).max() < 1e-3:
             break
     return np.asarray(slopes * standardize)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from netab_spark.inference.estimator import Estimate, Estimator, Unavailable
 from netab_spark.inference.intervals import Contrast, Noise
 from netab_spark.inference.sums import Source, Sums
 from netab_spark.inference.terms import Array, Products, Request, as_products, reads_predictions
-from netab_spark.inference.unit import Unit
+from netab_spark.inference.unit import Design, Unit
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +28,7 @@ DOMINANT = 0.9
 MANY = 5
 USELESS = 5
 """For a metric that is never negative, a margin of this many times the larger mean says nothing."""
+NO_INTERIOR = "each unit drew its own arm, so only those with no friends are interior; use exposure_reg"
 REMEDY = "cap the metric, run for longer, or give the smaller arm more clusters"
 
 
@@ -66,6 +69,10 @@ class Comparison:
     control_mean: float | None = None
     contrast: Contrast | None = None
     reason: str | None = None
+    alone_mean: float | None = None
+    """The arm's mean if a unit alone had it."""
+    spillover: Contrast | None = None
+    """The arm's mean against that."""
 
     @property
     def effect(self) -> float | None:
@@ -80,6 +87,20 @@ def make_plan(estimator: Estimator, unit: Unit) -> Plan:
         return Plan(estimator, requests, tuple(as_products(request)[0] for request in requests.values()))
     except Exception as error:
         return Plan(estimator, failure=_reason(error))
+
+
+def make_plans(estimators: Mapping[str, Estimator], design: Design, unit: Unit) -> dict[str, Plan]:
+    return {
+        name: Plan(each, failure=NO_INTERIOR)
+        if design.has_no_interior and each.units == "interior"
+        else make_plan(each, unit)
+        for name, each in estimators.items()
+    }
+
+
+def primary_of(plans: Mapping[str, Plan]) -> str:
+    """That of highest rank, among those that the design allows."""
+    return max(plans, key=lambda name: (plans[name].failure != NO_INTERIOR, plans[name].estimator.rank))
 
 
 def compare(
@@ -126,11 +147,13 @@ def _run(plan: Plan, source: Source, arms: int) -> Estimate:
 
 def _bounded(estimate: Estimate) -> Estimate:
     means = np.concatenate([estimate.means[:1].clip(*estimate.bounds), estimate.means[1:]])
-    return replace(estimate, means=means, anchor=estimate.anchor and _bounded(estimate.anchor))
+    anchor, alone = (each and _bounded(each) for each in (estimate.anchor, estimate.alone))
+    return replace(estimate, means=means, anchor=anchor, alone=alone)
 
 
 def _plus(estimate: Estimate, amount: float) -> Estimate:
-    return replace(estimate, means=estimate.means + amount, anchor=estimate.anchor and _plus(estimate.anchor, amount))
+    anchor = estimate.anchor and _plus(estimate.anchor, amount)
+    return replace(estimate, means=estimate.means + amount, anchor=anchor, alone=None)
 
 
 def _ratio(top: Estimate, bottom: Estimate) -> Estimate:
@@ -150,7 +173,7 @@ def _ratio(top: Estimate, bottom: Estimate) -> Estimate:
         ratio = replace(ratio, alternatives=top.alternatives * by_top + bottom.alternatives * by_bottom)
     if top.anchor is not None and bottom.anchor is not None:
         ratio = replace(ratio, anchor=_ratio(top.anchor, bottom.anchor))
-    return ratio
+    return replace(ratio, alone=_ratio(top.alone, bottom.alone) if top.alone and bottom.alone else None)
 
 
 def _noises(estimate: Estimate, arm: int, units: Array, both: tuple[Count, Count]) -> list[Noise]:
@@ -189,8 +212,11 @@ def _compare_arm(
             reasons.append(f"arm {arms[side]!r} " + (not_finite if used[side].units else f"has no {kind}units"))
     arm_mean, control_mean = means
 
-    def result(reason: str | None, contrast: Contrast | None = None) -> Comparison:
-        return Comparison(used[arm], used[0], arm_mean, control_mean, contrast, reason)
+    alone_mean = float(estimate.alone.means[0, arm]) if estimate.alone and not reasons else math.nan
+
+    def result(reason: str | None) -> Comparison:
+        alone = alone_mean if math.isfinite(alone_mean) else None
+        return Comparison(used[arm], used[0], arm_mean, control_mean, reason=reason, alone_mean=alone)
 
     if arm_mean is None or control_mean is None:
         return result("; ".join(reasons))
@@ -213,4 +239,20 @@ def _compare_arm(
         return result(f"no interval: one cluster supplies {widest.largest_share:.0%} of the variance; {REMEDY}")
     if estimate.bounds[0] == 0 and widest.margin(0.05) > USELESS * larger_mean:
         return result(f"no interval: its margin would be over {USELESS} times the mean; {REMEDY}")
-    return result(None, Contrast(arm_mean, control_mean, tuple(noises)))
+    found = replace(result(None), contrast=Contrast(arm_mean, control_mean, tuple(noises)))
+    if estimate.alone is None or found.alone_mean is None:
+        return found
+    noises = _noises(_against(estimate, estimate.alone, arm), arm, units, (used[arm], used[0]))
+    is_sound = all(ROUNDING * larger_mean < each.std_error < math.inf for each in noises)
+    return replace(found, spillover=Contrast(arm_mean, alone_mean, tuple(noises)) if is_sound else None)
+
+
+def _against(estimate: Estimate, other: Estimate, arm: int) -> Estimate:
+    """With the other's mean for this arm in the control's place."""
+
+    def paired(name: str) -> Any:
+        own, theirs = getattr(estimate, name), getattr(other, name)
+        return None if own is None or theirs is None else np.concatenate([theirs[..., [arm]], own[..., 1:]], axis=-1)
+
+    arrays = ("means", "deviations", "influence", "pull", "alternatives")
+    return Estimate(**{name: paired(name) for name in arrays}, chances=estimate.chances)

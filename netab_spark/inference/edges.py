@@ -5,8 +5,9 @@ So a regression is given a metric's distance from the *edge* that most units are
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -27,6 +28,12 @@ class Edge:
         gap = (top - bottom * self.at) * self.sign
         noise = abs(top) * ROUNDING
         return gap * (abs(gap).exceeds(noise) if isinstance(gap, Term) else abs(gap) > noise)
+
+    def of_parts(self, parts: Sequence[Mapping[str, Any]], drawn: Any) -> dict[str, Any]:
+        """The distance's columns. `drawn` is the share of a unit's neighbours that are in the population."""
+        one = {name: drawn if name == "near_pre" else 1.0 for name in parts[0]}
+        top, bottom = parts[0], parts[1] if len(parts) > 1 else one
+        return {name: None if top[name] is None else self.distance(top[name], bottom[name]) for name in top}
 
     def restore(self, mean: float) -> float:
         return self.at + self.sign * mean

@@ -42,6 +42,8 @@ class Estimate:
     and for the anchor's noise."""
     alternatives: Array | None = None
     """Like `deviations`, but row k stands for the same other model whatever the metric. A ratio's parts share it."""
+    alone: Estimate | None = None
+    """Each arm's mean if a unit alone had it, among friends in the control. It fills the spillover columns."""
 
 
 class Estimator(ABC):

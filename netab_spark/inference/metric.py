@@ -9,6 +9,7 @@ import numpy as np
 
 from netab_spark.inference.compare import UNITS, Comparison, Counts, Plan, compare
 from netab_spark.inference.edges import Edge
+from netab_spark.inference.intervals import Contrast
 from netab_spark.inference.sums import Source
 from netab_spark.inference.terms import Array, Largest, Products, column
 from netab_spark.inference.verdicts import Rare
@@ -55,7 +56,7 @@ class MetricSums:
         # A ratio is constant if it lies on its edge.
         ends = _ends(self._from_edge()[0])[[arm, 0]]
         is_constant = not ends.any() if len(self.parts) > 1 else np.ptp(ends) == 0
-        return replace(found, contrast=None, reason=SAME_FOR_ALL) if is_constant else found
+        return replace(found, contrast=None, spillover=None, reason=SAME_FOR_ALL) if is_constant else found
 
     def rare(self, counts: Counts, arm: int) -> Rare | None:
         """The metric as a count of events, if it lies on one side of its edge."""
@@ -86,6 +87,11 @@ def _ends(source: Source) -> Array:
 
 
 def _restored(found: Comparison, edge: Edge) -> Comparison:
-    arm, control = (None if mean is None else edge.restore(mean) for mean in (found.arm_mean, found.control_mean))
-    contrast = found.contrast and replace(found.contrast, arm_mean=arm or 0.0, control_mean=control or 0.0)
-    return replace(found, arm_mean=arm, control_mean=control, contrast=contrast)
+    means = (found.arm_mean, found.control_mean, found.alone_mean)
+    arm, control, alone = (None if mean is None else edge.restore(mean) for mean in means)
+
+    def moved(contrast: Contrast | None, against: float | None) -> Contrast | None:
+        return contrast and replace(contrast, arm_mean=arm or 0.0, control_mean=against or 0.0)
+
+    found = replace(found, arm_mean=arm, control_mean=control, alone_mean=alone)
+    return replace(found, contrast=moved(found.contrast, control), spillover=moved(found.spillover, alone))

@@ -9,7 +9,7 @@ import numpy as np
 from netab_spark.inference.estimator import Estimate, Estimator, Unavailable
 from netab_spark.inference.probes import level_chances
 from netab_spark.inference.sums import Sums
-from netab_spark.inference.terms import ONE, Array, Products, Reach, Request, Term
+from netab_spark.inference.terms import ONE, Array, Products, Reach, Request, Term, column
 from netab_spark.inference.unit import Unit, arm_flags
 
 FEWEST_UNITS = 100
@@ -40,7 +40,7 @@ class MissedEffect(Estimator):
         effect = unit.predictions[self._arm] - unit.predictions[0]
         carriers = [ONE, unit.baseline / unit.scale, effect / unit.scale]
         own = [flag - chance for flag, chance in zip(flags, unit.chances, strict=True)]
-        shares = [unit.shares[0][arm] - connected * chance for arm, chance in enumerate(unit.chances)]
+        shares = [unit.shares[0][arm] - column("drawn") * chance for arm, chance in enumerate(unit.chances)]
         tested = [each * exposure[self._arm] for exposure in (own, shares) for each in carriers]
         others = [exposure[arm] for exposure in (own, shares) for arm in range(1, len(own)) if arm != self._arm]
         prediction = unit.prediction + (1 - sum(flags)) * unit.predictions[0]

@@ -58,7 +58,3 @@ def _instance(plugin: object) -> Estimator:
     if plugin.units not in ("arm", "clean", "interior", "population"):
         raise TypeError(f"units must be arm, clean, interior or population, not {plugin.units!r}")
     return plugin()
-
-
-def primary_of(estimators: dict[str, Estimator]) -> str:
-    return max(estimators, key=lambda name: estimators[name].rank)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -127,8 +128,31 @@ def changes_daily(term: Term) -> bool:
     return any(name == "y" or name.startswith(("f_", "so_far_")) for name in term.columns)
 
 
-def depends_on_metric(term: Term) -> bool:
-    return reads_predictions(term) or not term.columns.isdisjoint({"y", "pre", "baseline", "scale"})
+class Scope(IntEnum):
+    """Which series have the same value of a term."""
+
+    ALL = 0
+    SAME_HEED = 1
+    ONE = 2
+
+
+def scope_of(term: Term) -> Scope:
+    if reads_predictions(term) or not term.columns.isdisjoint({"y", "pre", "near_log_pre", "baseline", "scale"}):
+        return Scope.ONE
+    return Scope.SAME_HEED if "heed" in term.columns else Scope.ALL
+
+
+def needs_fit(term: Term) -> bool:
+    """Whether it needs the baseline's parameters, or the surroundings that they are fitted to."""
+    return any(
+        name in ("baseline", "scale", "heed", "reach") or name.startswith(("near_", "far_")) for name in term.columns
+    )
+
+
+def total(terms: Sequence[Term]) -> Term:
+    """As a tree, since a long chain would overflow the stack."""
+    half = len(terms) // 2
+    return total(terms[:half]) + total(terms[half:]) if half else terms[0]
 
 
 ONE = Term.of(1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from netab_spark.inference.terms import Term, column
+from netab_spark.inference.terms import ONE, Term, column
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +20,9 @@ class Design:
     covariates: int
     degree_quartiles: tuple[float, ...]
     has_isolated: bool = False
+    has_outsiders: bool = False
+    has_no_interior: bool = False
+    """Whether each unit drew its own arm, so that only those with no friends are interior."""
 
     @property
     def levels(self) -> int:
@@ -70,9 +73,27 @@ class Unit:
     """Whether some unit has no neighbours."""
     full_shares: tuple[Term, ...] = ()
     """For each hop, an arm's share if everyone had it. Units with no neighbours keep it below 1."""
+    surroundings: tuple[Term, ...] = ()
+    """What its neighbours were like before the start."""
+    reaches: tuple[Term, ...] = ()
+    """The logs of its cluster's reach, and of its neighbours' mean of that."""
+    heed: Term = ONE
+    """A weight, 1 on average, that is lower near far-reaching clusters if that makes this metric quieter."""
+    outside: Term | None = None
+    """The share of its neighbours that are outside the population, if any unit has such."""
 
 
 PLAIN_COLUMNS = ("arm", "degree", "c", "interior", "clean", "weight", "relative_weight", "clean_in_cluster", "inside")
+
+
+GRAPH_TRAITS = ("near_log_degree", "far_log_degree", "reach", "near_reach")
+"""Its neighbours' mean log degree, and their mean of that; its cluster's reach, and its neighbours' mean of that.
+A cluster's *reach* is its size, plus its share of each unit's neighbours."""
+
+
+def _surroundings(design: Design, *, has_pre: bool) -> tuple[Term, ...]:
+    others = [f"near_x_{index}" for index in range(design.covariates)] + ["near_log_pre"] * has_pre
+    return tuple(map(column, [*GRAPH_TRAITS[:2], *others]))
 
 
 def describe_unit(design: Design, *, has_pre: bool) -> Unit:
@@ -91,6 +112,10 @@ def describe_unit(design: Design, *, has_pre: bool) -> Unit:
         chances=design.chances,
         degree_quartiles=design.degree_quartiles,
         has_isolated=design.has_isolated,
+        surroundings=_surroundings(design, has_pre=has_pre),
+        reaches=tuple(column(name).log1p() for name in GRAPH_TRAITS[2:]),
+        heed=column("heed"),
+        outside=column("outside") if design.has_outsiders else None,
         **{name: column(name) for name in PLAIN_COLUMNS},
     )
 

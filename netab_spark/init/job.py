@@ -17,7 +17,7 @@ from pyspark.sql import SparkSession
 
 from netab_spark.config.fields import MAX_ARMS
 from netab_spark.config.load import anchor, load_config
-from netab_spark.config.tables import TableSpec
+from netab_spark.config.tables import NO_CLUSTERS, TableSpec
 from netab_spark.errors import ConfigError, InputError
 from netab_spark.init import guess
 from netab_spark.spark.guest import own_session
@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 TABLES = ("edges", "clusters", "assignments", "outcomes")
 PRE_DAYS = 7
 HALVES = {"control": 0.5, "treatment": 0.5}
-WRITTEN_BY = {"clusters": "cluster", "assignments": "assign"}
+WRITTEN_BY = {"clusters": "`netab design --write` or `netab cluster`", "assignments": "`netab assign`"}
 
 
 @dataclass(frozen=True)
@@ -43,25 +43,33 @@ class Setting:
     """Given for a guess."""
 
 
-def write_first_config(path: Path, given: Mapping[str, str], start: dt.date) -> list[dict[str, str]]:
+def write_first_config(
+    path: Path, given: Mapping[str, str], start: dt.date, randomized_by: str | None = None
+) -> list[dict[str, str]]:
     """Returns the guesses."""
     if os.path.lexists(path):
         raise ConfigError(f"{path} exists already; `netab init` replaces no file")
+    if randomized_by == "unit" and "clusters" in given:
+        raise ConfigError(NO_CLUSTERS)
     places = {name: _place(text) for name, text in given.items()}
     head = {"experiment": path.stem, "start_date": start}
     draft = head | {"control": "control", "arms": HALVES, "tables": places, "metrics": {"any": {"column": "any"}}}
     with own_session(get_session(load_config(draft), one_job=True), "UTC") as spark, spark_errors():
-        settings = [Setting((key,), value) for key, value in head.items()] + _look(spark, places, path, start)
+        settings = [Setting((key,), value) for key, value in head.items()] + _look(
+            spark, places, path, start, randomized_by
+        )
     text = _as_yaml(settings)
-    load_config(yaml.safe_load(text))
+    config = load_config(yaml.safe_load(text))
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("x", encoding="utf-8") as file:
             file.write(text)
     except OSError as error:
         raise ConfigError(f"cannot write {path}: {error.strerror}") from None
-    following = "cluster" if "clusters" not in given else "power" if "assignments" not in given else "check"
-    log.info("wrote %s. Check the guesses in it; next, run: netab %s %s", path, following, shlex.quote(str(path)))
+    following, name = "check" if "assignments" in given else "power", shlex.quote(str(path))
+    if "clusters" not in given and not config.by_unit:
+        following, name = "design", f"{name} --write (or, with no outcomes before the start, netab cluster {name})"
+    log.info("wrote %s. Check the guesses in it; next, run: netab %s %s", path, following, name)
     return [{"key": ".".join(each.key), "guess": _inline(each.value), "why": each.why} for each in settings if each.why]
 
 
@@ -70,7 +78,9 @@ def _place(text: str) -> dict[str, str]:
     return {"table": text} if is_table else {"path": anchor(text, Path.cwd())}
 
 
-def _look(spark: SparkSession, places: Mapping[str, dict[str, str]], path: Path, start: dt.date) -> list[Setting]:
+def _look(
+    spark: SparkSession, places: Mapping[str, dict[str, str]], path: Path, start: dt.date, randomized_by: str | None
+) -> list[Setting]:
     specs = {name: _mapped(spark, name, TableSpec.model_validate(place)) for name, place in places.items()}
     sources = {name: find_source(spark, name, spec) for name, spec in specs.items()}
     tables = {name: source.open() for name, source in sources.items()}
@@ -79,9 +89,13 @@ def _look(spark: SparkSession, places: Mapping[str, dict[str, str]], path: Path,
     first, last = days.extent(outcomes, before=start)
     pre_days = min((start - first).days, PRE_DAYS) if first and last == start - dt.timedelta(1) else 0
     metrics = guess.metrics(outcomes, [outcomes.own_name("unit_id"), days.field[0]])
+    lists_units = "assignments" in tables and tables["assignments"].has("unit_id") and "clusters" not in tables
+    by_unit = randomized_by == "unit" if randomized_by else lists_units
+    why = "" if randomized_by else "the assignments list units, and no clusters were given"
     return [
+        *([Setting(("randomized_by",), "unit", why)] if by_unit else []),
         *_arms(tables.get("assignments")),
-        *(_table(name, specs.get(name), path) for name in TABLES),
+        *(_table(name, specs.get(name), path) for name in TABLES if not (by_unit and name == "clusters")),
         *(Setting(("metrics", name), metric, _about(metric)) for name, metric in metrics.items()),
         Setting(("network", "enabled"), True),
         Setting(("network", "pre_days"), pre_days, "days of outcomes before the start, which narrow the intervals"),
@@ -102,7 +116,7 @@ def _mapped(spark: SparkSession, name: str, spec: TableSpec) -> TableSpec:
 
 def _arms(assignments: Table | None) -> list[Setting]:
     if assignments is None:
-        return [Setting(("control",), "control"), Setting(("arms",), HALVES, "each cluster's chance of each arm")]
+        return [Setting(("control",), "control"), Setting(("arms",), HALVES, "the chance of each arm")]
     counted = assignments.frame.groupBy(assignments.text("arm")).count().limit(MAX_ARMS + 2).collect()
     control, chances = guess.arms({arm: count for arm, count in counted if arm is not None})
     return [
@@ -113,7 +127,7 @@ def _arms(assignments: Table | None) -> list[Setting]:
 
 def _table(name: str, spec: TableSpec | None, config: Path) -> Setting:
     if spec is None:
-        return Setting(("tables", name), f"{config.stem}-{name}.parquet", f"`netab {WRITTEN_BY[name]}` will write this")
+        return Setting(("tables", name), f"{config.stem}-{name}.parquet", f"{WRITTEN_BY[name]} will write this")
     value: dict[str, Any] = spec.model_dump(exclude_defaults=True)
     if str(spec.path).startswith("file://"):
         value["path"] = os.path.relpath(spec.place, config.absolute().parent)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache, partial
+from itertools import product
 
 import numpy as np
 
-from netab_spark.inference.terms import Array, Term, column
+from netab_spark.inference.terms import Array, column
+from netab_spark.kernel.values import Meaning
 
 
 @dataclass(frozen=True)
@@ -44,14 +48,15 @@ class Arms:
     levels: int
 
 
-def expose(arms: Arms, level: Array, unit: Array, theirs: Array, weights: Array) -> dict[str, Term | Array]:
+def expose(arms: Arms, level: Array, unit: Array, theirs: Array, weights: Array) -> dict[str, Meaning]:
     """The columns that depend on the arms. `level` is each unit's; `unit`, `theirs` and `weights` give each touch's
     unit, level and weight."""
     count, size = len(arms.chances), len(level)
-    by_level = np.bincount(theirs * size + unit, weights, (count + 1) * size).reshape(count + 1, size)
+    places = theirs * size + unit
+    by_level = np.bincount(places, weights, (count + 1) * size).reshape(count + 1, size)
     unspoilt = (np.bincount(unit, theirs != level[unit], size) == 0) & (level < count)
     clean, c, chance = column("clean"), column("c"), column("chance")
-    columns: dict[str, Term | Array] = {
+    columns: dict[str, Meaning] = {
         "arm": level * 1.0,
         "chance": np.append(arms.chances, 1.0)[level],
         "full1": column("degree").exceeds(0),
@@ -62,8 +67,18 @@ def expose(arms: Arms, level: Array, unit: Array, theirs: Array, weights: Array)
         "weight": clean * chance ** (-c * clean),
         "relative_weight": clean * chance ** ((column("deepest") - c) * clean),
     }
+    columns["ties"] = partial(by_level.sum, axis=0)
+    columns["drawn"] = column("ties") / column("strength")
+    columns["outside"] = column("dangles") * (1 - column("drawn"))
+
+    @cache
+    def powers(power: int) -> Array:
+        return np.bincount(places, math.prod([weights] * power), (count + 1) * size).reshape(count + 1, size)
+
     for arm in range(count):
         columns |= {f"ties_{arm}": by_level[arm], f"share1_{arm}": column(f"ties_{arm}") / column("strength")}
+    for power, own in product((2, 3), range(count + 1)):
+        columns[f"ties{power}_{own}"] = partial(lambda power, own: powers(power)[own], power, own)
     for hop in (1, 2):
         first, *others = (column(f"share{hop}_{arm}") for arm in range(count))
         columns[f"share{hop}_{count}"] = column(f"full{hop}") - sum(others, first)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netab_spark.inference.heed import STRENGTH
 from netab_spark.inference.sums import Source
-from netab_spark.inference.terms import Array, Products, Term
+from netab_spark.inference.terms import Array, Products, Scope, Term
 from netab_spark.kernel.exposure import Arms, Units
 from netab_spark.kernel.layer import Layer
 from netab_spark.kernel.ledger import Kind, Ledger, Table
@@ -46,12 +47,19 @@ class Job:
     def cells(self) -> int:
         return self.segments * self.groups * self.arms.levels
 
+    def _owner(self, table: Table, series: int) -> int:
+        if table.scope == Scope.SAME_HEED:
+            heeds = [each.get(STRENGTH) for each in self.series]
+            return heeds.index(heeds[series])
+        return series if table.scope == Scope.ONE else 0
+
     @property
     def _tables(self) -> dict[tuple[Table, int], slice]:
-        """Those that all series share are listed under series 0."""
-        ledger, count = self.ledger, len(self.series)
+        """One that several series share is listed under the first of them."""
+        ledger, every = self.ledger, range(len(self.series) or 1)
         tables = sorted(ledger.sheets, key=lambda table: table.daily)
-        keys = [(table, series) for table in tables for series in range(count if table.of_series else 1)]
+        tables = [table for table in tables if self.series or table.scope == Scope.ALL]
+        keys = [(table, series) for table in tables for series in every if self._owner(table, series) == series]
         ends = accumulate(self.cells * ledger.widths[table] for table, _ in keys)
         return {key: slice(end - self.cells * ledger.widths[key[0]], end) for key, end in zip(keys, ends, strict=True)}
 
@@ -99,7 +107,7 @@ class Job:
         tables: Mapping[Table, Array] = {
             table: vector[place].reshape(self.segments, self.groups * self.arms.levels, -1)[segment]
             for (table, own), place in self._tables.items()
-            if own == series or not table.of_series
+            if own == self._owner(table, series)
         }
 
         @cache

@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 
+from netab_spark.inference.heed import STRENGTH
 from netab_spark.inference.terms import ONE, Array, column
 from netab_spark.kernel.exposure import Arms, Units, expose
 from netab_spark.kernel.ledger import Kind, Sheet
@@ -48,6 +49,7 @@ class Layer:
             **defined,
         }
         self._values = Values(self._size, columns, cache(lambda name: np.asarray(units.columns[name][rows], float)))
+        self._heeded: dict[object, Values] = {}
         self._flags = self._values.stack(tuple(UNIT_SETS.values()))
         peers = units.cluster[rows] * (self._segment[-1] + 1) + self._segment
         for place, name in enumerate(UNIT_SETS):
@@ -63,7 +65,10 @@ class Layer:
         return np.array([np.bincount(self._segment, flag, segments) for flag in self._flags])
 
     def with_series(self, defined: Definitions) -> Values:
-        return Values(self._size, defined, self._values)
+        """Series with the same heed share the terms that depend on nothing else of theirs."""
+        of_heed = {name: meaning for name, meaning in defined.items() if "heed" in name}
+        heeded = self._heeded.setdefault(defined.get(STRENGTH), Values(self._size, of_heed, self._values))
+        return Values(self._size, {name: defined[name] for name in defined.keys() - of_heed.keys()}, heeded)
 
     def sum(self, kind: Kind, sheets: Sequence[Sheet], values: Values) -> tuple[Array, Array]:
         """Some cells, and a row of sums for each."""

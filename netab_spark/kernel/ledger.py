@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netab_spark.inference.terms import ONE, Array, Largest, Products, Reach, Term, changes_daily, depends_on_metric
+from netab_spark.inference.terms import ONE, Array, Largest, Products, Reach, Scope, Term, changes_daily, scope_of
 
 FEW = 3
 """So few products are no matrix of their own. They join the plain sums."""
@@ -27,8 +27,8 @@ class Table(NamedTuple):
     """A row for each cell, and its sheets side by side."""
 
     kind: Kind
-    of_series: bool
-    """Whether each series has one of its own."""
+    scope: Scope
+    """Which series share one."""
     daily: bool
     """Whether it changes from day to day. The others can be stored."""
 
@@ -95,12 +95,12 @@ def _parts(block: Products) -> Iterator[_Part]:
         # What varies less goes on the right, so that the two halves of a symmetric block are one sheet.
         if right != (ONE,) and (left == (ONE,) or right_varies > left_varies):
             left, right, entries = right, left, entries.T
-        of_series, daily = map(any, zip(left_varies, right_varies, strict=True))
-        yield _Part(Table(kind, of_series, daily), Sheet(left, right, by_share), entries)
+        scope, daily = max(left_varies[0], right_varies[0]), left_varies[1] or right_varies[1]
+        yield _Part(Table(kind, scope, daily), Sheet(left, right, by_share), entries)
 
 
-def _sorts(terms: tuple[Term, ...]) -> list[tuple[tuple[bool, bool], list[int]]]:
-    places: dict[tuple[bool, bool], list[int]] = {}
+def _sorts(terms: tuple[Term, ...]) -> list[tuple[tuple[Scope, bool], list[int]]]:
+    places: dict[tuple[Scope, bool], list[int]] = {}
     for place, term in enumerate(terms):
-        places.setdefault((depends_on_metric(term), changes_daily(term)), []).append(place)
+        places.setdefault((scope_of(term), changes_daily(term)), []).append(place)
     return list(places.items())

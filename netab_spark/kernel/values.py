@@ -9,8 +9,9 @@ import numpy as np
 
 from netab_spark.inference.terms import Array, Term
 
-Definitions = Mapping[str, Term | Array | float]
-"""What columns stand for. A term may use the other columns."""
+Meaning = Term | Array | float | Callable[[], Array]
+"""What a column stands for. A term may use the other columns, and a function is called if it is needed."""
+Definitions = Mapping[str, Meaning]
 
 
 class Values:
@@ -30,7 +31,7 @@ class Values:
         if name not in self._defined:
             return self._below[name] if isinstance(self._below, Values) else self._below(name)
         meaning = self._defined[name]
-        return self.of(meaning) if isinstance(meaning, Term) else meaning
+        return self.of(meaning) if isinstance(meaning, Term) else meaning() if callable(meaning) else meaning
 
     def of(self, term: Term) -> Any:
         """An array, or one number for all units."""

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netab_spark.config.metrics import Series
+from netab_spark.tables.fingerprint import Fingerprint, doubt_about
 from netab_spark.tables.frames import examples
 from netab_spark.tables.reading.cells import not_finite
 from netab_spark.tables.reading.sql import with_sql
@@ -25,9 +26,10 @@ class OutcomeTable:
         self.table = source.open({part.column for _, part in series if part.column}, since, (start, timezone))
         self.days = source.days(self.table, timezone)
         self.fingerprint = cache(self._fingerprint)
+        self.doubt_about = cache(partial(doubt_about, spark=source.spark))
 
-    def _fingerprint(self, first: dt.date, last: dt.date) -> str | None:
-        """Of the rows of these days; None if metadata cannot tell."""
+    def _fingerprint(self, first: dt.date, last: dt.date) -> Fingerprint:
+        """Of the rows of these days."""
         return self.source.fingerprint_of_days(self.table, self.days, first, last)
 
     @cached_property

@@ -12,7 +12,7 @@ from netab_spark.config.metrics import Series
 from netab_spark.config.model import Config
 from netab_spark.inference.baseline import fitting_day
 from netab_spark.outcomes.cells import OutcomeTable
-from netab_spark.tables.fingerprint import digest, is_volatile
+from netab_spark.tables.fingerprint import Fingerprint, Unsure, digest
 from netab_spark.tables.sources.base import Source
 
 COUNTS = ("rows", "blank_cells", "null_dates")
@@ -51,19 +51,22 @@ class OutcomeRows:
         return list(self.config.series.items())
 
     @cached_property
-    def definition(self) -> str | None:
-        """Of the sums, which come before any cap; None if their SQL may give another answer on the same rows."""
-        if any(is_volatile(part.expression) or is_volatile(part.where) for _, part in self.series):
-            return None
+    def definition(self) -> str:
+        """Of the sums, which come before any cap."""
         series = [part.model_dump(exclude={"cap"}) for _, part in self.series]
         return digest(REVISION, series, self.config.timezone, self.first, self.pre_days, self.first_scored)
+
+    @cached_property
+    def doubts(self) -> list[Unsure | None]:
+        """Whether each piece of its SQL may give another answer on the same rows."""
+        return [self.outcomes.doubt_about(sql) for _, part in self.series for sql in (part.expression, part.where)]
 
     def fitting_date(self, date: dt.date) -> dt.date:
         """The last whose outcomes the baselines of this date are fitted to."""
         return self.first_scored + dt.timedelta(fitting_day((date - self.first_scored).days + 1) - 1)
 
-    def fingerprint(self, last: dt.date) -> str | None:
-        """Of the rows through a date; None if metadata cannot tell."""
+    def fingerprint(self, last: dt.date) -> Fingerprint:
+        """Of the rows through a date."""
         return self.outcomes.fingerprint(self.first, last)
 
     def values(self, last: dt.date) -> DataFrame:

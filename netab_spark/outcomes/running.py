@@ -3,20 +3,31 @@
 from __future__ import annotations
 
 import datetime as dt
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
 from netab_spark.config.metrics import Percentile, Series
+from netab_spark.dates import days_between
+from netab_spark.outcomes.audit import day_to_audit
 from netab_spark.outcomes.presence import packing, recent_days
 from netab_spark.outcomes.rows import OutcomeRows
-from netab_spark.tables.fingerprint import digest
+from netab_spark.tables.fingerprint import Fingerprint, Unsure, combined, digest
 from netab_spark.tables.frames import same_id_type
 from netab_spark.tables.store.running import resume
 from netab_spark.tables.store.store import Store
+
+log = logging.getLogger(__name__)
+
+
+class Audit(NamedTuple):
+    day: dt.date
+    agreed: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +37,10 @@ class SumsTable:
     frame: DataFrame
     first: dt.date
     resumed_from: dt.date | None = None
+    why_not_resumed: str | None = None
+    audit: Audit | None = None
+    day_rows: list[Row] | None = None
+    """Those of the frame, if they have been fetched."""
 
     @cached_property
     def units(self) -> DataFrame:
@@ -33,8 +48,12 @@ class SumsTable:
 
     @cached_property
     def days(self) -> dict[dt.date, Row]:
-        """A day's sums count the rows in which a series is not 0, and its `checksum` is 0 if every row has a copy."""
-        return {self.first + dt.timedelta(row.day): row for row in self.frame.where("day >= 0").collect()}
+        """A day's sums count the rows in which a series is not 0, and its `checksum` is 0 if every row has a copy.
+
+        Its `content` changes with any row.
+        """
+        rows = self.day_rows or self.frame.where("day >= 0").collect()
+        return {self.first + dt.timedelta(row.day): row for row in rows}
 
 
 @dataclass(frozen=True)
@@ -87,15 +106,22 @@ class Summing:
         sums |= packing(self._counted_days(rows))
         sums["rows"] = f"bigint(of_day OR coalesce({is_scored}, false))"
         sums["null_dates"] = "bigint(day IS NULL)"
-        checksum = f"if(of_day, xxhash64(unit_id, {', '.join(f'v{at}' for at in places)}), 0L)"
+        checksum = f"if(of_day, xxhash64(string(unit_id), {', '.join(f'v{at}' for at in places)}), 0L)"
+        sums["content"] = f"pmod({checksum}, {2**31})"
         return {name: ("sum", sql) for name, sql in sums.items()} | {"checksum": ("bit_xor", checksum)}
 
+    def _values(self, first: dt.date, last: dt.date) -> DataFrame:
+        return self._outcomes.values([(name, part) for part, name in self._series.items()], self._first, first, last)
+
     def _add(self, first: dt.date, last: dt.date, earlier: DataFrame | None = None) -> DataFrame:
-        values = self._outcomes.values([(name, part) for part, name in self._series.items()], self._first, first, last)
-        rows = values.selectExpr("*", "explode(array(false, true)) AS of_day").selectExpr(
-            "if(of_day, NULL, unit_id) AS unit_id",
-            "if(of_day, coalesce(day, -1), NULL) AS day",
-            *(f"{sql} AS {name}" for (_, sql), name in self._names.items()),
+        rows = (
+            self._values(first, last)
+            .selectExpr("*", "explode(array(false, true)) AS of_day")
+            .selectExpr(
+                "if(of_day, NULL, unit_id) AS unit_id",
+                "if(of_day, coalesce(day, -1), NULL) AS day",
+                *(f"{sql} AS {name}" for (_, sql), name in self._names.items()),
+            )
         )
         if earlier is not None:
             rows, earlier = same_id_type(rows, earlier, "unit_id")
@@ -103,8 +129,7 @@ class Summing:
         totals = [F.expr(f"{aggregate}({name}) AS {name}") for (aggregate, _), name in self._names.items()]
         return rows.groupBy("unit_id", "day").agg(*totals)
 
-    def _split(self, frame: DataFrame, resumed_from: dt.date | None) -> dict[OutcomeRows, Sums]:
-        table = SumsTable(frame, self._first, resumed_from)
+    def _split(self, table: SumsTable) -> dict[OutcomeRows, Sums]:
         return {
             rows: Sums(table, {name: self._names[term] for name, term in terms.items()}, self._counted_days(rows))
             for rows, terms in self._terms.items()
@@ -114,21 +139,40 @@ class Summing:
         """Stored sums are neither used nor changed."""
         frame = self._add(self._first, self._date)
         is_read_again = any(isinstance(part.cap, Percentile) for rows in self._members for _, part in rows.series)
-        return self._split(store.cache(frame) if is_read_again else frame, None)
+        return self._split(SumsTable(store.cache(frame) if is_read_again else frame, self._first))
 
     def running(self, store: Store, slot: str) -> dict[OutcomeRows, Sums]:
-        """Stored or cached."""
+        """Stored or cached. What comes from the store is audited."""
+
+        def resumed(*, trust: bool) -> SumsTable:
+            found = resume(store, slot, self._first, self._date, self._fingerprint, self._extend, trust=trust)
+            return SumsTable(found.frame, self._first, found.after, found.why_not)
+
+        table = resumed(trust=True)
+        if table.resumed_from is None:
+            return self._split(table)
+        day = day_to_audit(store, slot, days_between(self._first, table.resumed_from))
+        if self._agrees(day, table):
+            return self._split(replace(table, audit=Audit(day, agreed=True), day_rows=list(table.days.values())))
+        log.warning("the outcomes of %s are not those that were stored, so all days are summed again", day)
+        why = f"the audit found {day} changed"
+        return self._split(replace(resumed(trust=False), why_not_resumed=why, audit=Audit(day, agreed=False)))
+
+    def _fingerprint(self, last: dt.date) -> Fingerprint:
+        if not self._outcomes.keeps_days_apart:
+            return Unsure("the table does not keep its days apart")
+        doubts = [doubt for rows in self._members for doubt in rows.doubts if doubt is not None]
         definitions = list(dict.fromkeys(rows.definition for rows in self._members))
-        can_resume = all(definitions) and self._outcomes.keeps_days_apart
+        return doubts[0] if doubts else combined(definitions, self._outcomes.fingerprint(self._first, last))
 
-        def fingerprint(last: dt.date) -> str | None:
-            version = self._outcomes.fingerprint(self._first, last) if can_resume else None
-            return version and digest(definitions, version)
+    def _extend(self, first: dt.date, earlier: DataFrame | None) -> DataFrame:
+        return self._add(first, self._date, earlier)
 
-        def extend(first: dt.date, earlier: DataFrame | None) -> DataFrame:
-            return self._add(first, self._date, earlier)
-
-        return self._split(*resume(store, slot, self._first, self._date, fingerprint, extend))
+    def _agrees(self, day: dt.date, table: SumsTable) -> bool:
+        compared = dict.fromkeys(terms[name] for terms in self._terms.values() for name in ("rows", "content"))
+        rows = self._values(day, day).where("day IS NOT NULL").selectExpr("*", "true AS of_day")
+        found = rows.selectExpr(*(f"coalesce(sum({sql}), 0)" for _, sql in compared)).collect()[0]
+        return list(found) == [table.days[day][self._names[term]] if day in table.days else 0 for term in compared]
 
 
 def _uncapped(part: Series) -> Series:

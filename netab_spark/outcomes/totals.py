@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 
 from netab_spark.config.metrics import Percentile
 from netab_spark.dates import days_between
+from netab_spark.graph.surroundings import Before
 from netab_spark.inference.terms import Term, column
 from netab_spark.outcomes.rows import COUNTS, OutcomeRows
 from netab_spark.outcomes.running import Summing, Sums
@@ -59,6 +60,23 @@ class Totals:
             for date, row in self.sums.table.days.items()
             if date >= self.rows.first
         }
+
+    def content(self, last: dt.date) -> str:
+        """Changes whenever the totals through this date do. It comes from the rows, and not from metadata."""
+        return digest(self.rows.definition, self._hashes(last), [part.cap for _, part in self.rows.series], last)
+
+    def _hashes(self, last: dt.date) -> list[tuple[dt.date, int]]:
+        name, days = self.sums.columns["content"], self.sums.table.days
+        return [(day, days[day][name]) for day in sorted(days) if self.rows.first <= day <= last]
+
+    @property
+    def before(self) -> Before | None:
+        rows, last = self.rows, self.rows.config.start_date - dt.timedelta(1)
+        if not rows.pre_days:
+            return None
+        frame = self.frame.select("unit_id", *(f"pre{i}" for i in range(len(rows.series))))
+        definition = digest([part for _, part in rows.series], rows.config.timezone, rows.first, last)
+        return Before(frame, definition, digest(self._hashes(last)))
 
     def check(self, evidence: Mapping[str, int], matched_rows: int, not_finite: Sequence[int]) -> list[Health]:
         """Judge the outcomes by their contract. `not_finite` lists the series whose sum is NaN."""
@@ -113,12 +131,6 @@ def finished(rows: OutcomeRows, date: dt.date, population: DataFrame, sums: Sums
         totals = [sums.columns[f"{prefix}{index}"] for index in percentiles]
         caps[prefix] = fixed | _percentile_caps(members, totals, percentiles)
     return Totals(rows, date, sums, caps["y"], caps["pre"])
-
-
-def totals_fingerprint(rows: OutcomeRows, date: dt.date) -> str | None:
-    """Changes whenever the totals through this date could; None if metadata cannot tell."""
-    fingerprint = rows.definition and rows.fingerprint(date)
-    return fingerprint and digest(rows.definition, fingerprint, [part.cap for _, part in rows.series], date)
 
 
 def _percentile_caps(sums: DataFrame, totals: Sequence[str], percentiles: Mapping[int, float]) -> dict[int, float]:

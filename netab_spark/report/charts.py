@@ -38,24 +38,28 @@ STYLE: Any = {
 class Chart:
     title: str
     caption: str
-    uri: str = ""
+    svg: bytes = b""
+
+    @property
+    def uri(self) -> str:
+        return "data:image/svg+xml;base64," + base64.b64encode(self.svg).decode()
 
 
 @contextmanager
-def _drawing(chart: Chart) -> Iterator[Any]:
+def drawing(chart: Chart, size: tuple[float, float] = (5, 2.6)) -> Iterator[Any]:
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         # The browser draws the text, so a glyph that matplotlib's own font lacks does not matter.
         warnings.filterwarnings("ignore", "Glyph")
-        figure = Figure(figsize=(5, 2.6), layout="constrained")
+        figure = Figure(figsize=size, layout="constrained")
         yield figure.subplots()
         buffer = io.BytesIO()
         figure.savefig(buffer, format="svg", metadata={"Date": None})
-    chart.uri = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+    chart.svg = buffer.getvalue()
 
 
 def forest(rows: Sequence[Row]) -> Chart:
     chart = Chart("The estimators", "Each one's effect and single-look interval. The starred one gives the verdict.")
-    with _drawing(chart) as axes:
+    with drawing(chart) as axes:
         for place, row in enumerate(rows):
             colour = BLUE if row["is_primary"] else GREY
             if row["ci_lower"] is not None:
@@ -75,7 +79,7 @@ def over_days(rows: Sequence[Row], steps: Sequence[dt.date]) -> Chart:
     since = "each step of the ramp, which a dashed line marks" if steps else "the start"
     chart = Chart("The effect over days", f"Totals since {since}. The pale band stays valid if you look every day.")
     first, last = rows[0]["date"], rows[-1]["date"]
-    with _drawing(chart) as axes:
+    with drawing(chart) as axes:
         for _, in_phase in groupby(rows, key=lambda row: row["phase"]):
             _draw_phase(axes, list(in_phase), first)
         for step in steps:
@@ -97,12 +101,32 @@ def _draw_phase(axes: Any, rows: Sequence[Row], origin: dt.date) -> None:
     axes.plot(days, values("effect"), "o-", color=BLUE, markersize=4)
 
 
+def against_share(row: Row, points: Sequence[Sequence[Sequence[float]]]) -> Chart:
+    """`points` are those of the control's units and of the arm's: a share, a residual and its standard error."""
+    chart = Chart(
+        "Against the share of treated friends",
+        "The lines join the fitted means with none and with all treated. Each point is a band of units, "
+        "adjusted for how they differ. A launch goes from the dashed line's left end to the other's right end.",
+    )
+    slope, starts = row["spillover_effect"], (row["control_mean"], row["arm_mean"] - row["spillover_effect"])
+    with drawing(chart) as axes:
+        for name, start, own, colour, style in zip(
+            (row["control"], row["arm"]), starts, points, (GREY, BLUE), ("--", "-"), strict=True
+        ):
+            share, residual, error = np.reshape(own, (-1, 3)).T
+            axes.plot([0, 1], [start, start + slope], style, color=colour, label=f"own arm: {name[:30]}")
+            axes.errorbar(share, start + slope * share + residual, 2 * error, fmt="o", color=colour, markersize=4)
+        axes.set(xlabel=f"share of friends in {row['arm'][:30]}", ylabel=row["metric"][:30])
+        axes.legend()
+    return chart
+
+
 def adjustment(plain: Row, adjusted: Sequence[Row]) -> Chart:
     chart = Chart(
         "How the adjustment moves MII",
         "MII sees only interior units. The adjustment adds how everyone else is predicted to differ.",
     )
-    with _drawing(chart) as axes:
+    with drawing(chart) as axes:
         for place, row in enumerate(adjusted):
             start, end = plain["effect"], row["effect"]
             axes.annotate(
@@ -128,7 +152,7 @@ def adjustment(plain: Row, adjusted: Sequence[Row]) -> Chart:
 
 def distribution(label: str, histograms: Histograms, caption: str) -> Chart:
     chart = Chart(f"Interior and boundary units: {label}", caption)
-    with _drawing(chart) as axes:
+    with drawing(chart) as axes:
         tops = []
         for (kind, counts), colour, style in zip(histograms.items(), (BLUE, ORANGE), ("-", "--"), strict=True):
             if counts:

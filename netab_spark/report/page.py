@@ -32,7 +32,7 @@ class Population:
 
 
 def write_report(config: Config, summary: Summary, path: Path) -> None:
-    save(path, render(summary, _population(config, summary.run)))
+    save(path, render(summary, Population() if summary.by_unit else _population(config, summary.run)))
 
 
 def _population(config: Config, run: Row) -> Population:
@@ -76,6 +76,9 @@ def _section(line: Line, summary: Summary, more: list[charts.Chart]) -> dict[str
     usable = {row["estimator"]: row for row in estimators if row["effect"] is not None}
     if "mii" in usable and (adjusted := [usable[name] for name in ("amii", "amii_cal", "amii_reg") if name in usable]):
         figures.append(charts.adjustment(usable["mii"], adjusted))
+    points = summary.context.get("curves", {}).get(line.row["metric"], {}).get(line.row["arm"])
+    if points and line.row["spillover_effect"] is not None and line.row["segment"] == summary.segment:
+        figures.insert(0, charts.against_share(line.row, points))
     segments = {row["segment"]: row for row in like("date") if row["is_primary"]}
     return {
         "line": line,

@@ -20,6 +20,7 @@ from netab_spark.config.tables import Output, TableSpec
 from netab_spark.errors import ConfigError, InputError
 from netab_spark.results.decided import decisions_of, held_to_config
 from netab_spark.results.schema import RESULTS, SCHEMA_VERSION, Row, Scorecard
+from netab_spark.spark.guest import own_session
 from netab_spark.spark.session import get_session, is_connect
 from netab_spark.tables.filesystems import Files, files_for, in_arrow_memory, is_reachable, require_shared_folder
 from netab_spark.tables.frames import from_arrow, quote, quote_table, refresh, spark_errors
@@ -112,14 +113,15 @@ class _HiveFolder(_Folder):
 
     def publish(self, scorecard: Scorecard) -> None:
         super().publish(scorecard)
-        retrying(self._register)
+        with own_session(self._spark, self.config.timezone) as spark:
+            retrying(lambda: self._register(spark))
         refresh(self._spark, self._table)
 
-    def _register(self) -> None:
-        rows, place = from_arrow(self._spark, RESULTS.empty_table()), f"LOCATION {sql_value(self._location)}"
-        create_table(self._spark, self._table, rows, self._part, "parquet", place)
-        add_columns(self._spark, self._table, rows)
-        self._spark.sql(f"ALTER TABLE {self._table} ADD IF NOT EXISTS PARTITION ({equalities(self._part)[0]})")
+    def _register(self, spark: SparkSession) -> None:
+        rows, place = from_arrow(spark, RESULTS.empty_table()), f"LOCATION {sql_value(self._location)}"
+        create_table(spark, self._table, rows, self._part, "parquet", place)
+        add_columns(spark, self._table, rows)
+        spark.sql(f"ALTER TABLE {self._table} ADD IF NOT EXISTS PARTITION ({equalities(self._part)[0]})")
 
 
 class _Table(Results):
@@ -129,13 +131,15 @@ class _Table(Results):
         self._spark, self._spec, self._key = spark, spec, key
 
     def publish(self, scorecard: Scorecard) -> None:
-        rows = from_arrow(self._spark, scorecard.to_arrow()).drop("date").coalesce(1)
-        with spark_errors():
-            if find_source(self._spark, "output", self._spec).exists():
+        with own_session(self._spark, self.config.timezone) as spark, spark_errors():
+            rows = from_arrow(spark, scorecard.to_arrow()).drop("date").coalesce(1)
+            if find_source(spark, "output", self._spec).exists():
                 name = quote_table(self._spec.table) if self._spec.table else f"delta.{quote(str(self._spec.path))}"
-                retrying(lambda: add_columns(self._spark, name, rows))
-            target = find_source(self._spark, "output", self._spec)
+                retrying(lambda: add_columns(spark, name, rows))
+            target = find_source(spark, "output", self._spec)
             target.replace_part(rows, {"experiment_key": self._key, "date": scorecard.runs[0]["date"]})
+        if self._spec.table:
+            refresh(self._spark, quote_table(self._spec.table))
 
     def _records(self, date: dt.date | None) -> list[Row]:
         return self._select(f"date = DATE '{date}'" if date else "true")
@@ -144,11 +148,12 @@ class _Table(Results):
         return self._select("record NOT IN ('scorecard', 'health') OR is_primary OR status = 'fail'")
 
     def _select(self, condition: str) -> list[Row]:
-        source = find_source(self._spark, "output", self._spec)
-        if not source.exists():
-            return []
-        rows = source.read().where(F.col("experiment_key") == self._key).where(condition)
-        return [row.asDict() for row in rows.collect()]
+        with own_session(self._spark, self.config.timezone) as spark:
+            source = find_source(spark, "output", self._spec)
+            if not source.exists():
+                return []
+            rows = source.read().where(F.col("experiment_key") == self._key).where(condition)
+            return [row.asDict() for row in rows.collect()]
 
 
 def results_of(config: Config, spark: SparkSession | None = None) -> Results:

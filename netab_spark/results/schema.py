@@ -21,6 +21,7 @@ _ADDED = (
     _fields(pa.int32(), "phase")
     + _fields(pa.float64(), "diluted_effect diluted_ci_lower diluted_ci_upper")
     + _fields(pa.float64(), "seq_rel_ci_lower seq_rel_ci_upper")
+    + _fields(pa.float64(), "spillover_effect spillover_ci_lower spillover_ci_upper")
 )
 """Results of format 1 may lack these columns."""
 

@@ -28,6 +28,7 @@ from netab_spark.spark.session import get_session
 from netab_spark.tables.contracts.great import great_expectations
 from netab_spark.tables.frames import spark_errors
 from netab_spark.tables.sources.find import Known, Tables
+from netab_spark.tables.store.store import Written
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +37,8 @@ log = logging.getLogger(__name__)
 class Batch:
     published: list[Scorecard] = field(default_factory=list)
     errors: list[Exception] = field(default_factory=list)
+    fresh: Written | None = None
+    """If the store is ignored: what this batch has put there itself."""
 
     @contextmanager
     def attempt(self, what: object) -> Iterator[None]:
@@ -48,8 +51,8 @@ class Batch:
             self.errors.append(error.with_traceback(None))
 
 
-def run_daily(paths: Sequence[Path], dates: Sequence[dt.date]) -> Batch:
-    batch = Batch()
+def run_daily(paths: Sequence[Path], dates: Sequence[dt.date], *, fresh: bool = False) -> Batch:
+    batch = Batch(fresh=set() if fresh else None)
     configs: dict[Path, Config] = {}
     for path in paths:
         with batch.attempt(path):
@@ -91,12 +94,14 @@ def _publish_day(
         # Each group looks at the tables afresh, and frees what it cached.
         with ExitStack() as cleanup:
             known: Known = {}
-            shared = sharing.share_sums(group, date, Tables(session, group[0].tables, known=known), cleanup)
+            shared = sharing.share_sums(
+                group, date, Tables(session, group[0].tables, known=known), cleanup, batch.fresh
+            )
             opened = []
             for config, sums in zip(group, shared, strict=True):
                 with batch.attempt(f"{config.experiment}, {date}"):
-                    tables = Tables(session, config.tables, known=known)
-                    own = cleanup.enter_context(on_tables(config, tables, writable=True))
+                    tables = Tables(session, config.tables, known=known, by_unit=config.by_unit)
+                    own = cleanup.enter_context(on_tables(config, tables, writable=True, fresh=batch.fresh))
                     opened.append(replace(own, shared=sums).on(date))
             # Those that train take turns, since they may write to the same table.
             trained = [each for each in opened if each.config.network.train.enabled]

@@ -21,6 +21,7 @@ from netab_spark.tables.contracts.rules import Health
 from netab_spark.tables.frames import spark_errors
 from netab_spark.tables.sources.find import Tables
 from netab_spark.tables.store.place import open_store
+from netab_spark.tables.store.store import Written
 
 
 @contextmanager
@@ -35,18 +36,19 @@ def open_experiment(
     load_estimators(config.network.estimators)
     spark = spark or get_session(config, one_job=True, meanwhile=great_expectations)
     with own_session(spark, config.timezone) as session:
-        tables = Tables(session, config.tables, {name: adopt(frame, session) for name, frame in (given or {}).items()})
+        frames = {name: adopt(frame, session) for name, frame in (given or {}).items()}
+        tables = Tables(session, config.tables, frames, by_unit=config.by_unit)
         with on_tables(config, tables, writable=writable) as experiment:
             yield experiment
 
 
 @contextmanager
-def on_tables(config: Config, tables: Tables, *, writable: bool) -> Iterator[Experiment]:
+def on_tables(config: Config, tables: Tables, *, writable: bool, fresh: Written | None = None) -> Iterator[Experiment]:
     """`open_experiment`, for tables that are in netab's own session already."""
     with spark_errors():
         if is_connect(tables.spark):
             tables.find_all()
-        with closing(open_store(config, tables.spark, writable=writable)) as store:
+        with closing(open_store(config, tables.spark, writable=writable, fresh=fresh)) as store:
             yield Experiment(config, tables, store, config.timeline[0], publishing=writable)
 
 

@@ -11,12 +11,12 @@ from netab_spark.errors import NetabError, first_line
 from netab_spark.experiment import Experiment
 from netab_spark.graph.cohorts import triggered_units
 from netab_spark.health.registry import sums_for_checks
-from netab_spark.inference.compare import make_plan
-from netab_spark.inference.registry import load_estimators, primary_of
+from netab_spark.inference.compare import make_plans, primary_of
+from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.terms import Products
 from netab_spark.inference.unit import describe_unit
 from netab_spark.outcomes.predictions import read_predictions
-from netab_spark.scorecard import evidence
+from netab_spark.scorecard import curves, evidence
 from netab_spark.scorecard.segments import require_deciding_segment
 from netab_spark.sums.gather import Found, gather
 from netab_spark.sums.inputs import Inputs
@@ -29,9 +29,8 @@ def read_inputs(experiment: Experiment, date: dt.date) -> Inputs:
     config, tables = experiment.config, experiment.tables
     require_deciding_segment(experiment)
     unit = describe_unit(experiment.design, has_pre=config.network.pre_days > 0)
-    estimators = load_estimators(config.network.estimators)
-    plans = {name: make_plan(estimator, unit) for name, estimator in estimators.items()}
-    primary = config.network.primary or primary_of(estimators)
+    plans = make_plans(load_estimators(config.network.estimators), experiment.design, unit)
+    primary = config.network.primary or primary_of(plans)
     _ = experiment.exposure
     inputs = Inputs(experiment=experiment, date=date, unit=unit, plans=plans, primary=primary)
     if date < experiment.phase.first_scored:
@@ -55,7 +54,12 @@ def _blocks(inputs: Inputs) -> list[Products]:
     usable = [
         plan for plan in inputs.plans.values() if inputs.totals and (inputs.predictions or not plan.needs_predictions)
     ]
-    return [*(block for plan in usable for block in plan.blocks), *evidence.sums(inputs), *sums_for_checks(inputs)]
+    return [
+        *(block for plan in usable for block in plan.blocks),
+        *evidence.sums(inputs),
+        *sums_for_checks(inputs),
+        *curves.sums(inputs),
+    ]
 
 
 def measure_alone(inputs: Inputs) -> tuple[Inputs, Found]:

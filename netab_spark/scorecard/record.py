@@ -12,7 +12,8 @@ from netab_spark.health.checks.predictions import checksum
 from netab_spark.health.scene import Scene
 from netab_spark.results.schema import Row
 from netab_spark.results.settings import rules_of, settings_of
-from netab_spark.tables.fingerprint import digest
+from netab_spark.scorecard import curves
+from netab_spark.tables.fingerprint import Unsure, digest
 from netab_spark.version import VERSION
 
 
@@ -42,10 +43,19 @@ def run_record(scene: Scene, watch: Stopwatch) -> Row:
 def _fingerprints(scene: Scene) -> dict[str, str | None]:
     inputs, found = scene.inputs, dict(scene.inputs.experiment.inputs)
     if inputs.totals:
-        found["outcomes"] = inputs.totals.rows.fingerprint(inputs.date)
+        found["outcomes"] = inputs.totals.rows.fingerprint(inputs.date) or None
     if inputs.predictions:
-        found["predictions"] = inputs.experiment.tables["predictions"].quick_fingerprint()
+        found["predictions"] = inputs.experiment.tables["predictions"].quick_fingerprint or None
     return found
+
+
+def _read_again(scene: Scene) -> dict[str, str]:
+    """For each table that was read whole although the store might have spared that, why."""
+    experiment, totals = scene.inputs.experiment, scene.inputs.totals
+    sources = [experiment.tables[name] for name in experiment.inputs if not experiment.tables[name].pinned_table()]
+    reasons = {each.name: found.why for each in sources if isinstance(found := each.quick_fingerprint, Unsure)}
+    why_not = totals and totals.sums.table.why_not_resumed
+    return reasons | ({"outcomes": why_not} if why_not else {})
 
 
 def _context(scene: Scene) -> Row:
@@ -53,12 +63,15 @@ def _context(scene: Scene) -> Row:
     phase, resumed_from = experiment.phase, totals and totals.sums.table.resumed_from
     return {
         "resumed_from": resumed_from and str(resumed_from),
+        "read_again": _read_again(scene),
         "predictions_checksum": checksum(scene),
         **rules_of(config),
         "settings": settings_of(config, scene.inputs.date),
         "start_date": str(config.start_date),
         "earlier_days": earlier_days(scene),
         "phase": {"from": str(phase.start), "first_scored": str(phase.first_scored), "arms": phase.arms},
+        "randomized_by": config.randomized_by,
+        "curves": curves.record(scene),
         "units": experiment.profile.units,
         "interior_units": sum(experiment.profile.degrees(interior=True).values()),
     }

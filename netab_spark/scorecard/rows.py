@@ -114,6 +114,10 @@ def make_row(comparison: Comparison, alpha: float, share_of_alpha: float, cautio
         row["rel_effect"] = effect / abs(base)
     elif effect is not None:
         reasons.append("no relative effect: the control mean is 0")
+    if comparison.arm_mean is not None and comparison.alone_mean is not None:
+        row["spillover_effect"] = comparison.arm_mean - comparison.alone_mean
+    if contrast is not None and comparison.spillover is not None:
+        row["spillover_ci_lower"], row["spillover_ci_upper"] = comparison.spillover.interval(alpha)
     if contrast is not None:
         row |= {"std_error": contrast.std_error, "p_value": contrast.p_value}
         row["ci_lower"], row["ci_upper"] = contrast.interval(alpha)

@@ -17,6 +17,7 @@ from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import spark_errors
 from netab_spark.tables.sources.find import Tables
 from netab_spark.tables.store.place import open_store
+from netab_spark.tables.store.store import Written
 
 log = logging.getLogger(__name__)
 
@@ -52,18 +53,22 @@ def _width(configs: Sequence[Config], date: dt.date) -> int:
     return len(columns)
 
 
-def share_sums(group: Sequence[Config], date: dt.date, tables: Tables, cleanup: ExitStack) -> list[SharedSums | None]:
+def share_sums(
+    group: Sequence[Config], date: dt.date, tables: Tables, cleanup: ExitStack, fresh: Written | None
+) -> list[SharedSums | None]:
     """If the shared pass fails, each experiment makes its own, so that a fault stays with the one that has it."""
     if len(group) > 1:
         try:
             with spark_errors():
-                return list(_sum_together(group, date, tables, cleanup))
+                return list(_sum_together(group, date, tables, cleanup, fresh))
         except Exception as error:
             log.warning("%d experiments will each read the outcomes by themselves: %s", len(group), first_line(error))
     return [None] * len(group)
 
 
-def _sum_together(group: Sequence[Config], date: dt.date, tables: Tables, cleanup: ExitStack) -> list[SharedSums]:
+def _sum_together(
+    group: Sequence[Config], date: dt.date, tables: Tables, cleanup: ExitStack, fresh: Written | None
+) -> list[SharedSums]:
     windows = [(config, config.network.pre_days, config.phase_on(date).first_scored) for config in group]
     series = [pair for config in group for pair in config.series.items()]
     since = min(first_day(*window) for window in windows)
@@ -71,7 +76,7 @@ def _sum_together(group: Sequence[Config], date: dt.date, tables: Tables, cleanu
         tables["outcomes"], series, group[0].timezone, since, min(config.start_date for config in group)
     )
     members = [OutcomeRows(outcomes, *window) for window in windows]
-    store = cleanup.enter_context(closing(open_store(group[0], tables.spark, writable=True)))
+    store = cleanup.enter_context(closing(open_store(group[0], tables.spark, writable=True, fresh=fresh)))
     sums = Summing(members, date).running(store, f"experiments/{group[0].key}/shared-totals")
     # Cached sums are worked out on first use, and a fault must show here.
     _ = sums[members[0]].table.days

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
@@ -10,20 +10,13 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
 from netab_spark.spark.session import is_connect
+from netab_spark.spark.settings import ZONE, wanted_settings
 
 
 @contextmanager
 def own_session(spark: SparkSession, timezone: str) -> Iterator[SparkSession]:
     """It has the caller's catalogs, views and functions, and tells the time in the experiment's zone."""
-    settings = {
-        "spark.sql.session.timeZone": timezone,
-        "spark.sql.timestampType": "TIMESTAMP_LTZ",
-        "spark.sql.legacy.parquet.nanosAsLong": "true",
-        "spark.sql.execution.arrow.maxRecordsPerBatch": "16384",
-        # Or a cell could be refused in a row that an earlier filter drops, such as a CSV file's header.
-        "spark.sql.subexpressionElimination.skipForShortcutExpr": "true",
-    }
-    with (_borrowed if is_connect(spark) else _cloned)(spark, settings) as session:
+    with nullcontext(spark) if is_connect(spark) else _cloned(spark) as session, _settled(session, timezone):
         yield session
 
 
@@ -37,7 +30,7 @@ def adopt(frame: DataFrame, session: Any) -> DataFrame:
 
 
 @contextmanager
-def _cloned(spark: Any, settings: Mapping[str, str]) -> Iterator[SparkSession]:
+def _cloned(spark: Any) -> Iterator[SparkSession]:
     from pyspark import RDD
 
     # Making a Python session points every RDD's toDF at it.
@@ -46,8 +39,11 @@ def _cloned(spark: Any, settings: Mapping[str, str]) -> Iterator[SparkSession]:
     in_python = SparkSession._activeSession
     session = SparkSession(spark.sparkContext, spark._jsparkSession.cloneSession())
     RDD.toDF = to_df  # type: ignore[method-assign]
-    for key, value in settings.items():
-        session.conf.set(key, value)
+    # A clone forgets what `USE` has chosen.
+    theirs, ours = (each._jsparkSession.sessionState().catalogManager() for each in (spark, session))
+    if {theirs.currentCatalog().name(), ours.currentCatalog().name()} != {"spark_catalog"}:
+        ours.setCurrentCatalog(theirs.currentCatalog().name())
+        ours.setCurrentNamespace(theirs.currentNamespace())
     # Spark parses SQL by the settings of this thread's active session.
     active = sessions.getActiveSession()
     sessions.setActiveSession(session._jsparkSession)
@@ -62,17 +58,29 @@ def _cloned(spark: Any, settings: Mapping[str, str]) -> Iterator[SparkSession]:
 
 
 @contextmanager
-def _borrowed(spark: SparkSession, settings: Mapping[str, str]) -> Iterator[SparkSession]:
-    """A Connect session cannot be copied with its DataFrames, so its settings are changed and put back."""
-    before = {}
+def _settled(spark: SparkSession, timezone: str) -> Iterator[None]:
+    """A Connect session cannot be copied with its DataFrames, so there the settings are changed and put back."""
+    in_force, before = _keys_in_force(spark), {}
     try:
-        for key, value in settings.items():
-            # Serverless Spark allows few settings. Without the others, netab refuses some tables and misreads none.
-            with nullcontext() if key == "spark.sql.session.timeZone" else suppress(PySparkException):
-                previous = str(spark.conf.get(key))
-                spark.conf.set(key, value)
+        for key, value in wanted_settings(in_force, timezone).items():
+            # Some are fixed when Spark starts, and serverless Spark allows few.
+            with nullcontext() if key == ZONE else suppress(PySparkException):
+                previous = spark.conf.get(key) if key in in_force else None
+                _assign(spark, key, value)
                 before[key] = previous
-        yield spark
+        yield
     finally:
-        for key, value in before.items():
-            spark.conf.set(key, value)
+        for key, value in before.items() if is_connect(spark) else ():
+            _assign(spark, key, value)
+
+
+def _assign(spark: SparkSession, key: str, value: str | None) -> None:
+    spark.conf.unset(key) if value is None else spark.conf.set(key, value)
+
+
+def _keys_in_force(spark: Any) -> set[str]:
+    if not is_connect(spark):
+        return set(spark._jsparkSession.conf().getAll().keys().mkString("\n").split("\n"))
+    with suppress(PySparkException):
+        return {row[0] for row in spark.sql("SET").collect()}
+    return {ZONE}

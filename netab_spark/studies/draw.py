@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
-from typing import Any
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
 from netab_spark.graph.groups import group_count
 from netab_spark.graph.memory import MemoryGraph, quartiles
-from netab_spark.inference.baseline import SAMPLE, Parameters, fit_baseline, formulas
+from netab_spark.inference.baseline import SAMPLE, Parameters, fit_baselines, formulas
 from netab_spark.inference.compare import Comparison, Plan
 from netab_spark.inference.edges import find_edge
+from netab_spark.inference.heed import STRENGTH
 from netab_spark.inference.metric import MetricSums
+from netab_spark.inference.sample import Sample
 from netab_spark.inference.sums import Source
-from netab_spark.inference.terms import Array, Products
-from netab_spark.inference.unit import Design, Unit, describe_unit
+from netab_spark.inference.terms import Array, Products, Scope, needs_fit
+from netab_spark.inference.unit import Design, describe_unit
 from netab_spark.kernel.census import counts_of, deepest_of
 from netab_spark.kernel.exposure import Arms
 from netab_spark.kernel.layer import Layer
 from netab_spark.kernel.ledger import Kind, Ledger, Table
-from netab_spark.kernel.values import Values
+from netab_spark.kernel.sample import sample_of
+from netab_spark.kernel.values import Definitions, Values
 
 
 def make_design(graph: MemoryGraph, arms: Mapping[str, float], *, hops: int = 1, covariates: int = 0) -> Design:
@@ -35,6 +37,8 @@ def make_design(graph: MemoryGraph, arms: Mapping[str, float], *, hops: int = 1,
         covariates=covariates,
         degree_quartiles=quartiles(*np.unique(graph.degree, return_counts=True)),
         has_isolated=not graph.degree.all(),
+        has_outsiders=bool(graph.dangling.any()),
+        has_no_interior=graph.clusters == graph.size and bool(graph.degree.any()),
     )
 
 
@@ -53,6 +57,8 @@ class Outcome:
     pre: Array | None = None
     predictions: Array | None = None
     """Shaped (unit, arm)."""
+    near_pre: Array | None = None
+    """By default, worked out from the graph."""
 
     @property
     def fitted_to(self) -> Array:
@@ -77,12 +83,16 @@ class Draw:
             self._traits[f"share2_{arm}"] = graph.neighbour_mean(graph.treated_share(cluster_level == arm))
         if design.hops == 2:
             self._traits["lonely2"] = graph.neighbour_mean(graph.degree == 0)
-        self._every = slice(None, None, -(-graph.size // SAMPLE))
+        if "reach" not in self._traits:
+            covariates = [name for name in self._traits if name.startswith("x_")]
+            self._traits |= graph.traits | {f"near_{x}": graph.neighbour_mean(self._traits[x]) for x in covariates}
+        self._every = np.arange(0, graph.size, -(-graph.size // SAMPLE))
+        self._arms = Arms(cluster_level, design.chances, design.levels)
         units = replace(graph.units, columns={**graph.units.columns, **self._traits})
         segment = np.zeros(graph.size, int) if members is None else members - 1
-        self._layer = Layer(units, Arms(cluster_level, design.chances, design.levels), self._groups, segment, {})
-        self._shared: dict[tuple[Products, Table], Array] = {}
-        plain = self._sums(lambda _: self._layer.with_series({}))
+        self._layer = Layer(units, self._arms, self._groups, segment, {})
+        self._shared: dict[tuple[Products, Table, object], Array] = {}
+        plain = self._sums({}, dict)
         self._layer.set_deepest(deepest_of(plain, count))
         self.counts = counts_of(plain, count)
 
@@ -96,46 +106,62 @@ class Draw:
 
     def metric(self, *parts: Outcome) -> MetricSums:
         """Of one series, or of a ratio's two."""
-        sources = [self.source(part) for part in parts]
         edge = find_edge(self.level[self._every], *(part.fitted_to[self._every] for part in parts))
         if edge is None:
-            return MetricSums(sources)
-        fields = zip(*((part.y, part.fitted_to, part.pre, part.predictions) for part in parts), strict=True)
-        distances: list[Any] = [None if each[0] is None else edge.distance(*each) for each in fields]
-        return MetricSums(sources, edge, self.source(Outcome(*distances)))
+            return MetricSums(self._sources(parts))
+        known = [vars(replace(part, early_y=part.fitted_to, **self._before(part))) for part in parts]
+        distance = Outcome(**edge.of_parts(known, self.graph.treated_share(np.ones(self.graph.clusters))))
+        *sources, from_edge = self._sources([*parts, distance], has_edge=True)
+        return MetricSums(sources, edge, from_edge)
 
     def source(self, outcome: Outcome) -> Source:
-        unit = describe_unit(self.design, has_pre=outcome.pre is not None)
-        before = {} if outcome.pre is None else {"pre": outcome.pre}
-        predicted = () if outcome.predictions is None else outcome.predictions.T
-        given = {"y": outcome.y, **before, **{f"f_{arm}": each for arm, each in enumerate(predicted)}}
-        defined = {**formulas(unit), **{name: values[self._layer.rows] * 1.0 for name, values in given.items()}}
+        return self._sources([outcome])[0]
+
+    def _before(self, outcome: Outcome) -> dict[str, Array]:
+        if outcome.pre is None:
+            return {}
+        near = self.graph.neighbour_mean(outcome.pre) if outcome.near_pre is None else outcome.near_pre
+        return {"pre": outcome.pre, "near_pre": near}
+
+    def _sources(self, parts: Sequence[Outcome], *, has_edge: bool = False) -> list[Source]:
+        unit, before = describe_unit(self.design, has_pre=parts[0].pre is not None), list(map(self._before, parts))
 
         @cache
-        def values(with_baseline: bool) -> Values:
-            fitted = self._baseline(unit, {"y": outcome.fitted_to, **before}) if with_baseline else {}
-            return self._layer.with_series({**defined, **fitted})
+        def fitted() -> list[Parameters]:
+            early = [{"y": part.fitted_to, **own} for part, own in zip(parts, before, strict=True)]
+            sampled = [{name: values[self._every] * 1.0 for name, values in each.items()} for each in early]
+            return fit_baselines(unit, self._sample, sampled, has_edge=has_edge)
 
-        return self._sums(values)
+        def source(place: int, part: Outcome) -> Source:
+            predicted = () if part.predictions is None else part.predictions.T
+            given = {"y": part.y, **before[place], **{f"f_{arm}": each for arm, each in enumerate(predicted)}}
+            defined = {**formulas(unit), **{name: values[self._layer.rows] * 1.0 for name, values in given.items()}}
+            return self._sums(defined, lambda: fitted()[place])
 
-    def _baseline(self, unit: Unit, outcomes: Mapping[str, Array]) -> Parameters:
-        every = self._every
-        known = {**self.graph.units.columns, **self._traits, **outcomes}
-        cell = self.graph.cluster % self._groups * self.design.levels + self.level
-        return fit_baseline(unit, {name: values[every] * 1.0 for name, values in known.items()}, cell[every])
+        return [source(*each) for each in enumerate(parts)]
 
-    def _sums(self, values: Callable[[bool], Values]) -> Source:
-        """Each block is summed when it is first asked for."""
+    @cached_property
+    def _sample(self) -> Sample:
+        units, part = self.graph.units, len(self._every) / self.graph.size
+        return sample_of(units, self._every, self._arms, self._groups, {**units.columns, **self._traits}, part)
+
+    def _sums(self, defined: Definitions, fitted: Callable[[], Parameters]) -> Source:
+        """Each block is summed when it is first asked for, and the baseline is fitted when one needs it."""
         shape = (self._groups, self.design.levels)
 
+        @cache
+        def values(*, with_fit: bool) -> Values:
+            return self._layer.with_series({**defined, **(fitted() if with_fit else {})})
+
         def table_of(block: Products, table: Table) -> Array:
-            if (block, table) in self._shared:
-                return self._shared[block, table]
-            needs_baseline = any(term.columns & {"baseline", "scale"} for term in block.left + block.right)
-            cells, sums = self._layer.sum(table.kind, _ledger(block).sheets[table], values(needs_baseline))
+            key = (block, table, fitted()[STRENGTH] if table.scope == Scope.SAME_HEED else None)
+            if key in self._shared:
+                return self._shared[key]
+            known = values(with_fit=any(map(needs_fit, block.left + block.right)))
+            cells, sums = self._layer.sum(table.kind, _ledger(block).sheets[table], known)
             found = np.full((np.prod(shape), sums.shape[1]), -np.inf if table.kind == Kind.LARGEST else 0.0)
             found[cells] = sums
-            return found if table.of_series else self._shared.setdefault((block, table), found)
+            return found if table.scope == Scope.ONE else self._shared.setdefault(key, found)
 
         @cache
         def sums(block: Products) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from pyspark.sql import DataFrame
@@ -42,6 +42,12 @@ class History:
     covariates: dict[str, Array]
     sample_share: float = 1.0
     """The share of the population's units that `graph` has."""
+    surroundings: dict[str, Array] = field(default_factory=dict)
+    """Of a sample, which does not have all that they are made from."""
+
+    @property
+    def traits(self) -> dict[str, Array]:
+        return self.covariates | self.surroundings
 
 
 def read_history(experiment: Experiment, days: int | None, sample: float | None = None) -> History:
@@ -51,7 +57,10 @@ def read_history(experiment: Experiment, days: int | None, sample: float | None 
     outcomes = OutcomeTable(tables["outcomes"], list(config.series.items()), config.timezone, None, config.start_date)
     earliest, latest = outcomes.days.extent(outcomes.table, before=config.start_date)
     if earliest is None or latest is None:
-        raise InputError(f"outcomes: there are no rows before start_date, {config.start_date}, to plan from")
+        raise InputError(
+            f"outcomes: there are no rows before start_date, {config.start_date}, to plan from. It takes the metrics' "
+            "rows for at least one day before it, and best for as long as the experiment and its pre-period"
+        )
     last = min(last, latest)
     available = (last - earliest).days + 1
     days = days or min(available, config.planned_days or DEFAULT_DAYS, DEFAULT_DAYS)
@@ -91,7 +100,10 @@ def read_history(experiment: Experiment, days: int | None, sample: float | None 
     covariates = experiment.covariates.frame.drop(*(f"segment_{index}" for index in range(len(config.segments))))
     traits = align(to_arrow(join_ids(covariates, chosen, "unit_id", "semi")), collected.unit_ids)
     share = collected.graph.size / experiment.profile.units
-    return History(_one_hop(config) if sample else config, collected.graph, looks, traits, share)
+    if not sample:
+        return History(config, collected.graph, looks, traits)
+    around = join_ids(experiment.surroundings(totals).frame.drop("strength"), chosen, "unit_id", "semi")
+    return History(_one_hop(config), collected.graph, looks, traits, share, align(to_arrow(around), collected.unit_ids))
 
 
 def _share_that_fits(profile: Profile, cells_per_unit: int) -> float | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from netab_spark.config.model import Config
 from netab_spark.graph.memory import Array
 from netab_spark.inference.baseline import fitting_day
-from netab_spark.inference.compare import Comparison, Plan, make_plan
+from netab_spark.inference.compare import Comparison, Plan, make_plans
 from netab_spark.inference.corrections import look_share
 from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.unit import describe_unit
@@ -57,24 +57,32 @@ def redraw(
     daily: bool,
     planted: Planted = NO_EFFECT,
     predictor: Predictor | None = None,
+    control: float | None = None,
+    sizes: Mapping[str, float] | None = None,
 ) -> Redrawn:
-    """Treat a share p of the clusters, and hold out the rest. `daily` scores every look, not only the last.
+    """Treat a share p of the clusters, and hold out `control`, or the rest.
 
-    `predictor` stands in for the config's network.
+    `daily` scores every look, not only the last. `predictor` stands in for the config's network.
+    `sizes` multiply each metric's planted effect.
     """
     config, graph = history.config, history.graph
+    sizes = sizes or dict.fromkeys(config.metrics, 1.0)
     days = range(1 if daily else len(history.looks), len(history.looks) + 1)
     at_launch = planted.lift(graph, np.ones(graph.clusters))
     truths = {
-        name: [_truth(history, day, parts, planted, at_launch) for day in days] for name, parts in config.parts.items()
+        name: [_truth(history, day, parts, planted, at_launch * sizes[name]) for day in days]
+        for name, parts in config.parts.items()
     }
     trials: dict[tuple[str, str, float], list[Trial]] = defaultdict(list)
     for p in shares:
         design = make_design(
-            graph, {"control": 1 - p, "treatment": p}, hops=config.network.hops, covariates=len(history.covariates)
+            graph,
+            {"control": control or 1 - p, "treatment": p},
+            hops=config.network.hops,
+            covariates=len(history.covariates),
         )
         unit = describe_unit(design, has_pre="pre0" in history.looks[0])
-        plans = {name: make_plan(each, unit) for name, each in load_estimators(config.network.estimators).items()}
+        plans = make_plans(load_estimators(config.network.estimators), design, unit)
         if not predictor and any(plan.needs_predictions for plan in plans.values()):
             predictor = None if why_untrained(history) else trained(history)
         if not predictor:
@@ -84,12 +92,12 @@ def redraw(
                 if plan.needs_predictions
             }
         for rep in track(range(reps), f"p = {p}"):
-            draw = Draw.random(graph, design, np.random.default_rng([seed, rep]), history.covariates)
-            lift = planted.lift(graph, draw.cluster_level * 1.0)
+            draw = Draw.random(graph, design, np.random.default_rng([seed, rep]), history.traits)
+            lift = planted.lift(graph, (draw.cluster_level == 1) * 1.0)
             for metric, parts in config.parts.items():
                 looks: dict[str, list[Comparison]] = defaultdict(list)
                 for day in days:
-                    outcomes = _outcomes(history, day, parts, planted, lift)
+                    outcomes = _outcomes(history, day, parts, planted, lift * sizes[metric])
                     if predictor:
                         outcomes = [
                             replace(each, predictions=predictor(index, draw.level, each.y, rep))
@@ -119,7 +127,7 @@ def _outcomes(history: History, day: int, parts: Sequence[int], planted: Planted
 
     def outcome(index: int) -> Outcome:
         y, early = (look[f"y{index}"] + planted.added(look[f"y{index}"], lift) * (index == parts[0]) for look in looks)
-        return Outcome(y, early, looks[0].get(f"pre{index}"))
+        return Outcome(y, early, looks[0].get(f"pre{index}"), near_pre=history.surroundings.get(f"near_pre{index}"))
 
     return list(map(outcome, parts))
 

@@ -9,19 +9,36 @@ import numpy as np
 
 from netab_spark.graph.memory import Array, MemoryGraph
 
+Shape = Literal["line", "threshold", "contagion", "two-hops"]
+ROUNDS = 20
+
 
 @dataclass(frozen=True)
 class Planted:
-    """Adds `direct` times the unit's own treatment and `spillover` times its neighbours' treated share,
+    """Adds `direct` times the unit's own treatment and `spillover` times its exposure,
     both as a share of the unit's `own` value or of the metric's `mean`."""
 
     direct: float = 0.0
     spillover: float = 0.0
     share_of: Literal["own", "mean"] = "own"
+    shape: Shape = "line"
+    """The exposure is its neighbours' treated share; or whether that is over half; or their own lift, as a share
+    of that at launch; or two thirds the share and one third their mean share."""
 
     def lift(self, graph: MemoryGraph, treated: Array) -> Array:
         """`treated` is 0 or 1 for each cluster."""
-        return self.direct * treated[graph.cluster] + self.spillover * graph.treated_share(treated)
+        return self.direct * treated[graph.cluster] + self.spillover * self._exposure(graph, treated)
+
+    def _exposure(self, graph: MemoryGraph, treated: Array) -> Array:
+        share = exposure = graph.treated_share(treated)
+        if self.shape == "threshold":
+            return (share > 0.5 + 1e-9) * 1.0
+        if self.shape == "two-hops":
+            return (2 * share + graph.one_hop_further(share)) / 3
+        passed_on = self.spillover / (self.direct + self.spillover or 1)
+        for _ in range(ROUNDS if self.shape == "contagion" else 0):
+            exposure = (1 - passed_on) * share + passed_on * graph.one_hop_further(exposure)
+        return exposure
 
     def added(self, y: Array, lift: Array) -> Array:
         return np.asarray(lift * (y if self.share_of == "own" else y.mean()))

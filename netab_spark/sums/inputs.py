@@ -11,8 +11,8 @@ from pyspark.sql import DataFrame
 
 from netab_spark.experiment import Experiment
 from netab_spark.inference.compare import Plan
-from netab_spark.inference.terms import Term
-from netab_spark.inference.unit import Unit
+from netab_spark.inference.terms import Term, column, needs_fit
+from netab_spark.inference.unit import GRAPH_TRAITS, Unit
 from netab_spark.kernel.exposure import Arms
 from netab_spark.outcomes.predictions import MISSING, Predictions
 from netab_spark.outcomes.totals import Totals
@@ -42,6 +42,15 @@ class Inputs:
         return Arms(self.experiment.exposure.level, design.chances, design.levels)
 
     @cached_property
+    def surroundings(self) -> Side | None:
+        """They cost a few passes over the edges, so they are left out unless an estimator uses them."""
+        terms = (term for plan in self.plans.values() for block in plan.blocks for term in block.left + block.right)
+        if self.totals is None or not any(map(needs_fit, terms)):
+            return None
+        stored = self.experiment.surroundings(self.totals)
+        return Side(f"around{stored.fingerprint or id(self)}", stored.frame.drop("strength"))
+
+    @cached_property
     def traits(self) -> tuple[list[Side], dict[str, Term]]:
         """The tables that say more about a unit, and the kernel's columns in terms of theirs."""
         experiment, covariates = self.experiment, self.experiment.covariates
@@ -50,7 +59,11 @@ class Inputs:
             sides.append(Side(f"hop{id(self)}", experiment.second_hop))
         if self.triggered is not None:
             sides.append(Side(f"triggers{id(self)}", self.triggered))
-        return sides, {name: side.column(name) for side in sides for name in side.frame.columns if name != "unit_id"}
+        sides += filter(None, [self.surroundings])
+        around = [*GRAPH_TRAITS, *(f"near_{term.sql}" for term in self.unit.covariates)]
+        around += [f"near_pre{index}" for index in range(len(experiment.config.series))]
+        columns = {name: side.column(name) for side in sides for name in side.frame.columns if name != "unit_id"}
+        return sides, dict.fromkeys(around, Term.of(0)) | columns
 
     @cached_property
     def predicted(self) -> Side | None:
@@ -62,6 +75,7 @@ def side_of(totals: Totals, *, brings_strangers: bool = False) -> Side:
 
 
 def outcomes_of(totals: Totals, index: int) -> dict[str, Term]:
-    """A series' `y` and `pre`."""
+    """A series' `y`, `pre` and `near_pre`."""
     side, names = side_of(totals), totals.sums.columns
-    return {each: totals.value(each, index, side.column(names[f"{each}{index}"])) for each in totals.rows.prefixes}
+    own = {each: totals.value(each, index, side.column(names[f"{each}{index}"])) for each in totals.rows.prefixes}
+    return own | ({"near_pre": column(f"near_pre{index}")} if "pre" in own else {})

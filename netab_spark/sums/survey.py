@@ -10,17 +10,19 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from netab_spark.inference.baseline import SAMPLE, Parameters, fit_baseline
+from netab_spark.inference.baseline import SAMPLE, Parameters, fit_baselines
 from netab_spark.inference.edges import Edge, find_edge
-from netab_spark.inference.terms import Term
+from netab_spark.inference.terms import Array, Term, column
+from netab_spark.kernel.batches import units_of
 from netab_spark.kernel.census import DEEPEST, deepest_of
+from netab_spark.kernel.exposure import Units
 from netab_spark.kernel.job import Job
 from netab_spark.kernel.ledger import Ledger
+from netab_spark.kernel.sample import sample_of
 from netab_spark.kernel.values import Values
 from netab_spark.outcomes.running import Summing
-from netab_spark.outcomes.totals import Totals, finished, totals_fingerprint
+from netab_spark.outcomes.totals import Totals, finished
 from netab_spark.sums.inputs import Inputs, outcomes_of, side_of
 from netab_spark.sums.joined import joined
 from netab_spark.sums.passes import run_jobs
@@ -28,7 +30,7 @@ from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import to_arrow
 from netab_spark.version import VERSION
 
-REVISION = 1
+REVISION = 2
 Fitted = tuple[list[Parameters], dict[str, tuple[float, float]]]
 
 
@@ -88,9 +90,10 @@ def _fitting_date(totals: Totals) -> dt.date:
 def _baseline_key(inputs: Inputs) -> str | None:
     if inputs.totals is None:
         return None
-    experiment, outcomes = inputs.experiment, totals_fingerprint(inputs.totals.rows, _fitting_date(inputs.totals))
+    experiment, outcomes = inputs.experiment, inputs.totals.content(_fitting_date(inputs.totals))
     parts = [experiment.fingerprint, outcomes, *([experiment.covariates.key] if experiment.covariates.evidence else [])]
-    return digest(VERSION, REVISION, parts, experiment.groups, experiment.config.parts) if all(parts) else None
+    settings = experiment.groups, experiment.config.parts, inputs.surroundings is None
+    return digest(VERSION, REVISION, parts, settings) if all(parts) else None
 
 
 def _early_totals(members: Sequence[Inputs]) -> list[Totals]:
@@ -115,32 +118,41 @@ def _early_totals(members: Sequence[Inputs]) -> list[Totals]:
 def _fit_baselines(members: Sequence[Inputs]) -> list[Fitted]:
     exposure, early = members[0].experiment.exposure, _early_totals(members)
     series = [[outcomes_of(totals, index) for index in range(len(totals.rows.series))] for totals in early]
-    traits = [{term.sql: each.traits[1][term.sql] for term in each.unit.covariates} for each in members]
+    traits = [each.traits[1] for each in members]
     wanted = {name for defined in chain(traits, *series) for term in defined.values() for name in term.columns}
     sides = [*map(side_of, early), *(side for each in members for side in each.traits[0])]
-    sample = to_arrow(joined(exposure, sides, wanted, SAMPLE / exposure.units).drop("touched", "ties"))
+    sample = units_of(to_arrow(joined(exposure, sides, wanted, SAMPLE / exposure.units)), exposure.cluster_ids)
     with np.errstate(all="ignore"):
-        return [_fit(sample, *each) for each in zip(members, traits, series, strict=True)]
+        return [_fit(sample, *each) for each in zip(members, series, strict=True)]
 
 
-def _fit(sample: pa.Table, inputs: Inputs, traits: dict[str, Term], series: list[dict[str, Term]]) -> Fitted:
-    values = Values(len(sample), traits, lambda name: np.asarray(sample[name]).astype(float))
-    home, parts = np.asarray(sample["home"]), inputs.experiment.config.parts
-    level, known = inputs.arms.level[home], {name: values[name] for name in ("degree", "inside", "interior", *traits)}
-    cell = home % inputs.experiment.groups * inputs.arms.levels + level
-    found = {name: find_edge(level, *(values.of(series[index]["y"]) for index in own)) for name, own in parts.items()}
+def _fit(units: Units, inputs: Inputs, series: list[dict[str, Term]]) -> Fitted:
+    experiment, size, traits = inputs.experiment, len(units.home), inputs.traits[1]
+    drawn = np.add.reduceat(units.weights, units.starts[:-1]) / units.columns["strength"]
+    values, parts = (
+        Values(size, {**traits, "drawn": drawn}, lambda name: units.columns[name] * 1.0),
+        experiment.config.parts,
+    )
+
+    def arrays(terms: Mapping[str, Term]) -> dict[str, Array]:
+        return dict(zip(terms, values.stack(tuple(terms.values())), strict=True))
+
+    known = arrays({name: column(name) for name in ("degree", "c", "inside", "interior", *traits)})
+    sample = sample_of(units, np.arange(size), inputs.arms, experiment.groups, known, size / experiment.exposure.units)
+    found = {name: find_edge(sample.level, *(values.of(series[at]["y"]) for at in own)) for name, own in parts.items()}
     edges = {name: edge for name, edge in found.items() if edge}
-    outcomes = ({name: values.of(term) for name, term in each.items()} for each in with_distances(series, parts, edges))
-    baselines = [fit_baseline(inputs.unit, known | each, cell) for each in outcomes]
-    return baselines, {name: (edge.at, edge.sign) for name, edge in edges.items()}
+    measured = with_distances(series, parts, edges)
+    baselines: dict[int, Parameters] = {}
+    for name, own in parts.items():
+        places = [*own, *([len(series) + list(edges).index(name)] if name in edges else [])]
+        fitted = fit_baselines(inputs.unit, sample, [arrays(measured[at]) for at in places], has_edge=name in edges)
+        baselines |= dict(zip(places, fitted, strict=True))
+    return [baselines[at] for at in sorted(baselines)], {name: (edge.at, edge.sign) for name, edge in edges.items()}
 
 
 def with_distances(
     series: Sequence[dict[str, Term]], parts: Mapping[str, Sequence[int]], edges: Mapping[str, Edge]
 ) -> list[dict[str, Term]]:
     """The series' columns, and then those of each metric's distance from its edge."""
-    distances = (
-        {name: edge.distance(*(series[index][name] for index in parts[metric])) for name in series[0]}
-        for metric, edge in edges.items()
-    )
+    distances = (edge.of_parts([series[at] for at in parts[metric]], column("drawn")) for metric, edge in edges.items())
     return [*series, *distances]

@@ -1,23 +1,90 @@
-"""Fingerprints that change whenever a table does, so that nothing stale is ever reused."""
+"""Fingerprints. One is conclusive only if netab understands all that the rows depend on."""
 
 from __future__ import annotations
 
 import hashlib
 import json
 import re
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal
 
-_VOLATILE = re.compile(
-    r"\b(select|table|current_\w+|curdate|localtimestamp|now|today|yesterday|tomorrow|unix_timestamp|rand\w*|uuid"
-    r"|shuffle|uniform|monotonically_increasing_id|reflect|java_method)\b",
-    re.IGNORECASE,
+from pyspark.errors import AnalysisException
+from pyspark.sql import SparkSession
+
+
+@dataclass(frozen=True)
+class Unsure:
+    """Stands where a version or a fingerprint would, if metadata cannot give one."""
+
+    why: str
+
+    def __bool__(self) -> Literal[False]:
+        return False
+
+
+Fingerprint = str | Unsure
+
+_STEADY = """
+abs array array_contains ascii btrim cbrt ceil ceiling char_length coalesce concat concat_ws contains date_add
+date_diff date_format date_part date_sub date_trunc datediff day dayofmonth dayofweek dayofyear element_at endswith
+exp extract floor from_unixtime from_utc_timestamp get get_json_object greatest hash hour if ifnull ilike initcap
+instr isnan isnotnull isnull lcase least left length like ln locate log log10 log1p log2 lower lpad ltrim make_date
+md5 minute mod month named_struct nanvl nullif nvl nvl2 pmod pow power quarter regexp regexp_extract regexp_like
+regexp_replace replace right rint rlike round rpad rtrim second sha2 sign signum size split split_part sqrt startswith
+struct substr substring substring_index timestamp_micros timestamp_millis timestamp_seconds to_date to_timestamp
+to_utc_timestamp translate trim trunc try_add try_divide try_element_at try_multiply try_subtract try_to_timestamp
+ucase unix_date unix_micros unix_millis unix_seconds upper weekday weekofyear xxhash64 year bigint boolean date double
+float int smallint string timestamp tinyint
+"""
+_SYNTAX = """
+and as between case cast char decimal distinct div else end false from ilike in interval is like not null or rlike
+then true try_cast varchar when
+"""
+_TOKEN = re.compile(
+    r"""(?P<text>'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")|\d[\w.]*|(?P<name>`(?:[^`]|``)+`|[^\W\d]\w*)(?P<call>\s*\()?""",
+    re.DOTALL,
 )
+_NOT_FOLLOWED = re.compile(
+    r"\$\{|--|/\*|\b(select|table|values|with)\b|\br['\"][^'\"]*\\['\"]|\.\s*[\w`]+\s*\(", re.IGNORECASE
+)
+_CLOCK = re.compile(r"""(?i).\s*(now|today|yesterday|tomorrow|T?\d\d?:\d)""")
 
 
 def digest(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()[:32]
 
 
-def is_volatile(sql: str | None) -> bool:
-    """Whether SQL may give another answer on the same rows."""
-    return bool(sql and _VOLATILE.search(sql))
+def combined(*parts: Any) -> Fingerprint:
+    """Their digest, unless one is unsure."""
+    return next((part for part in parts if isinstance(part, Unsure)), digest(*parts))
+
+
+def doubt_about(sql: str | None, spark: SparkSession) -> Unsure | None:
+    """Why this SQL might give another answer on the same rows. Only what is known to be steady passes."""
+    if found := _NOT_FOLLOWED.search(sql or ""):
+        return Unsure(f"netab does not follow SQL with {found[0]!r}")
+    for text, name, call in dict.fromkeys(_TOKEN.findall(sql or "")):
+        word = name.strip("`").lower()
+        if text and _CLOCK.match(text):
+            return Unsure(f"{text} may depend on when it is read")
+        if not name or name.lower() in _SYNTAX.split():
+            continue
+        if call and not (word in _STEADY.split() and _is_built_in(word, spark)):
+            return Unsure(f"the function {name} may change")
+        if not call and _needs_no_table(name, spark):
+            return Unsure(f"{name} is not a column, and may change")
+    return None
+
+
+def _is_built_in(function: str, spark: SparkSession) -> bool:
+    """A temporary function can take a built-in one's name."""
+    lines = [row[0] for row in spark.sql(f"DESCRIBE FUNCTION `{function}`").collect()]
+    return any(line.startswith("Class: org.apache.spark.sql.catalyst.") for line in lines)
+
+
+def _needs_no_table(name: str, spark: SparkSession) -> bool:
+    """As a variable of the session does, or `current_date`."""
+    try:
+        return bool(spark.sql(f"SELECT {name}").columns)
+    except AnalysisException:
+        return False

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import pyarrow as pa
@@ -49,6 +49,12 @@ def refresh(spark: SparkSession, table: str) -> None:
     except PySparkException as error:
         if not (is_connect(spark) and "NOT_SUPPORTED" in str(error)):
             raise
+
+
+def refresh_path(spark: SparkSession, path: str) -> None:
+    """Or a DataFrame of the same files that the caller has cached would stand in for them."""
+    with suppress(PySparkException):
+        spark.catalog.refreshByPath(path)
 
 
 def refuse(*message: Column | str) -> Column:

@@ -25,6 +25,9 @@ ON_OLD_SPARK = [
     "tables/test_catalog.py::test_catalog_tables_in_and_out[hive]",
     "clustering/test_clustering.py::test_communities_are_found_and_summarized",
     "scorecard/test_segments.py::test_the_triggered_segment_equals_a_plain_calculation",
+    "tables/lakehouse/test_distrust.py::test_rows_that_a_deletion_vector_removes_leave_the_stored_totals",
+    "tables/lakehouse/test_reading.py::test_delta_is_pinned_by_version_or_time",
+    "tables/lakehouse/test_sessions.py::test_a_missing_file_is_an_error_whatever_the_session_says[Delta]",
 ]
 
 
@@ -44,13 +47,24 @@ def test_scoring_works_when_installed_with_no_extras(source, wheel, checkout, tm
         assert "does not have the header's" in run(netab, "check", lab.path, **options).refusal
 
 
-def test_the_core_tests_pass_on_pyspark_3_5(wheel, tmp_path):
+def test_the_core_tests_pass_on_the_oldest_spark_and_delta(wheel, tmp_path):
     python = new_environment(
-        tmp_path / "env", wheel, "pyspark==3.5.*", f"graphframes-py=={jars.OLD_RELEASE}", "pytest", "networkx"
+        tmp_path / "env", wheel, "pyspark==3.5.0", f"graphframes-py=={jars.OLD_RELEASE}", "pytest", "networkx"
     )
-    assert run(python, "-c", "import pyspark; print(pyspark.__version__)", cwd=tmp_path).out.startswith("3.5.")
+    assert run(python, "-c", "import pyspark; print(pyspark.__version__)", cwd=tmp_path).out.startswith("3.5.0")
     tests = [f"tests/{name}" for name in ON_OLD_SPARK]
     result = run(
-        python, "-m", "pytest", "-q", "--tb=line", "-p", "no:cacheprovider", *tests, cwd=ROOT, env=environment(python)
+        python,
+        "-m",
+        "pytest",
+        "-q",
+        "--tb=line",
+        "-p",
+        "no:cacheprovider",
+        "-m",
+        "",
+        *tests,
+        cwd=ROOT,
+        env=environment(python),
     )
     assert result.status == 0, result.out[-4000:]

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from pytest import approx
 
 from netab_spark.graph.memory import MemoryGraph, symmetric
-from netab_spark.inference.baseline import fit_baseline
+from netab_spark.inference.baseline import _predictors, fit_baselines
 from netab_spark.inference.compare import make_plan
 from netab_spark.inference.probes import Spillover
 from netab_spark.inference.registry import load_estimators
@@ -53,16 +53,18 @@ def test_a_unit_is_charged_to_its_own_cluster_and_its_neighbours():
     assert charged == [[5, 1 + 5 + 50 + 1000, 50], [11, 1111, 1100]]
 
 
-def test_the_baseline_is_a_poisson_regression_within_cells():
+def test_the_baseline_is_a_fractional_logit_within_cells():
     graph, rng = ring_of_villages(10, 300), np.random.default_rng(0)
     log_degree = np.log1p(graph.degree)
     y = rng.poisson(np.exp(log_degree * 1.5 + graph.cluster % 2)) * 1.0
     draw = draws(graph, 1)[0]
-    fitted = fit_baseline(describe_unit(draw.design, has_pre=False), graph.units.columns | {"y": y}, graph.cluster)
-    x = np.column_stack([log_degree, log_degree**2, graph.inside, graph.interior])
-    expected = sm.GLM(y, np.hstack([x, np.eye(10)[graph.cluster]]), family=sm.families.Poisson()).fit().params[:4]
-    difference = x @ ([fitted[f"k_slope{number}"] for number in range(4)] - expected)
-    assert difference.std() < 0.03 * (x @ expected).std()
+    unit = describe_unit(draw.design, has_pre=False)
+    (fitted,) = fit_baselines(unit, draw._sample, [{"y": y}])
+    x = np.column_stack([each.evaluate(draw._sample.columns | fitted) for each in _predictors(unit)])
+    model = sm.GLM(y / y.max(), np.hstack([x, np.eye(10)[graph.cluster]]), family=sm.families.Binomial())
+    expected, found = x @ model.fit().params[:-10], x @ [fitted[f"k_slope{n}"] for n in range(x.shape[1])]
+    within = [np.concatenate([own - own.mean() for own in each.reshape(10, -1)]) for each in (expected, found)]
+    assert (within[0] - within[1]).std() < 0.05 * within[0].std()
     assert fitted["k_growth"] > 0
 
 
@@ -91,7 +93,7 @@ def test_intervals_see_friends_who_resemble_each_other_across_clusters():
     assert np.mean(jackknife_alone) < 0.6
 
     level = np.exp(taste / 2) * graph.degree
-    assert coverage([score(draw, "amii_reg", level) for draw in draws(graph, 60)]) >= 0.88
+    assert coverage([score(draw, "amii_reg", level) for draw in draws(graph, 300)]) >= 0.88
 
 
 def test_a_ratio_to_a_constant_has_its_numerators_interval():

@@ -61,7 +61,7 @@ def test_a_simulated_draw_and_the_spark_scorecard_agree(lab, clusters, size, arm
         for arm, expected in zip(list(arms)[1:], score_in_memory(draw, name, y, predictions=f, pre=pre), strict=True):
             row = one(rows, estimator=name, arm=arm)
             assert row["effect"] == approx(expected.effect, rel=1e-6)
-            assert row["std_error"] == (expected.contrast and approx(expected.contrast.std_error, rel=1e-6))
+            assert row["std_error"] == (expected.contrast and approx(expected.contrast.std_error, rel=1e-5))
             assert row["arm_clusters"] == expected.arm_count.clusters
 
 

@@ -15,7 +15,9 @@ OLD_RELEASE = "0.11.0"
 """The GraphFrames release that the PySpark 3.5 test installs."""
 OLD_GRAPHFRAMES = [f"io.graphframes:{name}-spark3_2.12:{OLD_RELEASE}" for name in ("graphframes", "graphframes-graphx")]
 (ICEBERG,) = coordinates("iceberg")
-DELTA, S3 = coordinates("delta"), coordinates("s3")
+OLD_DELTA = ["io.delta:delta-spark_2.12:3.1.0", "io.delta:delta-storage:3.1.0"]
+"""The oldest that netab claims."""
+DELTA, S3 = OLD_DELTA if SPARK == "3.5" else coordinates("delta"), coordinates("s3")
 SQLITE = "org.xerial:sqlite-jdbc:3.46.1.3"
 """For an Iceberg catalog whose namespaces have no location."""
 IN_SESSION = [ICEBERG, *DELTA, *S3, SQLITE]
@@ -30,4 +32,4 @@ def class_path(*wanted):
 
 
 if __name__ == "__main__":
-    print(*(each for each in (*GRAPHFRAMES, *OLD_GRAPHFRAMES, *IN_SESSION) if not present(each)))
+    print(*(each for each in (*GRAPHFRAMES, *OLD_GRAPHFRAMES, *OLD_DELTA, *IN_SESSION) if not present(each)))

@@ -50,7 +50,8 @@ def check(scene: Scene) -> Iterator[Health]:
             yield replace(
                 within, check="segment_balance", detail=f"In {segment.name}: {within.detail}", segment=segment.name
             )
-    yield _interior_gap(traits, len(scene.arms), inputs.plans[inputs.primary].estimator.adjusts_for_selection)
+    if not scene.config.by_unit:
+        yield _interior_gap(traits, len(scene.arms), inputs.plans[inputs.primary].estimator.adjusts_for_selection)
 
 
 def balance(traits: Sequence[Trait], counts: Counts, arms: Sequence[str]) -> Health:

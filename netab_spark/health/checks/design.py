@@ -24,17 +24,19 @@ def sums(inputs: Inputs) -> list[Products]:
 
 def check(scene: Scene) -> Iterator[Health]:
     """`srm` is about everyone. Whether there is enough to decide on is about the segment that decides."""
-    counts, chances, deciding = scene.everyone.counts, scene.inputs.experiment.phase.arms, scene.deciding
+    counts, chances, deciding = scene.everyone.counts, scene.inputs.experiment.chances, scene.deciding
     everyone, used = counts["population"][0], deciding.plans[deciding.primary].estimator.units
-    yield srm(chances, [count.clusters for count in counts["arm"]], everyone.clusters)
-    yield enough_clusters(scene.arms, deciding.counts[used], deciding.primary)
-    yield enough_interior(scene.arms, deciding.counts["interior"], relied_on=used == "interior")
-    yield largest_cluster(int(scene.everyone.source()(LARGEST_CLUSTER).max()), everyone.units)
+    drawers = f"{scene.config.randomized_by}s"
+    yield srm(chances, [count.clusters for count in counts["arm"]], everyone.clusters, drawers)
+    yield enough_clusters(scene.arms, deciding.counts[used], deciding.primary, drawers)
+    if not scene.config.by_unit:
+        yield enough_interior(scene.arms, deciding.counts["interior"], relied_on=used == "interior")
+        yield largest_cluster(int(scene.everyone.source()(LARGEST_CLUSTER).max()), everyone.units)
     if clean := [name for name, plan in scene.inputs.plans.items() if plan.estimator.units == "clean"]:
         yield equal_chances(chances, clean, relied_on=used == "clean")
 
 
-def srm(chances: Mapping[str, float], clusters: Sequence[int], total: int) -> Health:
+def srm(chances: Mapping[str, float], clusters: Sequence[int], total: int, drawers: str = "clusters") -> Health:
     """Exact binomial tests on cluster counts. Unit counts would raise false alarms when clusters are unequal."""
     cells = list(zip(chances, chances.values(), clusters, strict=True))
     rest = max(1 - sum(chances.values()), 0.0)
@@ -45,13 +47,13 @@ def srm(chances: Mapping[str, float], clusters: Sequence[int], total: int) -> He
     p_value = min(2 * float(min(tails)) * (len(cells) if len(cells) > 2 else 1), 1.0)
     counts = ", ".join(f"{name} {n:,} (expected {p * total:,.1f})" for name, p, n in cells)
     if not all(clusters):
-        return Health("srm", "fail", p_value, f"A planned arm got no clusters: {counts}.")
+        return Health("srm", "fail", p_value, f"A planned arm got no {drawers}: {counts}.")
     if p_value < SRM_ALPHA:
-        return Health("srm", "fail", p_value, f"The clusters were not drawn with the chances in `arms`: {counts}.")
-    return Health("srm", "pass", p_value, f"The numbers of clusters fit the planned chances: {counts}.")
+        return Health("srm", "fail", p_value, f"The {drawers} were not drawn with the chances in `arms`: {counts}.")
+    return Health("srm", "pass", p_value, f"The numbers of {drawers} fit the planned chances: {counts}.")
 
 
-def enough_clusters(arms: Sequence[str], used: Sequence[Count], estimator: str) -> Health:
+def enough_clusters(arms: Sequence[str], used: Sequence[Count], estimator: str, drawers: str = "clusters") -> Health:
     fewest, arm = min((count.clusters, arm) for count, arm in zip(used, arms, strict=True))
     status = "fail" if fewest < FEWEST_CLUSTERS else "warn" if fewest < 20 else "pass"
     advice = {
@@ -62,7 +64,7 @@ def enough_clusters(arms: Sequence[str], used: Sequence[Count], estimator: str) 
         "clusters",
         status,
         fewest,
-        f"{estimator} uses {fewest:,} clusters in its smallest arm, {arm}.{advice.get(status, '')}",
+        f"{estimator} uses {fewest:,} {drawers} in its smallest arm, {arm}.{advice.get(status, '')}",
     )
 
 

@@ -25,6 +25,8 @@ PARTS = {
     "edges": "edges were added, removed or changed",
 }
 
+BY_UNIT = {"assignments": "units differ in their arm", "clusters": "units came or went"}
+
 
 def check(scene: Scene) -> Iterator[Health]:
     if undeclared := _undeclared_step(scene.inputs.experiment, scene.inputs.date):
@@ -43,7 +45,8 @@ def _undeclared_step(experiment: Experiment, date: dt.date) -> Health | None:
     if (step := experiment.arms.undeclared_step(date)) is None:
         return None
     day, clusters = step
-    detail = f"{clusters:,} clusters change their arm on {day}. If that is a step of a ramp, add it to `phases`."
+    who = f"{clusters:,} {experiment.config.randomized_by}s"
+    detail = f"{who} change their arm on {day}. If that is a step of a ramp, add it to `phases`."
     return Health("design_changed", "fail", clusters, detail)
 
 
@@ -66,7 +69,8 @@ def _compared(experiment: Experiment, published: Scorecard) -> tuple[Health, lis
     found = {
         part: sketch.difference(sketch.from_text(in_force[part]), sketch.from_text(current[part])) for part in differing
     }
-    changes = " and ".join(f"{'' if exact else 'about '}{n:,} {PARTS[part]}" for part, (n, exact) in found.items() if n)
+    words = PARTS | BY_UNIT if config.by_unit else PARTS
+    changes = " and ".join(f"{'' if exact else 'about '}{n:,} {words[part]}" for part, (n, exact) in found.items() if n)
     total = sum(count for count, _ in found.values())
     if not changes:
         return health("pass", 0, "The assignments, clusters and edges are those that were scored before."), record(
@@ -75,11 +79,23 @@ def _compared(experiment: Experiment, published: Scorecard) -> tuple[Health, lis
     code = digest([sorted(sketch.from_text(text).items()) for text in current.values()])[:12]
     if config.accept_design == code:
         return health("pass", total, f"Since the design was last scored, {changes}. That is accepted."), record(current)
+    if config.by_unit and "edges" not in differing and _only_other_units(in_force, current):
+        detail = f"Since the last day that was scored, {changes}. Each is scored as if it had its arm from the start."
+        return health("warn", found["clusters"][0], detail), record(current)
     detail = (
         f"The design is not the one that earlier days were scored on: {changes}. Restore the tables, or start again "
         f"with a later start_date. If the change is right for the whole experiment, set `accept_design: {code}`."
     )
     return health("fail", total, detail), record(in_force)
+
+
+def _only_other_units(before: Mapping[str, str], now: Mapping[str, str]) -> bool:
+    """Whether the arms differ only where the lists of units do."""
+    arms, units = (
+        sketch.differing(sketch.from_text(before[part]), sketch.from_text(now[part]))
+        for part in ("assignments", "clusters")
+    )
+    return bool(units) and arms <= units
 
 
 def _without_a_record(experiment: Experiment, published: Scorecard) -> Health:

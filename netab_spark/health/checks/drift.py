@@ -13,7 +13,7 @@ from netab_spark.graph.edges import PLAIN, Ties
 from netab_spark.graph.profile import Profile
 from netab_spark.health.scene import Scene
 from netab_spark.tables.contracts.rules import Health, enforce
-from netab_spark.tables.fingerprint import digest
+from netab_spark.tables.fingerprint import Fingerprint, Unsure, combined
 from netab_spark.tables.frames import join_ids
 from netab_spark.tables.sources.base import Source
 from netab_spark.tables.store.running import resume
@@ -60,10 +60,10 @@ def _interactions(source: Source, config: Config, date: dt.date, profile: Profil
     ties = Ties(profile.ties.weight) if profile.ties.weight and table.has(profile.ties.weight) else PLAIN
     days = source.days(table, config.timezone) if table.has("date") or table.has("timestamp") else None
 
-    def fingerprint(last: dt.date) -> str | None:
-        version = source.fingerprint_of_days(table, days, start, last) if days else source.quick_fingerprint()
-        clusters = profile.inputs["clusters"]
-        return version and clusters and digest(version, clusters, start, config.timezone, ties.weight)
+    def fingerprint(last: dt.date) -> Fingerprint:
+        version = source.fingerprint_of_days(table, days, start, last) if days else source.quick_fingerprint
+        clusters = profile.inputs["clusters"] or Unsure("the clusters are a DataFrame")
+        return combined(version, clusters, start, config.timezone, ties.weight)
 
     def extend(first: dt.date, earlier: DataFrame | None) -> DataFrame:
         day = days.offset(start, first, date) if days else F.lit(0)
@@ -76,6 +76,6 @@ def _interactions(source: Source, config: Config, date: dt.date, profile: Profil
         return rows.agg(*(F.coalesce(F.sum(name), F.lit(0.0)).alias(name) for name in _SUMS))
 
     slot = f"experiments/{config.key}/drift"
-    sums = resume(store, slot, start, date if days else start, fingerprint, extend)[0].collect()[0]
+    sums = resume(store, slot, start, date if days else start, fingerprint, extend).frame.collect()[0]
     enforce("current_edges", {"null_dates": sums["null_dates"]})
     return sums["within"], sums["between"]

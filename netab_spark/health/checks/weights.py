@@ -18,6 +18,8 @@ def sums(inputs: Inputs) -> list[Products]:
 
 
 def check(scene: Scene) -> Iterator[Health]:
+    if scene.config.by_unit and all(plan.estimator.units != "clean" for plan in scene.inputs.plans.values()):
+        return
     total, squares = scene.everyone.source()(*sums(scene.inputs)).sum(axis=(0, 3))[: len(scene.arms)].T
     kish = total**2 / np.maximum(squares, np.finfo(float).tiny)
     arm = int(kish.argmin())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -16,7 +16,7 @@ from pyspark.sql import types as T
 
 from netab_spark.errors import ConfigError, InputError, first_line, suggest
 from netab_spark.tables.contracts.rules import contract
-from netab_spark.tables.fingerprint import digest, is_volatile
+from netab_spark.tables.fingerprint import Fingerprint, Unsure, combined, digest, doubt_about
 from netab_spark.tables.frames import quote, spark_errors, summarize
 from netab_spark.tables.reading.days import Days, read_days
 from netab_spark.tables.reading.merge import lacking_columns, refuse_lacking
@@ -27,6 +27,10 @@ from netab_spark.tables.sources.writing import Part
 
 Wanted = Sequence[Collection[str]]
 """For each column that must be there, the names that it may have."""
+
+
+class ExpiredPin(InputError):
+    """The table no longer has the version that the config holds it at."""
 
 
 class Source(ABC):
@@ -51,7 +55,11 @@ class Source(ABC):
         """Whether the table there is of this kind, or would be once written."""
 
     def version(self) -> Any:
-        """JSON that changes whenever the rows do, found without reading them; None if there is no such thing."""
+        """JSON that changes whenever the rows do, found without reading them; or why there is no such thing."""
+        return Unsure("netab cannot see what this table's rows are made from")
+
+    def pinned_table(self) -> str | None:
+        """For a pin that the table may forget: what tells the table from another of its name."""
         return None
 
     @abstractmethod
@@ -141,18 +149,27 @@ class Source(ABC):
     @cached_property
     def fingerprint(self) -> str | None:
         """From metadata where that is conclusive, else from the rows."""
-        return self.quick_fingerprint() or digest(self.spec.identity, _content(self.open().frame))
+        return self.quick_fingerprint or self.content
 
-    def quick_fingerprint(self) -> str | None:
-        return self._with_config(self.version())
+    @cached_property
+    def content(self) -> str | None:
+        return digest(self.spec.identity, _content(self.open().frame))
 
-    def fingerprint_of_days(self, table: Table, days: Days, first: dt.date, last: dt.date) -> str | None:
+    @cached_property
+    def quick_fingerprint(self) -> Fingerprint:
+        return self._with_config(self.version)
+
+    def fingerprint_of_days(self, table: Table, days: Days, first: dt.date, last: dt.date) -> Fingerprint:
         if not self.keeps_days_apart(table, days):
-            return self.quick_fingerprint()
-        return self._with_config(self.version_of_days(table, days, first, last))
+            return self.quick_fingerprint
+        return self._with_config(lambda: self.version_of_days(table, days, first, last))
 
-    def _with_config(self, version: Any) -> str | None:
-        return None if version is None or is_volatile(self.spec.where) else digest(self.spec.identity, version)
+    @cached_property
+    def _doubt(self) -> Unsure | None:
+        return doubt_about(self.spec.where, self.spark)
+
+    def _with_config(self, version: Callable[[], Any]) -> Fingerprint:
+        return combined(self.spec.identity, version()) if self._doubt is None else self._doubt
 
     # Writing
 

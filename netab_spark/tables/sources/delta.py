@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import re
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,16 +17,25 @@ from pyspark.sql import functions as F
 from netab_spark.errors import InputError
 from netab_spark.spark.packages import require_delta
 from netab_spark.spark.session import is_connect
+from netab_spark.spark.settings import PARTITION_FILTERS
 from netab_spark.tables.filesystems import files_for
+from netab_spark.tables.fingerprint import Unsure
 from netab_spark.tables.frames import quote, quote_table
 from netab_spark.tables.reading.days import Days
 from netab_spark.tables.reading.folder import partition_values
 from netab_spark.tables.reading.table import Table
-from netab_spark.tables.sources.base import Source, Wanted
-from netab_spark.tables.sources.place import Place, describe, location
+from netab_spark.tables.sources.base import ExpiredPin, Source, Wanted
+from netab_spark.tables.sources.place import Place, describe, location, setting
 from netab_spark.tables.sources.writing import Part, create_table, equalities, fitted, must_fit, retrying, with_part
 
 _PINNED_PATH = re.compile(r"(.*)@(?:v(\d+)|(\d{17}))")
+_KEEP_COLUMNS = ("WRITE", "DELETE", "UPDATE", "MERGE", "OPTIMIZE", "STREAMING UPDATE", "VACUUM START", "VACUUM END")
+
+
+def _metadata_of(rows: DataFrame) -> list[str]:
+    with suppress(AnalysisException):
+        return rows.select("_metadata.*").columns
+    return []
 
 
 class DeltaSource(Source):
@@ -59,11 +69,17 @@ class DeltaSource(Source):
     def _detail(self) -> Row:
         return self._describe(f"DETAIL {self._table}").collect()[0]
 
+    @property
+    def _is_pinned(self) -> bool:
+        return self._pinned_version is not None or self._pinned_time is not None
+
+    def pinned_table(self) -> str | None:
+        return str(self._detail.id) if self._is_pinned else None
+
     @cached_property
     def _commit(self) -> Row:
         """`version` and `time` of the commit that this run reads."""
-        is_pinned = self._pinned_version is not None or self._pinned_time is not None
-        history = self._describe(f"HISTORY {self._table}{'' if is_pinned else ' LIMIT 1'}")
+        history = self._describe(f"HISTORY {self._table}{'' if self._is_pinned else ' LIMIT 1'}")
         commits = history.selectExpr("version", "unix_micros(timestamp) AS time").collect()
         found = [
             commit
@@ -72,7 +88,7 @@ class DeltaSource(Source):
         ]
         if not found:
             wanted = f"version {self._pinned_version}" if self._pinned_time is None else "version that old"
-            raise InputError(
+            raise (InputError if (self._pinned_version or 0) > max(commits)[0] else ExpiredPin)(
                 f"{self.name}: {self.spec.place} has no {wanted}; its log holds {min(commits)[0]} to {max(commits)[0]}"
             )
         return max(found)
@@ -93,7 +109,11 @@ class DeltaSource(Source):
 
     @cached_property
     def _rows(self) -> DataFrame:
-        return self.spark.sql(f"SELECT * FROM {self._table} VERSION AS OF {self._commit.version}")
+        try:
+            return self.spark.sql(f"SELECT * FROM {self._table} VERSION AS OF {self._commit.version}")
+        except AnalysisException as error:
+            hint = " A pin can be read only within the table's delta.deletedFileRetentionDuration."
+            raise InputError(f"{self.unreadable(error)}{hint * self._is_pinned}") from None
 
     def read(self, wanted: Wanted = (), since: dt.date | None = None) -> DataFrame:
         return self._rows
@@ -120,15 +140,31 @@ class DeltaSource(Source):
         paths = sorted(self._rows.where(days.between(first, last)).inputFiles())
         # A column that is dropped and added again keeps its name, and gets a new id.
         columns = [self._rows.schema.simpleString(), self._detail.properties.get("delta.columnMapping.maxColumnId")]
-        return [self._detail.id, columns, paths, self._live_rows(days, first, last)]
+        live = self._live_rows(days, first, last)
+        return live if isinstance(live, Unsure) else [self._detail.id, columns, self._last_remapping, paths, live]
+
+    @cached_property
+    def _last_remapping(self) -> int | None:
+        """With column mapping, a name can come to mean another column of the same files. Only the commits that are
+        known to do no such thing are passed over."""
+        if self._detail.properties.get("delta.columnMapping.mode", "none") == "none":
+            return None
+        commits = self._describe(f"HISTORY {self._table}").select("version", "operation").collect()
+        others = [number for number, operation in commits if operation not in _KEEP_COLUMNS]
+        return max((number for number in others if number <= self._commit.version), default=None)
+
+    def days(self, table: Table, zone: str) -> Days:
+        """Where the session will not let netab switch off Delta's derived filters, they are given nothing to go by."""
+        days = super().days(table, zone)
+        return days if setting(self.spark, PARTITION_FILTERS) == "false" else replace(days, instant=None)
 
     def _live_rows(self, days: Days, first: dt.date, last: dt.date) -> Any:
         """A deletion vector removes rows and leaves their file, so the positions of those that remain are hashed."""
         if "deletionVectors" not in (self._detail.asDict().get("tableFeatures") or ()):
             return None
         rows = self._rows.where(days.between(first, last))
-        if "row_index" not in rows.select("_metadata.*").columns:
-            return None
+        if "row_index" not in _metadata_of(rows):
+            return Unsure("this Spark does not show which rows Delta's deletion vectors remove")
         positions = "bit_xor(xxhash64(_metadata.file_name, _metadata.row_index))"
         return list(rows.selectExpr("count(*)", positions).collect()[0])
 

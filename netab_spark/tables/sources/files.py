@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import hashlib
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -20,7 +21,8 @@ from netab_spark.tables.filesystems import (
     require_seen_by_server,
     require_shared_folder,
 )
-from netab_spark.tables.frames import quote
+from netab_spark.tables.fingerprint import digest
+from netab_spark.tables.frames import quote, refresh_path
 from netab_spark.tables.reading.columnar import read_columnar
 from netab_spark.tables.reading.days import Days
 from netab_spark.tables.reading.delimited import read_delimited
@@ -31,9 +33,12 @@ from netab_spark.tables.reading.merge import merge
 from netab_spark.tables.reading.table import Table
 from netab_spark.tables.sources.base import Source, Wanted
 from netab_spark.tables.sources.listing import Listing, format_of
+from netab_spark.tables.sources.lock import in_folder
 from netab_spark.tables.sources.place import Place, require_plain_folder
 from netab_spark.tables.sources.swap import replace_file, replace_folder
 from netab_spark.tables.sources.writing import Part, with_part
+
+SMALL_BYTES = 2**24
 
 
 class FileSource(Source):
@@ -62,6 +67,15 @@ class FileSource(Source):
 
     def version(self) -> Any:
         return self.files
+
+    @cached_property
+    def content(self) -> str | None:
+        """A few small files are read here, which spares a Spark job."""
+        if not self.quick_fingerprint or sum(file.size for file in self.files) > SMALL_BYTES:
+            return super().content
+        return digest(
+            self.quick_fingerprint, [hashlib.sha256(self._system.read(file.path)).hexdigest() for file in self.files]
+        )
 
     def partition_values(self, table: Table, column: str) -> set[str] | None:
         if FROM_FOLDER not in table.frame.schema[column].metadata:
@@ -117,6 +131,7 @@ class FileSource(Source):
             return False
 
     def _read_files(self, files: Sequence[FileInfo], wanted: Wanted) -> DataFrame:
+        refresh_path(self.spark, self._path)
         folder = Folder(self.spark, self.name, self.spec, files, self._listing.has_others)
         if self.format == "csv":
             parts = read_delimited(folder, wanted)
@@ -171,16 +186,18 @@ class FileSource(Source):
         if self._is_one_file:
             replace_file(self._system, self._path, self._writer(rows.repartition(1)).save)
         else:
-            replace_folder(self._system, self._path, self._writer(rows).partitionBy(*part).save)
+            replace_folder(self._system, self._path, self._writer(rows).partitionBy(*part).save, self._path)
 
     def replace_part(self, rows: DataFrame, part: Part) -> None:
         if not self._is_one_file:
             folder = "/".join([self._path, *(f"{name}={value}" for name, value in part.items())])
-            replace_folder(self._system, folder, self._writer(rows).save)
+            replace_folder(self._system, folder, self._writer(rows).save, self._path)
             return
-        rows, table = with_part(rows, part), self.open().unmapped
-        is_other = F.lit(False)
-        for name, value in part.items():
-            is_other |= table.text(name) != str(value)
-        columns = [table.raw(field.name).cast(field.dataType).alias(field.name) for field in rows.schema]
-        self.replace(table.frame.where(is_other).select(*columns).unionByName(rows), {})
+        with in_folder(self._system, self._path.rsplit("/", 1)[0], self._path):
+            # The other rows are those that are there now.
+            rows, table = with_part(rows, part), FileSource(self.place).open().unmapped
+            is_other = F.lit(False)
+            for name, value in part.items():
+                is_other |= table.text(name) != str(value)
+            columns = [table.raw(field.name).cast(field.dataType).alias(field.name) for field in rows.schema]
+            self.replace(table.frame.where(is_other).select(*columns).unionByName(rows), {})

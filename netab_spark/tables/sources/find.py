@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from copy import copy
 
 from pyspark.sql import DataFrame, SparkSession
 
-from netab_spark.config.tables import TableSpec, TableSpecs
+from netab_spark.config.tables import NO_CLUSTERS, TableSpec, TableSpecs
 from netab_spark.errors import ConfigError, suggest
 from netab_spark.tables.frames import spark_errors
 from netab_spark.tables.sources.base import Source
@@ -15,6 +16,7 @@ from netab_spark.tables.sources.files import FileSource
 from netab_spark.tables.sources.hive import HiveSource
 from netab_spark.tables.sources.iceberg import IcebergSource
 from netab_spark.tables.sources.place import Place
+from netab_spark.tables.sources.units import OwnClusters
 from netab_spark.tables.sources.view import FrameSource, ViewSource
 
 KINDS: list[type[Source]] = [IcebergSource, DeltaSource, HiveSource, ViewSource, FileSource]
@@ -40,8 +42,10 @@ class Tables:
         specs: TableSpecs,
         given: Mapping[str, DataFrame] | None = None,
         known: Known | None = None,
+        *,
+        by_unit: bool = False,
     ) -> None:
-        self.spark = spark
+        self.spark, self.by_unit = spark, by_unit
         self._known = {} if known is None else known
         self._specs = {name: spec for name, spec in specs if spec is not None}
         self._sources: dict[str, Source] = {}
@@ -50,18 +54,39 @@ class Tables:
                 raise ConfigError(f"tables: unknown table {name!r}. {suggest(name, TableSpecs.model_fields)}")
             wide = self._specs[name].wide if name in self._specs else None
             self._sources[name] = FrameSource(spark, name, frame, wide)
+        if by_unit and "clusters" in self:
+            raise ConfigError(NO_CLUSTERS)
 
     def __contains__(self, name: str) -> bool:
         return name in self._sources or name in self._specs
 
     def __getitem__(self, name: str) -> Source:
+        if name == "clusters" and self.by_unit and name not in self._sources:
+            is_assigned = "assignments" in self and self["assignments"].exists()
+            self._sources[name] = self.own_clusters("assignments", "units") if is_assigned else self.eligible_units()
         if name not in self:
-            raise ConfigError(f"tables.{name}: this table is needed, and the config does not give it")
+            ways = ". Give the clusters that drew the arms or, if each unit drew its own, set `randomized_by: unit`"
+            raise ConfigError(
+                f"tables.{name}: this table is needed, and the config does not give it{ways * (name == 'clusters')}"
+            )
         if name not in self._sources:
             key = self._key(name)
             self._known[key] = self._known.get(key) or find_source(self.spark, name, self._specs[name])
             self._sources[name] = self._known[key]
         return self._sources[name]
+
+    def eligible_units(self) -> Source:
+        """Those of a test by unit that has no assignments yet."""
+        return self.own_clusters("units" if "units" in self else "edges")
+
+    def own_clusters(self, first: str, *others: str) -> Source:
+        """One for each id in these tables. Only the first must be given."""
+        return OwnClusters([self[first], *(self[name] for name in others if name in self)])
+
+    def with_clusters(self, clusters: Source, *, by_unit: bool = False) -> Tables:
+        tables = copy(self)
+        tables.by_unit, tables._sources = by_unit, self._sources | {"clusters": clusters}
+        return tables
 
     def _key(self, name: str) -> tuple[str, str]:
         return name, self._specs[name].model_dump_json()

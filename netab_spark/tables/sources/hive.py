@@ -3,23 +3,34 @@
 from __future__ import annotations
 
 import datetime as dt
+import re
 from functools import cached_property
+from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
 
 from netab_spark.errors import ConfigError, InputError
 from netab_spark.spark.session import is_connect
 from netab_spark.tables.filesystems import files_for, stamps
-from netab_spark.tables.frames import quote_table, refresh
+from netab_spark.tables.fingerprint import Unsure
+from netab_spark.tables.frames import quote, quote_table, refresh
 from netab_spark.tables.reading.days import Days
 from netab_spark.tables.reading.table import Table
 from netab_spark.tables.sources.base import Source, Wanted
 from netab_spark.tables.sources.hive_writer import HiveWriter
-from netab_spark.tables.sources.place import Place, enclosing_log, location
-from netab_spark.tables.sources.writing import Part
+from netab_spark.tables.sources.place import Place, describe, enclosing_log, location, partition_columns
+from netab_spark.tables.sources.writing import Part, equalities
+
+MOST_DESCRIBED = 200
+"""Spark Connect can ask for only one partition's folder at a time."""
+
+
+def _path(uri: str) -> PurePosixPath:
+    return PurePosixPath(re.sub(r"^[\w+.-]+:(//[^/]*)?", "", uri))
 
 
 class HiveSource(Source):
@@ -29,8 +40,8 @@ class HiveSource(Source):
         folder = location(place.details)
         can_look = folder and not is_connect(self.spark)
         self._log = log = enclosing_log(files_for(self.spark, folder), folder) if can_look else None
-        # Spark itself follows a streaming job's log, from its root.
-        if log and (log.kind, log.root) != ("streaming", folder):
+        # Spark itself follows a streaming job's log, from its root, unless the catalog lists partitions.
+        if log and ((log.kind, log.root) != ("streaming", folder) or self._is_partitioned):
             raise InputError(f"{self.name}: {self.spec.place} lists the plain files of {log}; name that table instead")
 
     @classmethod
@@ -46,10 +57,21 @@ class HiveSource(Source):
             raise self.unreadable(error) from None
 
     def read(self, wanted: Wanted = (), since: dt.date | None = None) -> DataFrame:
-        return self._rows
+        return self._rows.withColumns(self._clock_times) if self._clock_times else self._rows
+
+    @property
+    def _is_partitioned(self) -> bool:
+        return "# Partition Information" in self.place.details
+
+    @cached_property
+    def _clock_times(self) -> dict[str, Column]:
+        """A partition's time is text with no zone, which Spark reads in the session's. It is in the table's."""
+        times = [name for name, kind in self._rows.dtypes if kind == "timestamp"]
+        keys = partition_columns(self.place.details, self.spark, self._table) if times else []
+        return {name: F.col(quote(name)).cast("timestamp_ntz") for name in times if name in keys}
 
     def version(self) -> Any:
-        return self._version_of(self._rows) if self.exists() else None
+        return self._version_of(self._rows) if self.exists() else super().version()
 
     def version_of_days(self, table: Table, days: Days, first: dt.date, last: dt.date) -> Any:
         return self._version_of(table.frame.where(days.between(first, last)))
@@ -59,12 +81,42 @@ class HiveSource(Source):
         listed = stamps(self.spark, paths)
         # For a Hive SerDe table Spark names only the table's folder, and its partitions may lie elsewhere.
         if not paths or any(path not in listed for path in paths):
-            return None
-        return [[listed[path] for path in paths], self._rows.schema.simpleString()]
+            return Unsure("Spark does not name this table's files")
+        version = [[listed[path] for path in paths], self._rows.schema.simpleString()]
+        options = self.place.details.get("Storage Properties", "")
+        if self.place.format not in ("parquet", "orc", "hive") or options not in ("", "[serialization.format=1]"):
+            version.append(options)
+        if not self._is_partitioned:
+            return version
+        if self._locations is None:
+            return Unsure("this table has too many partitions to ask where each is")
+        folders = {folder.as_posix() for path in paths for folder in _path(path).parents}
+        return [*version, sorted(pair for pair in self._locations if _path(pair[1]).as_posix() in folders)]
+
+    @cached_property
+    def _locations(self) -> list[tuple[str, str]] | None:
+        """Each partition with its folder, which may be anywhere."""
+        spark: Any = self.spark
+        if not self._partitions:
+            return []
+        if not is_connect(spark):
+            jvm, details = spark._jvm, self.place.details
+            database = jvm.scala.Option.apply(details["Database"])
+            name = jvm.org.apache.spark.sql.catalyst.TableIdentifier(details["Table"], database)
+            listed = spark._jsparkSession.sessionState().catalog().listPartitions(name, jvm.scala.Option.empty())
+            found = jvm.scala.collection.JavaConverters.seqAsJavaList(listed)
+            return [(each.spec().toString(), unquote(each.location().toString())) for each in found]
+        names = [row[0] for row in self.spark.sql(f"SHOW PARTITIONS {self._table}").collect()]
+        return None if len(names) > MOST_DESCRIBED else [(name, self._location_of(name)) for name in names]
+
+    def _location_of(self, partition: str) -> str:
+        pairs = (folder.partition("=") for folder in partition.split("/"))
+        clause = ", ".join(equalities({unquote(key): unquote(value) for key, _, value in pairs}))
+        return location(describe(self.spark, f"TABLE EXTENDED {self._table} PARTITION ({clause})"))
 
     @cached_property
     def _partitions(self) -> list[tuple[str, str, str]]:
-        if "# Partition Information" not in self.place.details:
+        if not self._is_partitioned:
             return []
         try:
             rows = self.spark.sql(f"SHOW PARTITIONS {self._table}").collect()

@@ -6,14 +6,16 @@ from __future__ import annotations
 import re
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
+from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
 from netab_spark.errors import InputError
 from netab_spark.spark.session import is_connect
 from netab_spark.tables.filesystems import files_for
 from netab_spark.tables.frames import quote, refresh
+from netab_spark.tables.sources.lock import Claims, locked
 from netab_spark.tables.sources.place import describe, location, partition_columns
 from netab_spark.tables.sources.writing import (
     Part,
@@ -38,6 +40,22 @@ class HiveWriter:
         return describe(self._spark, f"TABLE EXTENDED {self._table} {clause}")
 
     def replace(self, rows: DataFrame, part: Part) -> None:
+        with self._locked():
+            self._replace(rows, part)
+
+    def _locked(self) -> AbstractContextManager[object]:
+        """A claim is an empty view beside the table."""
+        database, name = re.findall(r"^(.*?)(`(?:[^`]|``)+`)$", self._table)[0]
+        listing = f"SHOW VIEWS {database and 'IN ' + database[:-1]} LIKE 'netab_lock_*'"
+        claims = Claims(
+            self._table,
+            lambda claim: self._sql(f"CREATE VIEW {database}{claim} AS SELECT 1 AS claim"),
+            lambda: [row.viewName for row in self._sql(listing).collect()],
+            lambda claim: self._sql(f"DROP VIEW IF EXISTS {database}{claim}"),
+        )
+        return locked(claims, name.lower())
+
+    def _replace(self, rows: DataFrame, part: Part) -> None:
         details = self._details()
         if not details:
             with_part(rows, part).write.format(self._format).partitionBy(*part).saveAsTable(self._table)
@@ -70,10 +88,14 @@ class HiveWriter:
             )
         same = must_fit(rows, self._spark.table(self._table).schema, self._table).drop(*columns)
         new = self._write_at(f"{location(details)}/_netab/{uuid.uuid4().hex}", same, part)
-        retrying(lambda: self._sql(f"ALTER TABLE {self._table} ADD IF NOT EXISTS {clause} LOCATION {sql_value(new)}"))
-        if (old := location(self._details(clause))) != new:
+        # A folder is pointed at only once. So one that has been replaced is dead, whoever else is writing.
+        try:
+            self._sql(f"ALTER TABLE {self._table} ADD {clause} LOCATION {sql_value(new)}")
+        except AnalysisException:
+            if not (old := location(self._details(clause))):
+                raise
             self._point(clause, new)
-            if old.startswith(f"{location(details)}/"):
+            if old != new and old.startswith(f"{location(details)}/"):
                 self._clear(old)
         refresh(self._spark, self._table)
 

@@ -47,7 +47,10 @@ class IcebergSource(Source):
         super().__init__(_without_selector(place) or place)
         if not str(self.spec.path).endswith(".metadata.json"):
             self.place.require_root()
-        self._table = quote_table(str(self.spec.table))
+        # A metadata table's name is not looked up in the current namespace, so the table's own is spelt out.
+        names = re.findall("`(?:[^`]|``)+`", quote_table(str(self.spec.table)))
+        is_bare = self.spec.table and len(names) == 1
+        self._table = ".".join([quote_table(self.spark.catalog.currentDatabase()), *names] if is_bare else names)
 
     @classmethod
     def claims(cls, place: Place) -> bool:

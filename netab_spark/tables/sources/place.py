@@ -105,13 +105,13 @@ def partition_columns(details: dict[str, str], spark: SparkSession, table: str) 
 def default_format(spark: SparkSession, table: str) -> str | None:
     """The format that a new table of this name would have, if that is Iceberg or Delta."""
     first = re.findall("`((?:[^`]|``)+)`", quote_table(table))[0]
-    catalog = _setting(spark, f"spark.sql.catalog.{first}") if "." in table else ""
-    if "iceberg" in (catalog or _setting(spark, f"spark.sql.catalog.{spark.catalog.currentCatalog()}")).lower():
+    catalog = setting(spark, f"spark.sql.catalog.{first}") if "." in table else ""
+    if "iceberg" in (catalog or setting(spark, f"spark.sql.catalog.{spark.catalog.currentCatalog()}")).lower():
         return "iceberg"
-    return "delta" if _setting(spark, "spark.sql.sources.default") == "delta" else None
+    return "delta" if setting(spark, "spark.sql.sources.default") == "delta" else None
 
 
-def _setting(spark: SparkSession, key: str) -> str:
+def setting(spark: SparkSession, key: str) -> str:
     """A managed platform hides most settings."""
     with suppress(PySparkException):
         return str(spark.conf.get(key, None) or "")

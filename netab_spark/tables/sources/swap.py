@@ -14,6 +14,7 @@ from contextlib import contextmanager
 
 from netab_spark.errors import InputError
 from netab_spark.tables.filesystems import FileInfo, Files, is_hidden
+from netab_spark.tables.sources.lock import in_folder
 
 log = logging.getLogger(__name__)
 
@@ -27,9 +28,10 @@ def replace_file(system: Files, path: str, save: Callable[[str], None]) -> None:
         system.move(max(system.walk(draft), key=lambda file: file.size).path, path)
 
 
-def replace_folder(system: Files, folder: str, save: Callable[[str], None]) -> None:
-    """`save` writes the new files, whose names are unique, to the folder that it is given."""
-    with _draft(system, folder, save) as draft:
+def replace_folder(system: Files, folder: str, save: Callable[[str], None], table: str) -> None:
+    """`save` writes the new files, whose names are unique, to the folder that it is given. `folder` is `table`, or
+    inside it."""
+    with _draft(system, folder, save) as draft, in_folder(system, table, table) as confirm:
         there = list(system.walk(folder, hidden=True))
         lists = [file for file in there if file.name == CONTENTS]
         old = [file for file in there if not is_hidden(file.name)]
@@ -37,15 +39,21 @@ def replace_folder(system: Files, folder: str, save: Callable[[str], None]) -> N
         _declare(system, folder, [file.path.removeprefix(f"{folder}/") for file in current(system, old, lists, folder)])
         for name in new:
             system.move(f"{draft}/{name}", f"{folder}/{name}")
+        confirm()
         _declare(system, folder, new)
         for file in (*old, *lists):
             if file.path != f"{folder}/{CONTENTS}":
                 system.delete(file.path)
         system.delete(f"{folder}/{CONTENTS}")
-    for name in set(system.children(folder)) - {name.partition("/")[0] for name in new}:
-        if not is_hidden(name) and not any(system.walk(f"{folder}/{name}")):
-            system.delete(f"{folder}/{name}")
-    system.put(f"{folder}/_SUCCESS", b"")
+        for name in set(system.children(folder)) - {name.partition("/")[0] for name in new}:
+            if not is_hidden(name) and not _is_in_use(system, f"{folder}/{name}"):
+                system.delete(f"{folder}/{name}")
+        system.put(f"{folder}/_SUCCESS", b"")
+
+
+def _is_in_use(system: Files, folder: str) -> bool:
+    """Whether it has data, or another writer's draft."""
+    return any(not is_hidden(file.name) or file.name.startswith(_DRAFT) for file in system.walk(folder, hidden=True))
 
 
 def current(system: Files, files: list[FileInfo], lists: Sequence[FileInfo], name: str) -> list[FileInfo]:

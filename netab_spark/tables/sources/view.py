@@ -38,7 +38,7 @@ class ViewSource(Source):
 class FrameSource(Source):
     """It has no fingerprint, so nothing that is made from it is stored."""
 
-    fingerprint = None
+    content = None
 
     def __init__(self, spark: SparkSession, name: str, frame: DataFrame, wide: str | None = None) -> None:
         super().__init__(Place(spark, name, TableSpec(table="the DataFrame", wide=wide)))
@@ -50,3 +50,6 @@ class FrameSource(Source):
 
     def read(self, wanted: Wanted = (), since: dt.date | None = None) -> DataFrame:
         return self._frame
+
+    def exists(self) -> bool:
+        return True

@@ -13,17 +13,17 @@ from netab_spark.spark.session import is_connect
 from netab_spark.tables.filesystems import files_for, require_shared_folder
 from netab_spark.tables.sources.place import describe_database, location, require_plain_folder
 from netab_spark.tables.store.shelves import CatalogShelf, FolderShelf
-from netab_spark.tables.store.store import Store
+from netab_spark.tables.store.store import Store, Written
 
 
-def open_store(config: Config, spark: SparkSession, *, writable: bool) -> Store:
+def open_store(config: Config, spark: SparkSession, *, writable: bool, fresh: Written | None = None) -> Store:
     """In the folder that the config names, or in that of the output. A database with no folder that netab can open
     holds the store as tables."""
     output, folder = config.output, config.store
     if output and not folder:
         home = output.path or _folder_of(spark, str(output.database))
         if home is None:
-            return Store(CatalogShelf(spark, str(output.database), output.format), writable=writable)
+            return Store(CatalogShelf(spark, str(output.database), output.format), writable=writable, fresh=fresh)
         folder = f"{home.rstrip('/')}/netab_store"
     if folder is None:
         return Store()
@@ -32,7 +32,7 @@ def open_store(config: Config, spark: SparkSession, *, writable: bool) -> Store:
     if writable:
         require_plain_folder(files_for(spark, folder), folder, key)
         require_shared_folder(spark, folder, key)
-    return Store(shelf, writable=writable)
+    return Store(shelf, writable=writable, fresh=fresh)
 
 
 def _folder_of(spark: SparkSession, database: str) -> str | None:

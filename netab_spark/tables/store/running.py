@@ -5,9 +5,11 @@ from __future__ import annotations
 import datetime as dt
 import logging
 from collections.abc import Callable
+from typing import NamedTuple
 
 from pyspark.sql import DataFrame
 
+from netab_spark.tables.fingerprint import Fingerprint, Unsure
 from netab_spark.tables.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -15,37 +17,50 @@ log = logging.getLogger(__name__)
 KEPT_DAYS = 7
 """The results through this many days are kept, each in the slot of its weekday, since late rows are common."""
 
-Fingerprint = Callable[[dt.date], str | None]
+Through = Callable[[dt.date], Fingerprint]
 """Changes whenever the result through a day could."""
 Extend = Callable[[dt.date, DataFrame | None], DataFrame]
 """Adds the rows from a day on to an earlier result, if there is one."""
 
 
+class Resumed(NamedTuple):
+    frame: DataFrame
+    after: dt.date | None
+    """The last day that came from the store."""
+    why_not: str | None = None
+    """Why none did."""
+
+
 def resume(
-    store: Store, name: str, first: dt.date, date: dt.date, fingerprint: Fingerprint, extend: Extend
-) -> tuple[DataFrame, dt.date | None]:
-    """The result from `first` through `date`, stored or cached, and the day that it was resumed from."""
-    if fingerprint(date) is None:
-        return store.cache(extend(first, None)), None
+    store: Store, name: str, first: dt.date, date: dt.date, fingerprint: Through, extend: Extend, *, trust: bool = True
+) -> Resumed:
+    """The result from `first` through `date`, stored or cached. Without `trust`, what is stored is thrown away."""
+    if isinstance(key := fingerprint(date), Unsure):
+        return Resumed(store.cache(extend(first, None)), None, key.why)
     slots = [name, *(f"{name}-{number}" for number in range(1, KEPT_DAYS))]
-    held = {slot: dt.date.fromisoformat(facts["through"]) for slot in slots if (facts := store.facts(slot))}
+    held = {slot: dt.date.fromisoformat(facts["through"]) for slot in slots if trust and (facts := store.facts(slot))}
+    for slot in slots if not held and (store.is_fresh or not trust) else ():
+        store.forget(slot)
     usable = {slot: through for slot, through in held.items() if first <= through <= date}
     through, earlier = _last_unchanged(store, usable, fingerprint)
     if earlier is not None and through == date:
-        return earlier, through
+        return Resumed(earlier, through)
     result = extend(through + dt.timedelta(1) if through else first, earlier)
     slot = slots[date.toordinal() % KEPT_DAYS]
+    why_not = None if through else "a definition or an early day has changed" if usable else "nothing stored was used"
     if held.get(slot, date) > date:
-        return store.cache(result), through
+        return Resumed(store.cache(result), through, why_not)
     in_use = slot in held and held[slot] in (through, max(held.values()))
-    return store.put(slot, fingerprint(date), result, lambda _: {"through": str(date)}, in_use=in_use).frame, through
+    return Resumed(
+        store.put(slot, key, result, lambda _: {"through": str(date)}, in_use=in_use).frame, through, why_not
+    )
 
 
 def _last_unchanged(
-    store: Store, held: dict[str, dt.date], fingerprint: Fingerprint
+    store: Store, held: dict[str, dt.date], fingerprint: Through
 ) -> tuple[dt.date | None, DataFrame | None]:
     for slot in sorted(held, key=held.__getitem__, reverse=True):
-        if stored := store.get(slot, fingerprint(held[slot])):
+        if stored := store.get(slot, fingerprint(held[slot]) or None):
             return held[slot], stored.frame
         log.info("%s: a definition, or a day through %s, has changed", slot, held[slot])
     return None, None

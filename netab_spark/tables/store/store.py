@@ -29,6 +29,7 @@ from netab_spark.tables.store.shelves import Shelf
 FORMAT_VERSION = 1
 GRACE_SECONDS = 6 * 3600
 """Superseded data is kept this long, for runs that are still reading it."""
+Written = set[tuple[str | None, str]]
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,9 @@ class Stored:
 class Store:
     """Without a shelf, or read-only, new tables are cached in Spark until `close`."""
 
-    def __init__(self, shelf: Shelf | None = None, *, writable: bool = False) -> None:
-        self._shelf = shelf
+    def __init__(self, shelf: Shelf | None = None, *, writable: bool = False, fresh: Written | None = None) -> None:
+        """With `fresh`, only the records in that set are read, and those that are written join it."""
+        self._shelf, self._fresh = shelf, fresh
         self._target = shelf if writable else None
         self._cached: list[DataFrame] = []
         self._unsaved: dict[str, Stored] = {}
@@ -105,7 +107,7 @@ class Store:
         spared = {name, self._manifest(slot).get("data") if in_use else None}
         manifest = {"format_version": FORMAT_VERSION, "fingerprint": fingerprint, "data": name}
         manifest |= {"bytes": shelf.size(slot, name), "schema": frame.schema.json(), "facts": facts}
-        shelf.put_record(f"{slot}/manifest.json", json.dumps(manifest).encode())
+        self._put_record(f"{slot}/manifest.json", json.dumps(manifest).encode())
         for other in set(shelf.tables(slot)) - spared:
             made = other.partition("-")[0]
             if made.isdigit() and int(made) < time.time() - GRACE_SECONDS:
@@ -118,7 +120,7 @@ class Store:
         return self.put_array(slot, fingerprint, compute()) if saved is None else saved
 
     def get_array(self, slot: str, fingerprint: str | None) -> NDArray[Any] | None:
-        if self._shelf and fingerprint and (content := self._shelf.record(f"{slot}.npz")):
+        if fingerprint and (content := self._record(f"{slot}.npz")):
             with np.load(io.BytesIO(content)) as saved:
                 if saved["stamp"] == f"{FORMAT_VERSION}/{fingerprint}":
                     return np.asarray(saved["array"])
@@ -128,7 +130,7 @@ class Store:
         if self._target and fingerprint:
             buffer = io.BytesIO()
             np.savez(buffer, stamp=f"{FORMAT_VERSION}/{fingerprint}", array=array)
-            self._target.put_record(f"{slot}.npz", buffer.getvalue())
+            self._put_record(f"{slot}.npz", buffer.getvalue())
         return array
 
     def get_note(self, slot: str, fingerprint: str | None) -> Any:
@@ -139,7 +141,7 @@ class Store:
     def put_note(self, slot: str, fingerprint: str | None, value: Any) -> Any:
         if self._target and fingerprint:
             note = {"format_version": FORMAT_VERSION, "fingerprint": fingerprint, "value": value}
-            self._target.put_record(f"{slot}.json", json.dumps(note).encode())
+            self._put_record(f"{slot}.json", json.dumps(note).encode())
         return value
 
     def arrow(self, slot: str, fingerprint: str | None, compute: Callable[[], pa.Table]) -> pa.Table:
@@ -168,11 +170,30 @@ class Store:
         while self._cached:
             self._cached.pop().unpersist()
 
+    @property
+    def is_fresh(self) -> bool:
+        return self._fresh is not None
+
+    def forget(self, slot: str) -> None:
+        """Its table is no longer used, and a later write deletes it."""
+        self._unsaved.pop(slot, None)
+        self._put_record(f"{slot}/manifest.json", b"{}")
+
+    def _record(self, name: str) -> bytes | None:
+        is_ignored = self._fresh is not None and (self.folder, name) not in self._fresh
+        return self._shelf.record(name) if self._shelf and not is_ignored else None
+
+    def _put_record(self, name: str, content: bytes) -> None:
+        if self._target:
+            self._target.put_record(name, content)
+        if self._fresh is not None:
+            self._fresh.add((self.folder, name))
+
     def _manifest(self, slot: str) -> dict[str, Any]:
         return self._json(f"{slot}/manifest.json")
 
     def _json(self, name: str) -> dict[str, Any]:
-        content = self._shelf.record(name) if self._shelf else None
+        content = self._record(name)
         try:
             manifest = dict(json.loads(content or "{}"))
         except ValueError:

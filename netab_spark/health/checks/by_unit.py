@@ -1,0 +1,97 @@
+"""What a test by unit rests on: independent draws, and an effect that is a straight line in the share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from netab_spark.health.scene import Scene
+from netab_spark.inference.compare import Counts, Plan, compare, make_plan
+from netab_spark.inference.dose import Bend, power_sum
+from netab_spark.inference.sums import Source
+from netab_spark.inference.terms import Products, Term
+from netab_spark.inference.unit import Unit
+from netab_spark.sums.inputs import Inputs
+from netab_spark.tables.contracts.rules import Health
+
+BEND_ALPHA = 0.01
+FAR_BEYOND_CHANCE = 5
+"""In standard errors."""
+NEVER = 0.01
+
+
+def sums(inputs: Inputs) -> list[Products]:
+    if not inputs.experiment.config.by_unit:
+        return []
+    of_bends = (block for _, plan in bend_plans(inputs.unit) for block in plan.blocks)
+    return [_friends(inputs.unit), _far_from_ends(inputs.unit), *of_bends]
+
+
+def check(scene: Scene) -> Iterator[Health]:
+    if scene.config.by_unit:
+        unit, counts, plans = scene.inputs.unit, scene.everyone.counts, bend_plans(scene.inputs.unit)
+        yield from shared_arms(unit, scene.everyone.source())
+        for name, source in scene.varying():
+            yield from bend(name, plans, source, counts, scene.arms)
+            yield extrapolation(name, unit, source)
+
+
+def _friends(unit: Unit) -> Products:
+    return Products([power_sum(unit, 2), *unit.shares[0][: len(unit.chances)]], [1])
+
+
+def shared_arms(unit: Unit, source: Source) -> Iterator[Health]:
+    """Among the friends that have an arm, by how far the table of own arm against theirs leans to its diagonal."""
+    found = source(_friends(unit)).sum(axis=(0, 3))[: len(unit.chances)]
+    squares, table = found[:, 0].sum(), found[:, 1:]
+    if not table.any():
+        return
+    own, theirs = table.sum(axis=1) / table.sum(), table.sum(axis=0) / table.sum()
+    same, expected = float(table.trace() / table.sum()), float(own @ theirs)
+    chances = np.array(unit.chances) / sum(unit.chances)
+    of_pair = (chances**2).sum() - 2 * (chances**3).sum() + (chances**2).sum() ** 2
+    detail = f"{same:.1%} of a unit's friends have its arm, against {expected:.1%} by chance."
+    # Each tie is counted from both ends, at most.
+    if (same - expected) * table.sum() <= FAR_BEYOND_CHANCE * np.sqrt(2 * of_pair * squares):
+        yield Health("shared_arms", "pass", same, detail)
+        return
+    advice = (
+        " The units did not draw their arms one by one, so these intervals would be too narrow. "
+        "Give what did draw them as tables.clusters, and remove `randomized_by: unit`."
+    )
+    yield Health("shared_arms", "fail", same, detail + advice)
+
+
+def bend_plans(unit: Unit) -> list[tuple[int, Plan]]:
+    return [(arm, make_plan(Bend(arm, friends), unit)) for arm in range(1, len(unit.chances)) for friends in (2, 3)]
+
+
+def bend(
+    name: str, plans: Sequence[tuple[int, Plan]], source: Source, counts: Counts, arms: Sequence[str]
+) -> Iterator[Health]:
+    contrasts = (compare(plan, [source], counts, arms)[arm - 1].contrast for arm, plan in plans)
+    if tests := [each.p_value for each in contrasts if each]:
+        p_value = min(min(tests) * len(tests), 1.0)
+        detail = (
+            f"The effect on {name} is not a straight line in the share of treated friends, so exposure_reg may be far "
+            "off, and its interval does not show that. Confirm it with a cluster experiment."
+            if p_value < BEND_ALPHA
+            else f"No sign that the effect on {name} bends in the share of treated friends. A bend could go unseen."
+        )
+        yield Health("bend", "warn" if p_value < BEND_ALPHA else "pass", p_value, detail, name)
+
+
+def _far_from_ends(unit: Unit) -> Products:
+    """A unit is far if its friends, as many of equal weight as they amount to, hardly ever all have the rarest arm."""
+    is_far: Term = (1 / power_sum(unit, 2)).exceeds(np.log(NEVER) / np.log(min(unit.chances)))
+    is_far = is_far if unit.outside is None else is_far.at_least(unit.outside.exceeds(0.5))
+    return Products([is_far, 1], [abs(unit.y)])
+
+
+def extrapolation(name: str, unit: Unit, source: Source) -> Health:
+    far, everyone = source(_far_from_ends(unit)).sum(axis=(0, 1, 3))
+    share = float(far / everyone)
+    detail = f"{share:.0%} of {name} comes from units whose share of treated friends is never near both 0 and 1."
+    advice = " The launch effect rests on extending a line to where they were not seen; a cluster experiment sees more."
+    return Health("extrapolation", "warn" if share > 0.5 else "pass", share, detail + advice * (share > 0.5), name)

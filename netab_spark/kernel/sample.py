@@ -1,0 +1,27 @@
+"""Some units under one assignment, as the baseline is fitted to them. This runs on the driver."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import sparse
+
+from netab_spark.inference.sample import Sample
+from netab_spark.inference.terms import Array
+from netab_spark.kernel.exposure import Arms, Units
+
+
+def sample_of(units: Units, rows: Array, arms: Arms, groups: int, columns: Mapping[str, Array], part: float) -> Sample:
+    """`columns` are those of all the `units`, of which these `rows` are taken."""
+    starts, touches = units.touches_of(rows)
+    size, unit = len(rows), np.repeat(np.arange(len(rows)), np.diff(starts))
+    slots, home = units.slots[touches], units.home[rows]
+    shares, level = units.weights[touches] / units.columns["strength"][rows][unit], arms.level.astype(np.int64)
+    by_level = np.bincount(level[slots] * size + unit, shares, arms.levels * size).reshape(arms.levels, size)
+
+    cell, shape = np.arange(len(level)) % groups * arms.levels + level, (size, groups * arms.levels)
+    draws = sparse.csr_array((shares, cell[slots], starts), shape, copy=True)
+    draws.sum_duplicates()
+    known = {name: each[rows] * 1.0 for name, each in columns.items()}
+    return Sample(known, level[home], cell[home], by_level, draws, part)

@@ -1,0 +1,44 @@
+"""Outcomes that change behind a fingerprint that does not."""
+
+import json
+import os
+
+from pytest import approx
+
+from tests.support.lab import DIM, Y, one, write_csv
+
+
+def write_day(lab, day, b3=9):
+    """A file of the same size and time. Hadoop shows no more of it, as with most remote file systems."""
+    file = lab.folder / f"outcomes/date=2026-03-0{day}/rows.csv"
+    write_csv(file, "unit_id,y", (Y | {"b3": b3}).items())
+    os.utime(file, (1e9, 1e9))
+
+
+def score(lab, day, *options):
+    date = f"2026-03-0{day}"
+    effect = one(lab.run("scorecard", "--date", date, *options).rows)["effect"]
+    return effect, json.loads(one(lab.run("results", "--runs", "--date", date).rows)["context"])
+
+
+def test_the_audit_finds_a_changed_day_and_fresh_trusts_nothing(lab, tmp_path_factory):
+    lab.estimators("dim").config |= {"store": "store"}
+    lab.config["tables"]["outcomes"] = (
+        f"viewfs://test/tmp/{lab.folder.relative_to(tmp_path_factory.getbasetemp())}/outcomes"
+    )
+    for day in (1, 2, 3, 4):
+        write_day(lab, day)
+    assert score(lab, 2)[0] == approx(2 * DIM)
+
+    write_day(lab, 2, b3=3)
+    effect, context = score(lab, 3)
+    assert context["resumed_from"] == "2026-03-02" and lab.health("store_audit", date="2026-03-03")["status"] == "pass"
+
+    effect, context = score(lab, 4)
+    assert effect == approx(4 * DIM - 1) and context["read_again"] == {"outcomes": "the audit found 2026-03-02 changed"}
+    audit = lab.health("store_audit", date="2026-03-04")
+    assert audit["status"] == "warn" and "2026-03-02" in audit["detail"]
+
+    write_day(lab, 2)
+    effect, context = score(lab, 4, "--fresh")
+    assert effect == approx(4 * DIM) and context["resumed_from"] is None
