@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import datetime as dt
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from pyspark.sql import DataFrame
@@ -19,10 +20,12 @@ from netab_spark.graph.neighbours import Neighbours
 from netab_spark.graph.profile import Profile, get_profile
 from netab_spark.graph.sketch import sketch_arms, sketch_graph
 from netab_spark.graph.surroundings import get_surroundings
+from netab_spark.graph.triggers import Triggers, triggers_of
 from netab_spark.inference.unit import Design
+from netab_spark.outcomes.facts import Facts
 from netab_spark.outcomes.rows import OutcomeRows
-from netab_spark.outcomes.running import Sums
-from netab_spark.outcomes.totals import Totals, finished, get_totals
+from netab_spark.outcomes.running import Summing, slot_of
+from netab_spark.outcomes.totals import Totals
 from netab_spark.tables.contracts.rules import Health, enforce
 from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import join_ids
@@ -34,22 +37,14 @@ READ_EACH_RUN = 1_000_000
 
 
 @dataclass(frozen=True)
-class SharedSums:
-    """An experiment's part of the sums that were made for several."""
-
-    date: dt.date
-    rows: OutcomeRows
-    sums: Sums
-
-
-@dataclass(frozen=True)
 class Experiment:
     config: Config
     tables: Tables
     store: Store
     phase: Phase
     publishing: bool = False
-    shared: SharedSums | None = None
+    shared: Mapping[str, Facts] = field(default_factory=dict)
+    """Its part of the sums that were made for several experiments."""
 
     def on(self, date: dt.date) -> Experiment:
         """In the phase of this date."""
@@ -124,15 +119,27 @@ class Experiment:
         return join_ids(units, self.covariates.frame, "unit_id", "inner") if self.covariates.features else units
 
     @cached_property
-    def outcomes(self) -> OutcomeRows:
-        return OutcomeRows.read(
-            self.tables["outcomes"], self.config, self.config.network.pre_days, self.phase.first_scored
-        )
+    def triggers(self) -> Triggers | None:
+        return triggers_of(self.config, self.tables, self.store)
+
+    @cached_property
+    def facts(self) -> dict[str, OutcomeRows]:
+        def read(name: str) -> OutcomeRows:
+            return OutcomeRows.read(self.tables, name, self.config, self.phase.first_scored, self.triggers)
+
+        return {name: self.shared[name].rows if name in self.shared else read(name) for name in self.config.fact_tables}
 
     def totals(self, date: dt.date) -> Totals:
-        if self.shared is not None and self.shared.date == date:
-            return finished(self.shared.rows, date, self.profile.frame, self.shared.sums)
-        return get_totals(self.outcomes, date, self.profile.frame, self.store)
+        """From the running sums, which are brought up to this date."""
+
+        def own(rows: OutcomeRows) -> Facts:
+            slot = f"experiments/{self.config.key}/{slot_of(rows.name)}"
+            return Facts(rows, date, Summing([rows], date).running(self.store, slot)[rows])
+
+        shared = {name: facts for name, facts in self.shared.items() if facts.date == date}
+        facts = {name: shared.get(name) or own(rows) for name, rows in self.facts.items()}
+        levels = self.profile.frame.join(self.arms.frame, "cluster_id", "inner").select("unit_id", "level")
+        return Totals(self.config, date, facts, self.profile.frame.select("unit_id"), levels)
 
     @property
     def chances(self) -> dict[str, float]:

@@ -79,9 +79,14 @@ def make_parser() -> argparse.ArgumentParser:
     commands.add_parser("schema", help="print the config's JSON Schema")
 
     sub = command("init", "write a first config from your tables; never replace one")
-    for table in ("edges", "outcomes", "clusters", "assignments"):
-        required = table in ("edges", "outcomes")
-        sub.add_argument(f"--{table}", required=required, metavar="F", help="a path, or a table of the catalog")
+    for table in ("edges", "clusters", "assignments"):
+        sub.add_argument(f"--{table}", required=table == "edges", metavar="F", help="a path, or a table of the catalog")
+    sub.add_argument(
+        "--outcomes", action="append", required=True, metavar="F", help="the same; any further one is a fact table"
+    )
+    sub.add_argument(
+        "--facts", action="extend", nargs="+", default=[], metavar="[NAME=]F", help="more tables of outcomes"
+    )
     sub.add_argument("--start-date", type=_date, required=True)
     sub.add_argument("--randomized-by", choices=("cluster", "unit"), help="default: by the tables")
 

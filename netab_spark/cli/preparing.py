@@ -25,9 +25,10 @@ def schema(arguments: Namespace) -> None:
 
 
 def init(arguments: Namespace) -> None:
-    from netab_spark.init.job import TABLES, write_first_config
+    from netab_spark.init.job import TABLES, name_facts, write_first_config
 
     given = {name: place for name in TABLES if (place := getattr(arguments, name))}
+    given |= {"outcomes": arguments.outcomes[0], **name_facts([*arguments.outcomes[1:], *arguments.facts])}
     emit(
         write_first_config(Path(arguments.config), given, arguments.start_date, arguments.randomized_by),
         arguments.format,

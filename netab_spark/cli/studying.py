@@ -53,9 +53,9 @@ def simulate(arguments: Namespace) -> None:
 
 
 def _redraw(arguments: Namespace) -> planning.Redrawn:
-    with open_experiment(load_config(arguments.config, overrides=estimator_overrides(arguments))) as experiment:
-        history = read_history(experiment, arguments.days, arguments.sample)
     shares, daily = arguments.p or DEFAULT_SHARES, arguments.command == "aa"
+    with open_experiment(load_config(arguments.config, overrides=estimator_overrides(arguments))) as experiment:
+        history = read_history(experiment, arguments.days, arguments.sample, daily=daily)
     planted = Planted(arguments.direct, arguments.spillover, arguments.share_of, arguments.shape)
     reps = arguments.reps or (DEFAULT_REPS if why_untrained(history) else TRAINED_REPS)
     return planning.redraw(history, shares, reps, arguments.seed, daily=daily, planted=planted)

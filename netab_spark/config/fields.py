@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import re
 import unicodedata
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo, available_timezones
@@ -56,8 +57,14 @@ def _date(value: Any) -> Any:
     return value if isinstance(value, dt.date) else parse_date(str(value))
 
 
+def _fraction(value: Any) -> Any:
+    found = re.fullmatch(r"\s*(\d{1,9})\s*/\s*([1-9]\d{0,8})\s*", value) if isinstance(value, str) else None
+    return int(found[1]) / int(found[2]) if found else value
+
+
 Name = Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_name)]
 Text = Annotated[str, Field(min_length=1, max_length=10_000)]
 Zone = Annotated[str, AfterValidator(_zone)]
 Date = Annotated[dt.date, BeforeValidator(_date)]
-Arms = Annotated[dict[Name, Annotated[float, Field(gt=0, lt=1)]], Field(min_length=2, max_length=MAX_ARMS)]
+Chance = Annotated[float, Field(gt=0, lt=1), BeforeValidator(_fraction, json_schema_input_type=float | str)]
+Arms = Annotated[dict[Name, Chance], Field(min_length=2, max_length=MAX_ARMS)]

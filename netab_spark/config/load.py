@@ -84,7 +84,7 @@ def _with_defaults(data: dict[str, Any], folder: Path, depth: int) -> dict[str, 
 
 
 def _merge(base: Any, over: Any, keys: tuple[str, ...]) -> Any:
-    whole = keys in (("arms",), ("output",)) or (len(keys) == 2 and keys[0] == "tables")
+    whole = keys in (("arms",), ("output",)) or (keys[:1] == ("tables",) and len(keys) == 2 + (keys[1:2] == ("facts",)))
     if whole or not (isinstance(base, dict) and isinstance(over, dict)):
         return over
     return base | {key: _merge(base.get(key), value, (*keys, key)) for key, value in over.items()}
@@ -92,7 +92,10 @@ def _merge(base: Any, over: Any, keys: tuple[str, ...]) -> Any:
 
 def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
     tables = data.get("tables")
-    places = [(data, "output"), *([(tables, name) for name in tables] if isinstance(tables, dict) else [])]
+    facts = tables.get("facts") if isinstance(tables, dict) else None
+    places = [(data, "output")]
+    for specs in (each for each in (tables, facts) if isinstance(each, dict)):
+        places += [(specs, name) for name in specs if specs is facts or name != "facts"]
     for parent, key in places:
         if isinstance(parent.get(key), str | os.PathLike):
             parent[key] = {"path": parent[key]}

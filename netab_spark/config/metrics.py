@@ -6,12 +6,35 @@ from typing import Literal
 
 from pydantic import Field, model_validator
 
-from netab_spark.config.fields import Section, Text
+from netab_spark.config.fields import MAX_DAYS, Name, Section, Text
+
+THRESHOLDS = 13
+"""A quantile is read from the shares of values beyond this many thresholds."""
+NO_RATIO = "a quantile cannot be part of a ratio"
+_SHARED = {"table", "where", "days", "since"}
+"""A ratio may give these for both its parts."""
 
 
 class Percentile(Section):
     percentile: float = Field(ge=50, lt=100)
     """Taken among the units whose total is above 0."""
+
+
+class LowPercentile(Section):
+    percentile: float = Field(gt=0, le=50)
+    """Taken among the units whose total is below 0."""
+
+
+class Window(Section):
+    first: int = Field(default=1, alias="from", ge=1, le=MAX_DAYS)
+    """The phase's first scored day is 1."""
+    last: int = Field(default=MAX_DAYS, alias="to", ge=1, le=MAX_DAYS)
+
+    @model_validator(mode="after")
+    def _valid(self) -> Window:
+        if self.first > self.last:
+            raise ValueError("`from` is after `to`")
+        return self
 
 
 class Guardrail(Section):
@@ -30,25 +53,61 @@ class Guardrail(Section):
 class Series(Section):
     """One number for each unit."""
 
+    table: Name = "outcomes"
+    """An entry of `tables.facts`."""
     column: Text | None = None
     expression: Text | None = None
-    """Spark SQL over one row of outcomes."""
+    """Spark SQL over one row of the table."""
     where: Text | None = None
     """Only the rows that pass this filter count."""
-    type: Literal["sum", "conversion"] = "sum"
+    type: Literal["sum", "conversion", "count", "distinct", "max", "active_days"] = "sum"
     """`conversion` is 1 for a unit with any value above 0."""
+    days: Window | None = None
+    """Only these days count."""
+    since: Literal["trigger"] | None = None
+    """Only a unit's rows from its first trigger on count."""
+    at_least: float | None = Field(default=None, gt=0)
+    """Makes it 1 for a unit whose total reaches this, else 0."""
     cap: float | Percentile | None = None
     """An upper limit on a unit's total."""
+    floor: float | LowPercentile | None = None
+    """A lower limit on it."""
+    quantile: float | None = Field(default=None, gt=0, lt=1)
+    """Compare this quantile, and not the mean."""
+    of: Literal["rows", "units"] = "rows"
+    """Whether it is a quantile of the rows' values, or of the units' totals."""
 
     @model_validator(mode="after")
     def _valid(self) -> Series:
-        if (self.column is None) == (self.expression is None):
+        given = (self.column is not None) + (self.expression is not None)
+        if given > 1 or not (given or self.type in ("count", "active_days")):
             raise ValueError("give one of `column`, `expression`, or `numerator` with `denominator`")
-        if self.type == "conversion" and self.cap is not None:
-            raise ValueError("a conversion is 0 or 1 and takes no `cap`")
         if isinstance(self.cap, float) and self.cap <= 0:
             raise ValueError("`cap` must be above 0")
+        if isinstance(self.floor, float) and self.floor > 0:
+            raise ValueError("`floor` must be 0 or below")
+        if self.quantile is None and self.of != "rows":
+            raise ValueError("`of` goes with `quantile`")
+        refusals = (
+            (self.type == "conversion", "a conversion is 0 or 1", ("cap", "floor", "quantile")),
+            (self.at_least, "a metric with `at_least` is 0 or 1", ("cap", "floor", "quantile")),
+            (self.type not in ("sum", "max"), f"`{self.type}` is never below 0", ("floor",)),
+            (self.quantile, "a quantile is not moved by extreme values", ("cap", "floor")),
+        )
+        for applies, why, keys in refusals:
+            if applies and (key := next((key for key in keys if getattr(self, key) is not None), None)):
+                raise ValueError(f"{why} and takes no `{key}`")
+        if self.quantile and self.of == "rows" and self.type != "sum":
+            raise ValueError(
+                f"a quantile of rows takes no `type`; for one of each unit's `{self.type}`, add `of: units`"
+            )
         return self
+
+
+class Threshold(Series):
+    """One of the series behind a quantile: a unit's number of values beyond a threshold, or of all its values."""
+
+    step: int | None = None
 
 
 class Metric(Series):
@@ -72,17 +131,28 @@ class Metric(Series):
             Series._valid(self)  # type: ignore[operator]
         elif self.numerator is None or self.denominator is None:
             raise ValueError("a ratio needs both `numerator` and `denominator`")
-        elif self.column or self.expression or self.cap is not None or self.type != "sum":
-            raise ValueError("in a ratio, put `column`, `expression`, `type` and `cap` under its two parts")
+        elif own := [key for key in Series.model_fields.keys() - _SHARED if _is_set(self, key)]:
+            raise ValueError(NO_RATIO if self.quantile else f"in a ratio, put `{min(own)}` under its two parts")
+        elif any(isinstance(part, Series) and part.quantile for part in (self.numerator, self.denominator)):
+            raise ValueError(NO_RATIO)
         return self
 
     def series(self, name: str) -> dict[str, Series]:
         """The per-unit numbers behind this metric, by the names that their predictions have."""
+        own = {key: getattr(self, key) for key in Series.model_fields}
+        if self.quantile:
+            steps = {f"{name}.beyond{step}": Threshold(**own, step=step) for step in range(THRESHOLDS)}
+            return {**steps, f"{name}.values": Threshold(**own)}
         if self.numerator is None or self.denominator is None:
-            return {name: Series(**{key: getattr(self, key) for key in Series.model_fields})}
+            return {name: Series(**own)}
         parts = {}
         for side, given in (("numerator", self.numerator), ("denominator", self.denominator)):
             part = Series(column=given) if isinstance(given, str) else given
+            shared = {key: own[key] for key in _SHARED - part.model_fields_set}
             filters = [f"({where}\n)" for where in (self.where, part.where) if where]
-            parts[f"{name}.{side}"] = part.model_copy(update={"where": " AND ".join(filters) or None})
+            parts[f"{name}.{side}"] = part.model_copy(update=shared | {"where": " AND ".join(filters) or None})
         return parts
+
+
+def _is_set(series: Series, key: str) -> bool:
+    return bool(getattr(series, key) != Series.model_fields[key].default)

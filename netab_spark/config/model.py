@@ -20,9 +20,9 @@ from netab_spark.config.fields import (
     Text,
     Zone,
 )
-from netab_spark.config.metrics import Metric, Series
+from netab_spark.config.metrics import THRESHOLDS, Metric, Series, Window
 from netab_spark.config.phases import Phase, Step, check_arms, lay_out
-from netab_spark.config.tables import NO_CLUSTERS, Expectation, Output, TableSpecs
+from netab_spark.config.tables import NO_CLUSTERS, OWN_TABLES, Expectation, Output, TableSpecs
 from netab_spark.errors import ConfigError, suggest
 
 BY_UNIT = ("dim", "dim_reg", "exposure_reg")
@@ -143,7 +143,18 @@ class Config(Section):
         if len({name.lower() for name in self.segments}) < len(self.segments):
             raise ValueError("segments: a column is named twice")
         if len(self.series) < sum(len(metric.series(name)) for name, metric in self.metrics.items()):
-            raise ValueError("metrics: the names `<ratio>.numerator` and `<ratio>.denominator` belong to the ratio")
+            raise ValueError(
+                "metrics: names such as `<ratio>.numerator` and `<quantile>.values` belong to those metrics"
+            )
+        for name, part in self.series.items():
+            if part.table in OWN_TABLES and part.table != "outcomes":
+                raise ValueError(f"metrics.{name}.table: {part.table} is no table of facts")
+            if part.days and part.days.first > (self.planned_days or MAX_DAYS):
+                raise ValueError(f"metrics.{name}.days: day {part.days.first} is after end_date")
+        known = self.table_names
+        for index, table in enumerate(each.table for each in self.expectations):
+            if table not in known:
+                raise ValueError(f"expectations.{index}.table: {table!r} is not valid here. {suggest(table, known)}")
         return self
 
     @property
@@ -164,6 +175,26 @@ class Config(Section):
         return {key: part for name, metric in self.metrics.items() for key, part in metric.series(name).items()}
 
     @property
+    def checked_series(self) -> dict[int, str]:
+        """By place, those that the health checks look at: of a quantile's thresholds, only the middle one."""
+        steps = {name: getattr(part, "step", None) for name, part in self.series.items()}
+        return {index: name for index, name in enumerate(steps) if steps[name] in (None, THRESHOLDS // 2)}
+
+    @property
+    def fact_tables(self) -> list[str]:
+        """Those that some metric reads."""
+        return list(dict.fromkeys(part.table for part in self.series.values()))
+
+    @property
+    def table_names(self) -> list[str]:
+        return [*(name for name in OWN_TABLES if name != "output"), *self.tables.facts, *self.fact_tables]
+
+    def fitting_day(self, day: int) -> int:
+        """Baselines are fitted on a metric's first day and its seventh. This is the last such day through this one."""
+        windows = [Window(), *(part.days for part in self.series.values() if part.days)]
+        return max(each for own in windows for each in (own.first, min(own.first + 6, own.last)) if each <= day)
+
+    @property
     def parts(self) -> dict[str, list[int]]:
         """For each metric, the places of its series."""
         places = {name: index for index, name in enumerate(self.series)}
@@ -181,7 +212,7 @@ class Config(Section):
 
     @property
     def uses_catalog(self) -> bool:
-        return any(spec and spec.table for _, spec in self.tables) or bool(self.output and self.output.database)
+        return any(spec.table for spec in self.tables.given.values()) or bool(self.output and self.output.database)
 
     def is_due(self, date: dt.date) -> bool:
         """Whether the scheduled job scores it on this date."""

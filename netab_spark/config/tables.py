@@ -10,13 +10,19 @@ from zoneinfo import ZoneInfo
 
 from pydantic import ConfigDict, Field, field_validator, model_validator
 
-from netab_spark.config.fields import Section, Text, Zone
+from netab_spark.config.fields import Name, Section, Text, Zone
 
-TableName = Literal[
-    "edges", "clusters", "assignments", "outcomes", "covariates", "predictions", "units", "triggers", "current_edges"
-]
+OWN_TABLES = (
+    *("edges", "clusters", "assignments", "outcomes", "covariates", "predictions", "units", "triggers"),
+    *("current_edges", "output"),
+)
+"""Any other name is that of a fact table."""
 PINS = ("version", "as_of", "tag", "branch")
 NO_CLUSTERS = "tables.clusters: a test with `randomized_by: unit` has no clusters; remove one of the two"
+
+
+def key_of(table: str) -> str:
+    return f"tables.{table}" if table in OWN_TABLES else f"tables.facts.{table}"
 
 
 class _Located(Section):
@@ -62,6 +68,8 @@ class TableSpec(_Located):
     """The texts that mean an empty cell, in place of the usual ones."""
     wide: Text | None = None
     """For predictions with one row a unit: the pattern of the columns' names, such as `f_{metric}_{arm}`."""
+    allow_empty_days: bool | None = None
+    """For outcomes or a fact table: whether it rightly has no rows on some days."""
 
     @model_validator(mode="after")
     def _one_place(self) -> TableSpec:
@@ -100,7 +108,7 @@ class TableSpec(_Located):
     def identity(self) -> dict[str, Any]:
         """What fingerprints are made of. Keys that store format 1 did not have count only when they are set."""
         later = ("escape", "header", "null_words", "wide", *PINS)
-        return self.model_dump(exclude={key for key in later if getattr(self, key) is None})
+        return self.model_dump(exclude={"allow_empty_days", *(key for key in later if getattr(self, key) is None)})
 
     @property
     def place(self) -> str:
@@ -120,13 +128,23 @@ class TableSpecs(Section):
     """Who reached the feature, and when."""
     current_edges: TableSpec | None = None
     """Who interacts during the experiment."""
+    facts: dict[Name, TableSpec] = Field(default_factory=dict, max_length=50)
+    """More tables like `outcomes`, by the names that metrics give them."""
 
     @model_validator(mode="after")
-    def _only_predictions_are_wide(self) -> TableSpecs:
-        for name, spec in self:
-            if spec and spec.wide and name != "predictions":
+    def _valid(self) -> TableSpecs:
+        if taken := self.facts.keys() & OWN_TABLES:
+            raise ValueError(f"facts: the name {min(taken)!r} is one of netab's own; choose another")
+        for name, spec in self.given.items():
+            if spec.wide and name != "predictions":
                 raise ValueError(f"`wide` is for predictions, not for {name}")
+            if spec.allow_empty_days is not None and name not in ("outcomes", *self.facts):
+                raise ValueError(f"`allow_empty_days` is for outcomes and facts, not for {name}")
         return self
+
+    @property
+    def given(self) -> dict[str, TableSpec]:
+        return {name: spec for name, spec in self if isinstance(spec, TableSpec)} | self.facts
 
 
 class Output(_Located):
@@ -150,7 +168,7 @@ class Expectation(Section):
 
     model_config = ConfigDict(json_schema_extra={"additionalProperties": True})
 
-    table: TableName
+    table: Name
     type: Text | None = None
     kwargs: dict[str, Any] = Field(default_factory=dict)
     """The arguments, which may also stand beside `type`."""

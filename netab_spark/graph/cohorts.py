@@ -1,4 +1,4 @@
-"""The segments that grow by the day: triggered units, and newcomers."""
+"""The segments that grow by the day, and the newcomers in one of them."""
 
 from __future__ import annotations
 
@@ -7,50 +7,15 @@ import datetime as dt
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from netab_spark.config.model import Config
 from netab_spark.errors import InputError
 from netab_spark.graph.assignments import Listed, numbered
 from netab_spark.graph.exposure import Exposure, in_slots
 from netab_spark.graph.groups import group_count
-from netab_spark.tables.contracts.rules import Health, enforce
-from netab_spark.tables.fingerprint import Fingerprint, combined
-from netab_spark.tables.frames import examples, join_ids, same_id_type, summarize
-from netab_spark.tables.sources.base import Source
-from netab_spark.tables.store.running import resume
+from netab_spark.tables.contracts.rules import enforce
+from netab_spark.tables.frames import examples, join_ids, summarize
 from netab_spark.tables.store.store import Store
 
 TRIGGERED, NEWCOMERS = "triggered", "newcomers"
-
-
-def triggered_units(
-    source: Source, config: Config, date: dt.date, everyone: DataFrame, store: Store
-) -> tuple[DataFrame, list[Health]]:
-    """The units with a trigger row from the start through this date, each with a 1 in `triggered`."""
-    start = config.start_date
-    table = source.open((), start)
-    days = source.days(table, config.timezone)
-
-    def between(first: dt.date, last: dt.date, earlier: DataFrame | None = None) -> DataFrame:
-        undated = days.offset(start, first, last).isNull().cast("long").alias("null_dates")
-        rows = table.frame.where(days.between(first, last)).select(table.id("unit_id").alias("unit_id"), undated)
-        if earlier is not None:
-            rows, earlier = same_id_type(rows, earlier, "unit_id")
-            rows = rows.unionByName(earlier)
-        return rows.groupBy("unit_id").agg(F.sum("null_dates").alias("null_dates"))
-
-    def fingerprint(last: dt.date) -> Fingerprint:
-        return combined(source.fingerprint_of_days(table, days, start, last), start, config.timezone)
-
-    def matched(listed: DataFrame) -> int:
-        return join_ids(listed, everyone.select("unit_id"), "unit_id", "semi").count()
-
-    slot = f"experiments/{config.key}/triggers"
-    listed = resume(store, slot, start, date, fingerprint, lambda first, earlier: between(first, date, earlier)).frame
-    found, so_far = summarize(listed, ids=F.count("*"), null_dates=F.sum("null_dates")), matched(listed)
-    evidence = {"null_dates": found["null_dates"], "unknown_units": found["ids"] - so_far}
-    # An early day of a backfill may come before anyone triggered.
-    evidence["matched_units"] = so_far or matched(between(start, config.end_date or date + dt.timedelta(1000)))
-    return listed.selectExpr("unit_id", "1D AS triggered"), enforce("triggers", evidence)
 
 
 def of_newcomers(everyone: DataFrame, listed: Listed, date: dt.date, store: Store) -> tuple[Exposure, int]:

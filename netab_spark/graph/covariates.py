@@ -23,7 +23,7 @@ from netab_spark.tables.store.store import Store
 
 REVISION = 1
 MAX_FEATURES = 40
-MAX_SEGMENTS = 100
+MAX_SEGMENTS, OTHER = 100, "other"
 MAX_INDICATORS = 8
 """A text covariate gets an indicator for this many values, after the commonest."""
 
@@ -38,6 +38,8 @@ class Covariates:
     """Empty if there is no table."""
     doubts: dict[str, list[str]] = field(default_factory=dict)
     """As a source's."""
+    pooled: list[str] = field(default_factory=list)
+    """The segments that hold many small values."""
     key: str | None = None
     """The stored table's fingerprint."""
 
@@ -58,7 +60,7 @@ def get_covariates(config: Config, tables: Tables, profile: Profile, store: Stor
     stored = store.get(slot, key)
     if stored is None:
         read = read_covariates(config, tables, population, store)
-        facts = {"features": read.features, "segments": read.segments, "evidence": read.evidence, "doubts": read.doubts}
+        facts = {name: getattr(read, name) for name in ("features", "segments", "evidence", "doubts", "pooled")}
         stored = store.put(slot, key, read.frame, lambda _: facts)
     return Covariates(stored.frame, **stored.facts, key=key)
 
@@ -109,12 +111,14 @@ def read_covariates(config: Config, tables: Tables, population: DataFrame, store
         raise ConfigError(
             f"network.covariates: these give {len(features)} features; list columns that give at most {MAX_FEATURES}"
         )
-    segments, numbers = _segments({name: (names.index(name), values[names.index(name)]) for name in config.segments})
+    segments, numbers, pooled = _segments(
+        {name: (names.index(name), values[names.index(name)]) for name in config.segments}
+    )
     columns = [feature.alias(f"x_{index}") for index, feature in enumerate(features.values())]
     frame = units.select(*population.columns, *columns, *numbers)
     with_blanks = [name for name in names if name not in numeric and None in values[names.index(name)]]
     table.kinds([table.field(name) for name in with_blanks])
-    return Covariates(frame, list(features), segments, evidence, dict(table.doubts))
+    return Covariates(frame, list(features), segments, evidence, dict(table.doubts), pooled)
 
 
 def _is_plain(table: Table, name: str) -> bool:
@@ -160,12 +164,15 @@ def _label(name: str, value: str | None) -> str:
     return f"{name}={value or ''}"
 
 
-def _segments(columns: dict[str, tuple[int, list[str | None]]]) -> tuple[list[str], list[Column]]:
-    labels, numbers = ["all"], []
+def _segments(columns: dict[str, tuple[int, list[str | None]]]) -> tuple[list[str], list[Column], list[str]]:
+    """The labels, each column's number among them, and the labels of those that pool the smallest values."""
+    labels, numbers, pooled = ["all"], [], []
     for name, (index, values) in columns.items():
-        if len(labels) - 1 + len(values) > MAX_SEGMENTS:
-            raise ConfigError(f"segments: with {name!r} there are more than {MAX_SEGMENTS} segments; group its values")
         texts = sorted(value or "" for value in values)
-        numbers.append(len(labels) + index_in(texts, F.coalesce(f"text{index}", F.lit(""))))
+        if len(values) > MAX_SEGMENTS:
+            texts = [*sorted({value or "" for value in values[: MAX_SEGMENTS - 1]} - {OTHER}), OTHER]
+            pooled.append(_label(name, OTHER))
+        place = index_in(texts, F.coalesce(f"text{index}", F.lit("")))
+        numbers.append(len(labels) + F.coalesce(place, F.lit(len(texts) - 1)))
         labels += [_label(name, text) for text in texts]
-    return labels, [number.alias(f"segment_{index}") for index, number in enumerate(numbers)]
+    return labels, [number.alias(f"segment_{index}") for index, number in enumerate(numbers)], pooled

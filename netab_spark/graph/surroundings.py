@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from typing import NamedTuple
 
 from pyspark.sql import DataFrame
@@ -23,7 +24,7 @@ REVISION = 1
 class Before(NamedTuple):
     """The series' pre-experiment values."""
 
-    frame: DataFrame
+    frame: Callable[[], DataFrame]
     """`unit_id` and `pre<i>`."""
     definition: str
     content: str
@@ -46,8 +47,9 @@ def get_surroundings(neighbours: Neighbours, covariates: Covariates, before: Bef
         units = join_ids(units, covariates.frame, "unit_id", "left")
         means |= {f"near_x_{index}": f"x_{index}" for index in range(len(covariates.features))}
     if before:
-        units = join_ids(units, before.frame, "unit_id", "left")
-        means |= {f"near_{name}": name for name in before.frame.columns if name != "unit_id"}
+        values = before.frame()
+        units = join_ids(units, values, "unit_id", "left")
+        means |= {f"near_{name}": name for name in values.columns if name != "unit_id"}
     units = store.cache(units)
     return store.put(
         slot, key, neighbours.with_means(units, means).select("unit_id", *GRAPH_TRAITS, *means), lambda _: {}

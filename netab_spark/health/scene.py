@@ -8,7 +8,9 @@ from dataclasses import dataclass, field, replace
 from netab_spark.config.model import Config
 from netab_spark.inference.compare import Counts, Plan
 from netab_spark.inference.metric import MetricSums
+from netab_spark.inference.quantiles import QuantileSums
 from netab_spark.inference.sums import Source
+from netab_spark.outcomes.facts import Facts
 from netab_spark.results.schema import Scorecard
 from netab_spark.sums.gather import Gathered
 from netab_spark.sums.inputs import Inputs
@@ -22,7 +24,7 @@ class Segment:
     primary: str
     source: Callable[[int], Source] | None = None
     """The sums of a series. Without them, every plan has a failure."""
-    metric: Callable[[str], MetricSums] | None = None
+    metric: Callable[[str], MetricSums | QuantileSums] | None = None
 
     def unavailable(self, reason: str) -> Segment:
         plans = {name: replace(plan, failure=reason) for name, plan in self.plans.items()}
@@ -48,6 +50,10 @@ class Scene:
         return self.inputs.experiment.config
 
     @property
+    def facts(self) -> Mapping[str, Facts]:
+        return self.inputs.totals.facts if self.inputs.totals else {}
+
+    @property
     def arms(self) -> Sequence[str]:
         return list(self.inputs.experiment.phase.arms)
 
@@ -59,6 +65,6 @@ class Scene:
 
     def varying(self) -> Iterator[tuple[str, Source]]:
         """The series that are not constant, with their sums over everyone."""
-        for index, name in enumerate(self.config.series):
+        for index, name in self.config.checked_series.items():
             if name not in self.constant:
                 yield name, self.everyone.source(index)

@@ -1,7 +1,7 @@
 """What a unit's metric is expected to be, and how its noise grows with that.
 
 On counts, a few hubs would otherwise decide every slope. The formula is a term whose parameters are fitted
-for each metric on a sample of the units. They are fitted on two days only, so that the other days need no pass
+for each metric on a sample of the units. They are fitted on a few days only, so that the other days need no pass
 for the sample.
 """
 
@@ -20,7 +20,6 @@ from netab_spark.inference.terms import Array, Term, column, total
 from netab_spark.inference.unit import Unit, arm_flags
 
 SAMPLE = 50_000
-REFIT_DAY = 7
 GROWTHS = np.array([0.05, 0.17, 0.33, 0.5, 0.67, 0.83, 0.91])
 """Candidates for the share of a typical unit's noise that is proportional to its level."""
 MOST_FOR_YES_OR_NO = 0.17
@@ -34,11 +33,6 @@ _NEAR_PRE = column("near_pre") / column("k_typical_pre")
 _NEAR_LOG_PRE = _NEAR_PRE.at_least(0).log1p() - (-_NEAR_PRE).at_least(0).log1p()
 
 Parameters = dict[str, float]
-
-
-def fitting_day(day: int) -> int:
-    """The experiment's day (1 is the first) through which outcomes are used for the baseline of this day."""
-    return 1 if day < REFIT_DAY else REFIT_DAY
 
 
 def _predictors(unit: Unit) -> list[Term]:

@@ -12,6 +12,7 @@ from pyspark.sql import types as T
 from netab_spark.errors import InputError
 from netab_spark.tables.frames import count_if, summarize
 from netab_spark.tables.reading.cells import not_finite
+from netab_spark.tables.reading.days import Days
 from netab_spark.tables.reading.table import Table
 
 SAMPLE_ROWS, MAX_METRICS = 100_000, 20
@@ -38,11 +39,11 @@ def by_name(role: str, columns: Sequence[str]) -> str | None:
 def roles(table: Table) -> dict[str, str]:
     """netab's name for each column that it needs, then the table's own."""
     columns, found = list(table.columns), {}
-    if table.name == "outcomes":
+    if table.name not in ("edges", "clusters", "assignments"):
         times = [name for name in columns if isinstance(table.kind(name), T.DateType | T.TimestampType)]
         role = "date" if by_name("date", columns) else "timestamp"
         if (when := by_name(role, columns) or next(iter(times), None)) is None:
-            raise InputError(f"outcomes: which column is the date? {table.spec.place} has {', '.join(columns)}")
+            raise InputError(f"{table.name}: which column is the date? {table.spec.place} has {', '.join(columns)}")
         found[role] = when
     key = "unit_id" if by_name("unit_id", columns) and not by_name("cluster_id", columns) else "cluster_id"
     needed = {"edges": ("src", "dst"), "clusters": ("unit_id", "cluster_id"), "assignments": (key, "arm")}
@@ -58,8 +59,9 @@ def roles(table: Table) -> dict[str, str]:
     return found
 
 
-def metrics(table: Table, taken: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """One for each column of numbers, by the first rows. With none, the rows are counted."""
+def metrics(table: Table, days: Days) -> dict[str, dict[str, Any]]:
+    """One for each column of numbers, by the first rows; and for a table of events, their count and their days."""
+    taken = [table.own_name("unit_id"), days.field[0]]
     names = [
         name
         for name in table.columns
@@ -81,7 +83,17 @@ def metrics(table: Table, taken: Sequence[str]) -> dict[str, dict[str, Any]]:
     for ratio, (top, bottoms) in _RATIOS.items():
         if top in found and (bottom := next((name for name in bottoms if name in found), None)):
             found.setdefault(ratio, {"numerator": top, "denominator": bottom})
-    return found or {"events": {"expression": "1"}}
+    if found and not _has_events(table, days):
+        return found
+    rows, prefix = ("events", "") if table.name == "outcomes" else (table.name, f"{table.name}_")
+    counted = {"type": "count"} | ({"direction": "lower"} if _HARMS.search(rows) else {})
+    return {rows: counted, f"{prefix}active_days": counted | {"type": "active_days"}} | found
+
+
+def _has_events(table: Table, days: Days) -> bool:
+    """Whether a unit may have several rows on a day."""
+    first = table.frame.limit(SAMPLE_ROWS).groupBy(table.id("unit_id"), days.key).count()
+    return not table.has("date") or not first.where("count > 1").isEmpty()
 
 
 def arms(counts: Mapping[str, int]) -> tuple[str, dict[str, float]]:

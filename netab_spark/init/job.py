@@ -7,7 +7,7 @@ import logging
 import os
 import re
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from pyspark.sql import SparkSession
 
 from netab_spark.config.fields import MAX_ARMS
 from netab_spark.config.load import anchor, load_config
-from netab_spark.config.tables import NO_CLUSTERS, TableSpec
+from netab_spark.config.tables import NO_CLUSTERS, OWN_TABLES, TableSpec
 from netab_spark.errors import ConfigError, InputError
 from netab_spark.init import guess
 from netab_spark.spark.guest import own_session
@@ -33,6 +33,13 @@ TABLES = ("edges", "clusters", "assignments", "outcomes")
 PRE_DAYS = 7
 HALVES = {"control": 0.5, "treatment": 0.5}
 WRITTEN_BY = {"clusters": "`netab design --write` or `netab cluster`", "assignments": "`netab assign`"}
+
+ABOUT = {
+    "sum": "each unit's sum",
+    "conversion": "only 0 and 1, so whether a unit ever did it",
+    "count": "the rows look like events, so they are counted",
+    "active_days": "the days on which a unit has an event",
+}
 
 
 @dataclass(frozen=True)
@@ -52,8 +59,10 @@ def write_first_config(
     if randomized_by == "unit" and "clusters" in given:
         raise ConfigError(NO_CLUSTERS)
     places = {name: _place(text) for name, text in given.items()}
+    tables: dict[str, Any] = {name: places[name] for name in TABLES if name in places}
+    tables["facts"] = {name: places[name] for name in places if name not in TABLES}
     head = {"experiment": path.stem, "start_date": start}
-    draft = head | {"control": "control", "arms": HALVES, "tables": places, "metrics": {"any": {"column": "any"}}}
+    draft = head | {"control": "control", "arms": HALVES, "tables": tables, "metrics": {"any": {"column": "any"}}}
     with own_session(get_session(load_config(draft), one_job=True), "UTC") as spark, spark_errors():
         settings = [Setting((key,), value) for key, value in head.items()] + _look(
             spark, places, path, start, randomized_by
@@ -73,6 +82,19 @@ def write_first_config(
     return [{"key": ".".join(each.key), "guess": _inline(each.value), "why": each.why} for each in settings if each.why]
 
 
+def name_facts(texts: Sequence[str]) -> dict[str, str]:
+    """Each is a place, perhaps after `name=`. The name is otherwise that of its file or table."""
+    named: dict[str, str] = {}
+    for text in texts:
+        given = None if os.path.exists(text) else re.fullmatch(r"(\w+)=(.+)", text)
+        own = text.rpartition(".")[2] if "table" in _place(text) else Path(text).name.partition(".")[0]
+        name, place = given.groups() if given else (own, text)
+        if not name or name in (*named, *OWN_TABLES):
+            raise ConfigError(f"--facts: the name {name!r} is taken; write NAME={place}")
+        named[name] = place
+    return named
+
+
 def _place(text: str) -> dict[str, str]:
     is_table = re.fullmatch(r"\w+(\.\w+)+", text) and not format_of(text) and not os.path.exists(text)
     return {"table": text} if is_table else {"path": anchor(text, Path.cwd())}
@@ -84,11 +106,15 @@ def _look(
     specs = {name: _mapped(spark, name, TableSpec.model_validate(place)) for name, place in places.items()}
     sources = {name: find_source(spark, name, spec) for name, spec in specs.items()}
     tables = {name: source.open() for name, source in sources.items()}
-    outcomes = tables["outcomes"]
-    days = sources["outcomes"].days(outcomes, "UTC")
-    first, last = days.extent(outcomes, before=start)
-    pre_days = min((start - first).days, PRE_DAYS) if first and last == start - dt.timedelta(1) else 0
-    metrics = guess.metrics(outcomes, [outcomes.own_name("unit_id"), days.field[0]])
+    facts, pre_days = ["outcomes", *(name for name in places if name not in TABLES)], PRE_DAYS
+    metrics: dict[str, dict[str, Any]] = {}
+    for name in facts:
+        days = sources[name].days(tables[name], "UTC")
+        first, last = days.extent(tables[name], before=start)
+        pre_days = min((start - first).days, pre_days) if first and last == start - dt.timedelta(1) else 0
+        for own, metric in guess.metrics(tables[name], days).items():
+            named = f"{name}_{own}" if own in metrics else own
+            metrics[named] = metric if name == "outcomes" else {"table": name, **metric}
     lists_units = "assignments" in tables and tables["assignments"].has("unit_id") and "clusters" not in tables
     by_unit = randomized_by == "unit" if randomized_by else lists_units
     why = "" if randomized_by else "the assignments list units, and no clusters were given"
@@ -96,6 +122,7 @@ def _look(
         *([Setting(("randomized_by",), "unit", why)] if by_unit else []),
         *_arms(tables.get("assignments")),
         *(_table(name, specs.get(name), path) for name in TABLES if not (by_unit and name == "clusters")),
+        *(_table(name, specs[name], path) for name in facts[1:]),
         *(Setting(("metrics", name), metric, _about(metric)) for name, metric in metrics.items()),
         Setting(("network", "enabled"), True),
         Setting(("network", "pre_days"), pre_days, "days of outcomes before the start, which narrow the intervals"),
@@ -132,13 +159,15 @@ def _table(name: str, spec: TableSpec | None, config: Path) -> Setting:
     if str(spec.path).startswith("file://"):
         value["path"] = os.path.relpath(spec.place, config.absolute().parent)
     why = "columns matched by their names, or else by their order" if spec.columns else ""
-    return Setting(("tables", name), value["path"] if list(value) == ["path"] else value, why)
+    return Setting(
+        ("tables", name) if name in TABLES else ("tables", "facts", name),
+        value["path"] if list(value) == ["path"] else value,
+        why,
+    )
 
 
 def _about(metric: Mapping[str, Any]) -> str:
-    if "column" not in metric:
-        return "a ratio of two columns" if "numerator" in metric else "no column holds numbers, so rows are counted"
-    what = "only 0 and 1, so whether a unit ever did it" if "type" in metric else "each unit's sum"
+    what = "a ratio of two columns" if "numerator" in metric else ABOUT[metric.get("type", "sum")]
     return what + ("; by its name, less is better" if "direction" in metric else "")
 
 
@@ -152,7 +181,7 @@ def _as_yaml(settings: list[Setting]) -> str:
     for setting in settings:
         *parents, key = setting.key
         if parents and parents != section:
-            lines.append(f"{parents[0]}:")
+            lines.append(f"{'  ' * (len(parents) - 1)}{parents[-1]}:")
         section, comment = parents, f"  # {setting.why}" if setting.why else ""
         lines.append(f"{'  ' * len(parents)}{_inline(key)}: {_inline(setting.value)}{comment}")
         if setting.key == ("start_date",):

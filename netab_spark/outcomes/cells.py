@@ -1,22 +1,35 @@
-"""The outcomes table, row by row: one value for each series."""
+"""A table of facts, such as the outcomes, row by row."""
 
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, cached_property, partial
+from typing import NamedTuple
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netab_spark.config.metrics import Series
+from netab_spark.outcomes.kinds import kind_of
 from netab_spark.tables.fingerprint import Fingerprint, doubt_about
 from netab_spark.tables.frames import examples
 from netab_spark.tables.reading.cells import not_finite
+from netab_spark.tables.reading.days import read_instants
 from netab_spark.tables.reading.sql import with_sql
+from netab_spark.tables.reading.table import Table
 from netab_spark.tables.sources.base import Source
 
 Named = Sequence[tuple[str, Series]]
+
+
+class Cell(NamedTuple):
+    """How a value is read from a row. With no column or expression, it is 1."""
+
+    column: str | None
+    expression: str | None
+    where: str | None
+    is_text: bool
 
 
 class OutcomeTable:
@@ -36,47 +49,63 @@ class OutcomeTable:
     def keeps_days_apart(self) -> bool:
         return self.source.keeps_days_apart(self.table, self.days)
 
-    def cell_of(self, part: Series) -> str:
-        """Series with the same one read the same cell."""
-        return self.table.own_name(part.column) if part.column else f"={part.expression}"
+    @cached_property
+    def instants(self) -> Column | None:
+        return read_instants(self.table)
 
-    def values(self, series: Named, origin: dt.date, first: dt.date, last: dt.date) -> DataFrame:
-        """`unit_id`, `day` (0 on `origin`), `v<i>` (NaN if not a number), and `blank<i>`."""
+    def cell_of(self, part: Series) -> Cell:
+        """Series with the same one read the same values."""
+        column = part.column and self.table.own_name(part.column)
+        return Cell(column, part.expression, part.where, bool(column or part.expression) and kind_of(part).reads_text)
+
+    def values(
+        self, cells: Mapping[Cell, str], origin: dt.date, first: dt.date, last: dt.date, *more: Column
+    ) -> DataFrame:
+        """`unit_id`, `day` (0 on `origin`), and for each cell, which comes with a series' name: `blank<i>`, and `v<i>`.
+        That is null in a row that does not count, and NaN if it should be a number and is not."""
         sql = {
             f"_netab_{key}{index}": (f"metrics.{name}.{key}", text)
-            for index, (name, part) in enumerate(series)
-            for key, text in (("expression", part.expression), ("where", part.where))
+            for index, (cell, name) in enumerate(cells.items())
+            for key, text in (("expression", cell.expression), ("where", cell.where))
             if text
         }
         filters = [alias for alias in sql if "where" in alias]
         table = with_sql(self.table.where(self.days.between(first, last)), sql, filters)
-        cells: dict[str, Column] = {}
-        for index, (name, part) in enumerate(series):
-            what = f"the expression of metric {name!r}"
-            cell = table.number(part.column) if part.column else table.as_number((f"_netab_expression{index}",), what)
-            cells.setdefault(self.cell_of(part), cell)
-        names = {key: f"cell{number}" for number, key in enumerate(cells)}
         read = table.frame.select(
             table.id("unit_id").alias("unit_id"),
             self.days.offset(origin, first, last).alias("day"),
-            *(cell.alias(names[key]) for key, cell in cells.items()),
+            *(_read(table, index, *pair).alias(f"cell{index}") for index, pair in enumerate(cells.items())),
             *filters,
+            *more,
         )
-        columns = [_columns(index, part, names[self.cell_of(part)]) for index, (_, part) in enumerate(series)]
-        return read.selectExpr("unit_id", "day", *(column for pair in columns for column in pair))
+        columns = {}
+        for index, cell in enumerate(cells):
+            columns[f"v{index}"] = f"if(_netab_where{index}, cell{index}, NULL)" if cell.where else f"cell{index}"
+            columns[f"blank{index}"] = f"int(cell{index} IS NULL)"
+        return read.selectExpr("*", *(f"{sql} AS {name}" for name, sql in columns.items()))
 
     def explain_not_numbers(self, name: str, part: Series, first: dt.date, last: dt.date) -> str:
         if part.column:
             return self.table.where(self.days.between(first, last)).not_numbers(part.column)
-        bad = self.values([(name, part)], first, first, last).where(not_finite(F.col("v0")))
+        bad = self.values({self.cell_of(part): name}, first, first, last).where(not_finite(F.col("v0")))
         return f"the expression of metric {name!r} gives {examples(bad, F.col('v0'))}"
 
 
-def _columns(index: int, part: Series, cell: str) -> tuple[str, str]:
-    value = f"coalesce({cell}, 0D)"
-    if part.type == "conversion":
-        # Above 0 for a value above 0, and NaN for NaN.
-        value = f"({value} + abs({value}))"
-    if part.where:
-        value = f"if(_netab_where{index}, {value}, 0D)"
-    return f"{value} AS v{index}", f"int({cell} IS NULL) AS blank{index}"
+def _read(table: Table, index: int, cell: Cell, name: str) -> Column:
+    if cell.column:
+        return table.unmapped.text(cell.column) if cell.is_text else table.unmapped.number(cell.column)
+    if not cell.expression:
+        return F.lit(1.0)
+    if cell.is_text:
+        return F.expr(f"nullif(string(_netab_expression{index}), '')")
+    return table.as_number((f"_netab_expression{index}",), f"the expression of metric {name!r}")
+
+
+def extent(tables: Sequence[OutcomeTable], before: dt.date = dt.date.max) -> tuple[dt.date | None, dt.date | None]:
+    """The first and the last day that all have rows. One that may be empty on some days limits neither."""
+    strict = [each for each in tables if not each.source.spec.allow_empty_days]
+    ends = [each.days.extent(each.table, before) for each in strict or tables]
+    firsts, lasts = ([day for day in days if day] for days in zip(*ends, strict=True))
+    if not firsts or (strict and len(firsts) < len(ends)):
+        return None, None
+    return (max(firsts), min(lasts)) if strict else (min(firsts), max(lasts))

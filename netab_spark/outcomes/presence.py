@@ -21,6 +21,6 @@ def packing(days: range) -> dict[str, str]:
     return {f"tally{n}": f"if(day div {DAYS_EACH} = {n}, array({places})[pmod(day, {DAYS_EACH})], 0D)" for n in blocks}
 
 
-def rows_on(day: int) -> Term:
-    from_that_day = floor(column(f"so_far_tally{day // DAYS_EACH}") / BASE ** (day % DAYS_EACH))
+def rows_on(day: int, table: int = 0) -> Term:
+    from_that_day = floor(column(f"so_far_{table}_tally{day // DAYS_EACH}") / BASE ** (day % DAYS_EACH))
     return from_that_day - floor(from_that_day / BASE) * BASE

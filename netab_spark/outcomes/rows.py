@@ -1,4 +1,4 @@
-"""The rows of outcomes that one experiment sums: its series, in its window."""
+"""The rows of one fact table that one experiment sums: its series, in its window."""
 
 from __future__ import annotations
 
@@ -6,68 +6,80 @@ import datetime as dt
 from dataclasses import dataclass
 from functools import cached_property
 
-from pyspark.sql import DataFrame
-
 from netab_spark.config.metrics import Series
 from netab_spark.config.model import Config
-from netab_spark.inference.baseline import fitting_day
+from netab_spark.graph.triggers import Triggers
 from netab_spark.outcomes.cells import OutcomeTable
 from netab_spark.tables.fingerprint import Fingerprint, Unsure, digest
-from netab_spark.tables.sources.base import Source
+from netab_spark.tables.sources.find import Tables
 
 COUNTS = ("rows", "blank_cells", "null_dates")
-REVISION = 4
+REVISION = 5
 """Raise this when the sums' columns or the reading of cells change, so that stored ones are summed again."""
 
 
-def first_day(config: Config, pre_days: int, first_scored: dt.date) -> dt.date:
-    return config.start_date - dt.timedelta(pre_days) if pre_days else first_scored
+def first_day(config: Config, first_scored: dt.date) -> dt.date:
+    return config.start_date - dt.timedelta(config.network.pre_days) if config.network.pre_days else first_scored
+
+
+def series_of(config: Config, table: str) -> dict[int, tuple[str, Series]]:
+    """By their places among all series."""
+    return {index: pair for index, pair in enumerate(config.series.items()) if pair[1].table == table}
 
 
 @dataclass(frozen=True, eq=False)
 class OutcomeRows:
+    name: str
     outcomes: OutcomeTable
     config: Config
-    pre_days: int
     first_scored: dt.date
+    triggers: Triggers | None = None
+    """If a series counts from them."""
 
     @staticmethod
-    def read(source: Source, config: Config, pre_days: int, first_scored: dt.date) -> OutcomeRows:
-        since = first_day(config, pre_days, first_scored)
-        outcomes = OutcomeTable(source, list(config.series.items()), config.timezone, since, config.start_date)
-        return OutcomeRows(outcomes, config, pre_days, first_scored)
+    def read(
+        tables: Tables, name: str, config: Config, first_scored: dt.date, triggers: Triggers | None
+    ) -> OutcomeRows:
+        series, since = list(series_of(config, name).values()), first_day(config, first_scored)
+        outcomes = OutcomeTable(tables[name], series, config.timezone, since, config.start_date)
+        return OutcomeRows.of(name, outcomes, config, first_scored, triggers)
+
+    @staticmethod
+    def of(
+        name: str, outcomes: OutcomeTable, config: Config, first_scored: dt.date, triggers: Triggers | None
+    ) -> OutcomeRows:
+        is_needed = any(part.since for _, part in series_of(config, name).values())
+        return OutcomeRows(name, outcomes, config, first_scored, triggers if is_needed else None)
+
+    @property
+    def pre_days(self) -> int:
+        return self.config.network.pre_days
 
     @property
     def first(self) -> dt.date:
-        return first_day(self.config, self.pre_days, self.first_scored)
-
-    @property
-    def prefixes(self) -> tuple[str, ...]:
-        """Those of each series' sums."""
-        return ("y", "pre") if self.pre_days else ("y",)
+        return first_day(self.config, self.first_scored)
 
     @cached_property
-    def series(self) -> list[tuple[str, Series]]:
-        return list(self.config.series.items())
+    def series(self) -> dict[int, tuple[str, Series]]:
+        return series_of(self.config, self.name)
 
     @cached_property
     def definition(self) -> str:
-        """Of the sums, which come before any cap."""
-        series = [part.model_dump(exclude={"cap"}) for _, part in self.series]
-        return digest(REVISION, series, self.config.timezone, self.first, self.pre_days, self.first_scored)
+        """Of the states, which come before any limit."""
+        series = [part.model_dump(exclude={"cap", "floor"}) for _, part in self.series.values()]
+        window = self.config.timezone, self.first, self.pre_days, self.first_scored
+        return digest(REVISION, series, window, self.triggers and self.triggers.name)
 
     @cached_property
     def doubts(self) -> list[Unsure | None]:
         """Whether each piece of its SQL may give another answer on the same rows."""
-        return [self.outcomes.doubt_about(sql) for _, part in self.series for sql in (part.expression, part.where)]
+        pieces = (sql for _, part in self.series.values() for sql in (part.expression, part.where))
+        return list(map(self.outcomes.doubt_about, pieces))
 
     def fitting_date(self, date: dt.date) -> dt.date:
         """The last whose outcomes the baselines of this date are fitted to."""
-        return self.first_scored + dt.timedelta(fitting_day((date - self.first_scored).days + 1) - 1)
+        return self.first_scored + dt.timedelta(self.config.fitting_day((date - self.first_scored).days + 1) - 1)
 
     def fingerprint(self, last: dt.date) -> Fingerprint:
         """Of the rows through a date."""
         return self.outcomes.fingerprint(self.first, last)
-
-    def values(self, last: dt.date) -> DataFrame:
-        return self.outcomes.values(self.series, self.first, self.first, last)

@@ -1,4 +1,4 @@
-"""Each unit's sums through a date, for any number of experiments in one pass, kept from day to day."""
+"""Each unit's states through a date, for any number of experiments in one pass, kept from day to day."""
 
 from __future__ import annotations
 
@@ -12,13 +12,14 @@ from typing import NamedTuple
 from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
-from netab_spark.config.metrics import Percentile, Series
+from netab_spark.config.metrics import Series, Window
 from netab_spark.dates import days_between
 from netab_spark.outcomes.audit import day_to_audit
+from netab_spark.outcomes.kinds import State, kind_of
 from netab_spark.outcomes.presence import packing, recent_days
 from netab_spark.outcomes.rows import OutcomeRows
 from netab_spark.tables.fingerprint import Fingerprint, Unsure, combined, digest
-from netab_spark.tables.frames import same_id_type
+from netab_spark.tables.frames import join_ids, same_id_type
 from netab_spark.tables.store.running import resume
 from netab_spark.tables.store.store import Store
 
@@ -32,10 +33,12 @@ class Audit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SumsTable:
-    """A row of sums for each unit, and one for each day. Several experiments may share it."""
+    """A row of states for each unit, and one for each day. Several experiments may share it."""
 
     frame: DataFrame
     first: dt.date
+    results: Mapping[str, str]
+    """The columns of `units`, in terms of the states."""
     resumed_from: dt.date | None = None
     why_not_resumed: str | None = None
     audit: Audit | None = None
@@ -44,14 +47,14 @@ class SumsTable:
 
     @cached_property
     def units(self) -> DataFrame:
-        return self.frame.where("day IS NULL")
+        return self.frame.where("day IS NULL").selectExpr(
+            "unit_id", *(f"{sql} AS {name}" for name, sql in self.results.items())
+        )
 
     @cached_property
     def days(self) -> dict[dt.date, Row]:
-        """A day's sums count the rows in which a series is not 0, and its `checksum` is 0 if every row has a copy.
-
-        Its `content` changes with any row.
-        """
+        """A series' first state counts the day's rows in which it is not 0. The `checksum` is 0 if every row has a
+        copy, and the `content` changes with any row."""
         rows = self.day_rows or self.frame.where("day >= 0").collect()
         return {self.first + dt.timedelta(row.day): row for row in rows}
 
@@ -62,91 +65,137 @@ class Sums:
 
     table: SumsTable
     columns: Mapping[str, str]
-    """The table's names for the sums `y<i>` (and `pre<i>`), the COUNTS, the `checksum` and the tallies."""
+    """The table's names for the results `y<i>` and `pre<i>`, the COUNTS and the tallies; and for what its days hold:
+    `active<i>`, `checksum` and `content`."""
     counted_days: range
     """The days in the tallies, from the table's first."""
 
-    @property
-    def early(self) -> Sums | None:
-        """Those through the baselines' day, if they were summed on the way."""
-        found = {name.replace("early", "y"): own for name, own in self.columns.items() if name.startswith("early")}
+    def through(self, date: dt.date) -> Sums | None:
+        """Those of an earlier date, if it was summed on the way."""
+        found = {
+            name.removeprefix(f"{date} "): own for name, own in self.columns.items() if name.startswith(f"{date} ")
+        }
         return replace(self, columns={**self.columns, **found}) if found else None
 
 
 class Summing:
-    """One table of sums for experiments that read the same outcomes. A sum that several need is there once."""
+    """One table of states for experiments that read the same facts. A state that several need is there once."""
 
-    def __init__(self, members: Sequence[OutcomeRows], date: dt.date) -> None:
-        self._members, self._outcomes, self._date = members, members[0].outcomes, date
+    def __init__(self, members: Sequence[OutcomeRows], date: dt.date, also: Sequence[dt.date] = ()) -> None:
+        """`also` are earlier dates to sum through."""
+        self._members, self._outcomes, self._date, self._also = members, members[0].outcomes, date, also
         self._first = min(rows.first for rows in members)
-        self._series = {_uncapped(part): name for rows in reversed(members) for name, part in rows.series}
-        self._terms = {rows: self._terms_of(rows) for rows in members}
-        distinct = dict.fromkeys(term for terms in self._terms.values() for term in terms.values())
-        # A sum keeps its name from day to day, while the tallies come and go.
-        self._names = {term: f"s{digest(term)[:12]}" for term in distinct}
+        named = (pair for rows in reversed(members) for pair in rows.series.values())
+        self._cells = {self._outcomes.cell_of(part): name for name, part in named}
+        self._triggers = {rows.triggers.name: rows.triggers for rows in members if rows.triggers}
+        self._states: dict[str, State] = {}
+        self._results: dict[str, str] = {}
+        self._columns = {rows: self._of_series(rows) | self._of_rows(rows) for rows in members}
+
+    def _day(self, date: dt.date) -> int:
+        return (date - self._first).days
+
+    def _state(self, state: State) -> str:
+        """It keeps its name from day to day, while others come and go."""
+        self._states[name := f"s{digest(state)[:12]}"] = state
+        return name
+
+    def _result(self, sql: str) -> str:
+        self._results[name := sql if sql in self._states else f"r{digest(sql)[:12]}"] = sql
+        return name
+
+    def _of_series(self, rows: OutcomeRows) -> dict[str, str]:
+        scored, before = (
+            self._day(rows.first_scored),
+            range(self._day(rows.first), self._day(rows.first) + rows.pre_days),
+        )
+        # If the table does not keep its days apart, reading the baselines' days alone would be a second whole pass.
+        earlier = {*self._also, *([] if self._outcomes.keeps_days_apart else [rows.fitting_date(self._date)])}
+        columns = {}
+        for index, (_, part) in rows.series.items():
+            window = part.days or Window()
+            days = range(scored + window.first - 1, scored + window.last)
+            since = rows.triggers.name if part.since and rows.triggers else "true"
+            columns[f"y{index}"], columns[f"active{index}"] = self._measure(part, days, since)
+            for date in sorted(earlier - {self._date}):
+                so_far = range(days.start, min(days.stop, self._day(date) + 1))
+                columns[f"{date} y{index}"], _ = self._measure(part, so_far, since)
+            if before:
+                columns[f"pre{index}"], _ = self._measure(part, before, "true")
+        return columns
+
+    def _measure(self, part: Series, days: range, condition: str) -> tuple[str, str]:
+        """The names of the result, and of the state that counts each day's active rows."""
+        cell, kind = self._outcomes.cell_of(part), kind_of(part)
+        value = f"v{list(self._cells).index(cell)}"
+        counted = f"if(day >= {days.start} AND day < {days.stop} AND {condition}, {value}, NULL)"
+        first, *others = kind.states(counted, range(days.start, min(days.stop, self._day(self._date) + 1)))
+        is_active = f"{value} IS NOT NULL" if cell.is_text else f"coalesce({value} != 0, false)"
+        names = [self._state(State(f"if(of_day, double({is_active}), {first.of_row})"))]
+        names += [self._state(State(f"if(of_day, NULL, {each.of_row})", each.merge)) for each in others]
+        return self._result(kind.result(names)), names[0]
+
+    def _of_rows(self, rows: OutcomeRows) -> dict[str, str]:
+        cells = dict.fromkeys(self._outcomes.cell_of(part) for _, part in rows.series.values())
+        places = {cell: list(self._cells).index(cell) for cell in cells}
+        blanks = {cell.column or cell.expression: f"blank{at}" for cell, at in places.items()}
+        hashed = ["string(unit_id)", *(f"v{at}, v{at} IS NULL" for at in places.values())]
+        checksum = f"if(of_day, xxhash64({', '.join([*hashed, *([rows.triggers.name] if rows.triggers else [])])}), 0L)"
+        sums = {
+            "blank_cells": f"bigint(if(day >= {self._day(rows.first)}, {_balanced_sum(list(blanks.values()))}, 0))",
+            "rows": f"bigint(of_day OR coalesce(day >= {self._day(rows.first_scored)}, false))",
+            "null_dates": "bigint(day IS NULL)",
+            "content": f"pmod({checksum}, {2**31})",
+            **packing(self._counted_days(rows)),
+        }
+        names = {name: self._result(self._state(State(sql))) for name, sql in sums.items()}
+        return names | {"checksum": self._state(State(checksum, "bit_xor({})"))}
 
     def _counted_days(self, rows: OutcomeRows) -> range:
-        return recent_days((rows.first_scored - self._first).days, (self._date - self._first).days)
-
-    def _terms_of(self, rows: OutcomeRows) -> dict[str, tuple[str, str]]:
-        """For each of an experiment's columns: how it is aggregated, and what each row adds to it."""
-        places = [list(self._series).index(_uncapped(part)) for _, part in rows.series]
-        begins = (rows.first - self._first).days
-        is_scored = f"day >= {(rows.first_scored - self._first).days}"
-        is_before = f"day >= {begins} AND day < {begins + rows.pre_days}"
-        sums = {f"y{i}": f"if(of_day, double(v{at} != 0), if({is_scored}, v{at}, 0D))" for i, at in enumerate(places)}
-        if rows.pre_days:
-            sums |= {f"pre{i}": f"if(NOT of_day AND {is_before}, v{at}, 0D)" for i, at in enumerate(places)}
-        if rows.fitting_date(self._date) < self._date and not self._outcomes.keeps_days_apart:
-            # The baselines need these, and reading their days alone would be a second pass over the whole table.
-            is_early = f"{is_scored} AND day <= {(rows.fitting_date(self._date) - self._first).days}"
-            sums |= {f"early{i}": f"if(NOT of_day AND {is_early}, v{at}, 0D)" for i, at in enumerate(places)}
-        blanks = {self._outcomes.cell_of(part): f"blank{at}" for at, (_, part) in zip(places, rows.series, strict=True)}
-        sums["blank_cells"] = f"bigint(if(day >= {begins}, {_balanced_sum(list(blanks.values()))}, 0))"
-        sums |= packing(self._counted_days(rows))
-        sums["rows"] = f"bigint(of_day OR coalesce({is_scored}, false))"
-        sums["null_dates"] = "bigint(day IS NULL)"
-        checksum = f"if(of_day, xxhash64(string(unit_id), {', '.join(f'v{at}' for at in places)}), 0L)"
-        sums["content"] = f"pmod({checksum}, {2**31})"
-        return {name: ("sum", sql) for name, sql in sums.items()} | {"checksum": ("bit_xor", checksum)}
+        return recent_days(self._day(rows.first_scored), self._day(self._date))
 
     def _values(self, first: dt.date, last: dt.date) -> DataFrame:
-        return self._outcomes.values([(name, part) for part, name in self._series.items()], self._first, first, last)
+        """With a flag for each experiment's triggers: whether the row's unit had triggered by then."""
+        instants = self._outcomes.instants if self._triggers else None
+        time = F.lit(None).cast("long") if instants is None else instants
+        rows = self._outcomes.values(self._cells, self._first, first, last, time.alias("time"))
+        for name, triggers in self._triggers.items():
+            firsts = triggers.through(self._date).selectExpr(
+                "unit_id", "instant", f"day + {self._day(triggers.start)} AS since"
+            )
+            is_after = F.expr("coalesce(day >= since AND coalesce(time >= instant, true), false)")
+            rows = join_ids(rows, firsts, "unit_id", "left").withColumn(name, is_after).drop("instant", "since")
+        return rows
 
-    def _add(self, first: dt.date, last: dt.date, earlier: DataFrame | None = None) -> DataFrame:
+    def _add(self, first: dt.date, earlier: DataFrame | None = None) -> DataFrame:
         rows = (
-            self._values(first, last)
+            self._values(first, self._date)
             .selectExpr("*", "explode(array(false, true)) AS of_day")
             .selectExpr(
                 "if(of_day, NULL, unit_id) AS unit_id",
                 "if(of_day, coalesce(day, -1), NULL) AS day",
-                *(f"{sql} AS {name}" for (_, sql), name in self._names.items()),
+                *(f"{state.of_row} AS {name}" for name, state in self._states.items()),
             )
         )
         if earlier is not None:
             rows, earlier = same_id_type(rows, earlier, "unit_id")
             rows = rows.unionByName(earlier, allowMissingColumns=True)
-        totals = [F.expr(f"{aggregate}({name}) AS {name}") for (aggregate, _), name in self._names.items()]
-        return rows.groupBy("unit_id", "day").agg(*totals)
+        merged = [F.expr(f"{state.merge.format(name)} AS {name}") for name, state in self._states.items()]
+        return rows.groupBy("unit_id", "day").agg(*merged)
 
     def _split(self, table: SumsTable) -> dict[OutcomeRows, Sums]:
-        return {
-            rows: Sums(table, {name: self._names[term] for name, term in terms.items()}, self._counted_days(rows))
-            for rows, terms in self._terms.items()
-        }
+        return {rows: Sums(table, columns, self._counted_days(rows)) for rows, columns in self._columns.items()}
 
     def afresh(self, store: Store) -> dict[OutcomeRows, Sums]:
-        """Stored sums are neither used nor changed."""
-        frame = self._add(self._first, self._date)
-        is_read_again = any(isinstance(part.cap, Percentile) for rows in self._members for _, part in rows.series)
-        return self._split(SumsTable(store.cache(frame) if is_read_again else frame, self._first))
+        """Stored states are neither used nor changed."""
+        return self._split(SumsTable(store.cache(self._add(self._first)), self._first, self._results))
 
     def running(self, store: Store, slot: str) -> dict[OutcomeRows, Sums]:
         """Stored or cached. What comes from the store is audited."""
 
         def resumed(*, trust: bool) -> SumsTable:
-            found = resume(store, slot, self._first, self._date, self._fingerprint, self._extend, trust=trust)
-            return SumsTable(found.frame, self._first, found.after, found.why_not)
+            found = resume(store, slot, self._first, self._date, self._fingerprint, self._add, trust=trust)
+            return SumsTable(found.frame, self._first, self._results, found.after, found.why_not)
 
         table = resumed(trust=True)
         if table.resumed_from is None:
@@ -154,7 +203,11 @@ class Summing:
         day = day_to_audit(store, slot, days_between(self._first, table.resumed_from))
         if self._agrees(day, table):
             return self._split(replace(table, audit=Audit(day, agreed=True), day_rows=list(table.days.values())))
-        log.warning("the outcomes of %s are not those that were stored, so all days are summed again", day)
+        log.warning(
+            "%s: the rows of %s are not those that were stored, so all days are summed again",
+            self._outcomes.source.name,
+            day,
+        )
         why = f"the audit found {day} changed"
         return self._split(replace(resumed(trust=False), why_not_resumed=why, audit=Audit(day, agreed=False)))
 
@@ -163,23 +216,21 @@ class Summing:
             return Unsure("the table does not keep its days apart")
         doubts = [doubt for rows in self._members for doubt in rows.doubts if doubt is not None]
         definitions = list(dict.fromkeys(rows.definition for rows in self._members))
-        return doubts[0] if doubts else combined(definitions, self._outcomes.fingerprint(self._first, last))
-
-    def _extend(self, first: dt.date, earlier: DataFrame | None) -> DataFrame:
-        return self._add(first, self._date, earlier)
+        triggers = (each.fingerprint(last) for each in self._triggers.values())
+        return doubts[0] if doubts else combined(definitions, self._outcomes.fingerprint(self._first, last), *triggers)
 
     def _agrees(self, day: dt.date, table: SumsTable) -> bool:
-        compared = dict.fromkeys(terms[name] for terms in self._terms.values() for name in ("rows", "content"))
+        compared = dict.fromkeys(columns[name] for columns in self._columns.values() for name in ("rows", "content"))
         rows = self._values(day, day).where("day IS NOT NULL").selectExpr("*", "true AS of_day")
-        found = rows.selectExpr(*(f"coalesce(sum({sql}), 0)" for _, sql in compared)).collect()[0]
-        return list(found) == [table.days[day][self._names[term]] if day in table.days else 0 for term in compared]
-
-
-def _uncapped(part: Series) -> Series:
-    return part.model_copy(update={"cap": None})
+        found = rows.selectExpr(*(f"coalesce(sum({self._states[name].of_row}), 0)" for name in compared)).collect()[0]
+        return list(found) == [table.days[day][name] if day in table.days else 0 for name in compared]
 
 
 def _balanced_sum(terms: Sequence[str]) -> str:
     """A chain of hundreds of additions would overflow the stack of Spark's analyzer."""
     half = len(terms) // 2
     return f"({_balanced_sum(terms[:half])} + {_balanced_sum(terms[half:])})" if half else terms[0]
+
+
+def slot_of(table: str) -> str:
+    return "totals" if table == "outcomes" else f"totals-{digest(table)[:12]}"

@@ -1,153 +1,196 @@
-"""Each unit's metrics through a date: running totals, conversions and caps."""
+"""Each unit's series through a date, from all fact tables, with their limits and thresholds settled."""
 
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from netab_spark.config.metrics import Percentile
-from netab_spark.dates import days_between
+from netab_spark.config.metrics import LowPercentile, Percentile, Series
+from netab_spark.config.model import Config
+from netab_spark.graph.side import Side
 from netab_spark.graph.surroundings import Before
-from netab_spark.inference.terms import Term, column
-from netab_spark.outcomes.rows import COUNTS, OutcomeRows
-from netab_spark.outcomes.running import Summing, Sums
-from netab_spark.outcomes.volume import Day, unusual_days
-from netab_spark.tables.contracts.rules import Health, enforce
+from netab_spark.inference.quantiles import Distribution, Ladder
+from netab_spark.inference.terms import Term
+from netab_spark.outcomes.facts import Facts
+from netab_spark.outcomes.percentiles import distributions
+from netab_spark.outcomes.rows import COUNTS
 from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import join_ids, summarize
-from netab_spark.tables.store.store import Store
+
+SIGNS = {"cap": 1, "floor": -1}
 
 
-@dataclass(frozen=True)
+class Limit(NamedTuple):
+    at: float | None
+    """None for a percentile of no totals."""
+    is_idle: bool = False
+    """Whether it is a percentile that no total is beyond."""
+
+
+@dataclass(frozen=True, eq=False)
 class Totals:
-    rows: OutcomeRows
-    date: dt.date
-    sums: Sums
-    caps: dict[int, float]
-    pre_caps: dict[int, float]
-    """A percentile of the pre-experiment value is its own, so that it stays the same from day to day."""
+    """Each series has a `y` and perhaps a `pre`. The percentiles of that are its own, so that it stays the same from
+    day to day."""
 
-    def value(self, prefix: str, index: int, total: Term) -> Term:
-        """A series' `y` or `pre`, from a unit's total. Adding total * 0 keeps the NaN of a bad value."""
-        caps = self.pre_caps if prefix == "pre" else self.caps
-        if self.rows.series[index][1].type == "conversion":
-            return total.exceeds(0) + total * 0
-        return total.at_most(caps[index]) + total * 0 if index in caps else total
+    config: Config
+    date: dt.date
+    facts: Mapping[str, Facts]
+    population: DataFrame
+    """`unit_id`."""
+    levels: DataFrame | None = None
+    """The same with each unit's `level`, if there are arms yet."""
 
     @property
-    def frame(self) -> DataFrame:
-        """`unit_id`, `y<i>`, `pre<i>` if there is a pre-period, and the COUNTS."""
-        totals = {name: column(own) for name, own in self.sums.columns.items()}
-        values = {
-            f"{prefix}{index}": self.value(prefix, index, totals[f"{prefix}{index}"])
-            for prefix, index in product(self.rows.prefixes, range(len(self.rows.series)))
-        }
-        return self.sums.table.units.selectExpr(
-            "unit_id", *(f"{term.sql} AS {name}" for name, term in (totals | values).items())
+    def prefixes(self) -> tuple[str, ...]:
+        return ("y", "pre") if self.config.network.pre_days else ("y",)
+
+    @cached_property
+    def _series(self) -> list[Series]:
+        return list(self.config.series.values())
+
+    def _result(self, prefix: str, index: int) -> tuple[Side, str]:
+        facts = self.facts[self._series[index].table]
+        return facts.side, facts.sums.columns[f"{prefix}{index}"]
+
+    # Caps and floors
+
+    @cached_property
+    def limits(self) -> dict[tuple[str, int, str], Limit]:
+        """By prefix, series, and `cap` or `floor`."""
+        every = product(self.prefixes, range(len(self._series)), SIGNS)
+        given = {key: limit for key in every if (limit := getattr(self._series[key[1]], key[2])) is not None}
+        found = {key: Limit(limit) for key, limit in given.items() if isinstance(limit, float)}
+        for name, facts in self.facts.items():
+            own = [key for key in given if key not in found and self._series[key[1]].table == name]
+            if own:
+                sizes = F.array(*(F.col(self._result(*key[:2])[1]) * SIGNS[key[2]] for key in own))
+                members = join_ids(facts.side.frame, self.population, "unit_id", "semi")
+                seen = distributions(members.select(F.posexplode(sizes).alias("key", "value")).where("value > 0"))
+                found |= {key: _percentile(given[key], seen.get(place)) for place, key in enumerate(own)}
+        return found
+
+    def cap(self, index: int) -> float | None:
+        return self.limits.get(("y", index, "cap"), Limit(None)).at
+
+    # Quantiles
+
+    def values(self, prefix: str, metric: str) -> DataFrame:
+        """`unit_id` and each `value` that a quantile is of."""
+        side, name = self._result(prefix, self.config.parts[metric][0])
+        if self.config.metrics[metric].of == "rows":
+            return side.frame.selectExpr("unit_id", f"explode({name}) AS value")
+        return join_ids(self.population, side.frame, "unit_id", "left").selectExpr(
+            "unit_id", f"coalesce({name}, 0D) AS value"
         )
 
-    @property
-    def days(self) -> dict[dt.date, Day]:
-        names, indexes = self.sums.columns, range(len(self.rows.series))
+    @cached_property
+    def ladders(self) -> dict[tuple[str, str], Ladder]:
+        """By prefix and metric."""
+
+        def ladder(prefix: str, metric: str, quantile: float) -> Ladder:
+            arms = len(self.config.phase_on(self.date).arms) if prefix == "y" and self.levels else 1
+            units = self.levels if self.levels and arms > 1 else self.population.withColumn("level", F.lit(0))
+            keyed = join_ids(self.values(prefix, metric), units, "unit_id", "inner").selectExpr("level AS key", "value")
+            found = distributions(keyed)
+            return Ladder(quantile, [found.get(arm) for arm in range(arms)])
+
+        quantiles = {name: metric.quantile for name, metric in self.config.metrics.items() if metric.quantile}
         return {
-            date: Day(row[names["rows"]], row[names["checksum"]] == 0, [row[names[f"y{i}"]] for i in indexes])
-            for date, row in self.sums.table.days.items()
-            if date >= self.rows.first
+            (prefix, name): ladder(prefix, name, quantiles[name]) for prefix, name in product(self.prefixes, quantiles)
         }
 
-    def content(self, last: dt.date) -> str:
-        """Changes whenever the totals through this date do. It comes from the rows, and not from metadata."""
-        return digest(self.rows.definition, self._hashes(last), [part.cap for _, part in self.rows.series], last)
+    @cached_property
+    def _counts(self) -> dict[tuple[str, int], Side]:
+        """For each series of a quantile, the table that has it."""
+        sides: dict[tuple[str, int], Side] = {}
+        for (prefix, metric), ladder in self.ladders.items():
+            sums = [
+                f"count_if(value {'>' if ladder.counts_above else '<='} double('{at!r}'))"
+                for at in ladder.thresholds.tolist()
+            ]
+            named = zip(self.config.parts[metric], [*sums, "sum(1D + value * 0D)"], strict=True)
+            frame = (
+                self.values(prefix, metric).groupBy("unit_id").agg(*(F.expr(f"{sql} AS n{at}") for at, sql in named))
+            )
+            side = Side(f"steps{id(ladder)}", frame, brings_strangers=True)
+            sides |= {(prefix, index): side for index in self.config.parts[metric]}
+        return sides
 
-    def _hashes(self, last: dt.date) -> list[tuple[dt.date, int]]:
-        name, days = self.sums.columns["content"], self.sums.table.days
-        return [(day, days[day][name]) for day in sorted(days) if self.rows.first <= day <= last]
+    # The series
+
+    @property
+    def sides(self) -> list[Side]:
+        every = (*(facts.side for facts in self.facts.values()), *self._counts.values())
+        return list({side.name: side for side in every}.values())
+
+    def value(self, prefix: str, index: int) -> Term:
+        """In terms of the `sides`. Adding total * 0 keeps the NaN of a bad value."""
+        if (prefix, index) in self._counts:
+            return self._counts[prefix, index].column(f"n{index}")
+        side, name = self._result(prefix, index)
+        value = total = side.column(name)
+        if (enough := self._series[index].at_least) is not None:
+            # A sum of fractions may fall short by its rounding.
+            value = total.exceeds(enough * (1 - 1e-12))
+        for kind, bound in (("cap", Term.at_most), ("floor", Term.at_least)):
+            if (at := self.limits.get((prefix, index, kind), Limit(None)).at) is not None:
+                value = bound(value, at)
+        return total if value is total else value + total * 0
+
+    def frame(self, *prefixes: str) -> DataFrame:
+        """The population's `unit_id`, with `y<i>` and any `pre<i>`, or just those with these prefixes."""
+        every = product(prefixes or self.prefixes, range(len(self._series)))
+        values = {f"{prefix}{index}": self.value(prefix, index) for prefix, index in every}
+        wanted, rows = {name for term in values.values() for name in term.columns}, self.population
+        for side in self.sides:
+            if names := {own: name for own in side.frame.columns if (name := f"{side.name}_{own}") in wanted}:
+                own = side.frame.selectExpr("unit_id", *(f"double({own}) AS {name}" for own, name in names.items()))
+                rows = join_ids(rows, own, "unit_id", "left")
+        filled = rows.selectExpr("unit_id", *(f"coalesce({name}, 0D) AS {name}" for name in wanted))
+        return filled.selectExpr("unit_id", *(f"{term.sql} AS {name}" for name, term in values.items()))
+
+    def content(self, last: dt.date) -> str:
+        """Changes whenever the totals through this date do."""
+        return digest(self._series, last, [(each.rows.definition, each.hashes(last)) for each in self.facts.values()])
 
     @property
     def before(self) -> Before | None:
-        rows, last = self.rows, self.rows.config.start_date - dt.timedelta(1)
-        if not rows.pre_days:
+        if "pre" not in self.prefixes:
             return None
-        frame = self.frame.select("unit_id", *(f"pre{i}" for i in range(len(rows.series))))
-        definition = digest([part for _, part in rows.series], rows.config.timezone, rows.first, last)
-        return Before(frame, definition, digest(self._hashes(last)))
-
-    def check(self, evidence: Mapping[str, int], matched_rows: int, not_finite: Sequence[int]) -> list[Health]:
-        """Judge the outcomes by their contract. `not_finite` lists the series whose sum is NaN."""
-        config = self.rows.config
-        days = self.days
-        empty = [day for day in days_between(self.rows.first, self.date) if day not in days]
-        unusual = list(unusual_days(days, self.rows.first_scored, [name for name, _ in self.rows.series]))
-        during = [day for day in empty if day >= self.rows.first_scored]
-        found = {
-            "not_numbers": len(not_finite),
-            "null_dates": evidence["null_dates"],
-            "allowed_empty_days" if config.allow_empty_days else "empty_days": len(during),
-            "refused_unusual_days" if config.refuse_unusual_days else "unusual_days": len(unusual),
-            "matched_rows": matched_rows,
-            "unknown_rows": evidence["rows"] - matched_rows,
-            "blank_cells": evidence["blank_cells"],
-        }
-        if self.rows.pre_days:
-            found["empty_pre_days"] = sum(day < config.start_date for day in empty)
-        explain = dict.fromkeys(("empty_days", "allowed_empty_days"), lambda: ", ".join(map(str, during[:10])))
-        explain |= dict.fromkeys(("unusual_days", "refused_unusual_days"), lambda: "; ".join(unusual[-10:]))
-        explain["not_numbers"] = lambda: self.rows.outcomes.explain_not_numbers(
-            *self.rows.series[not_finite[0]], self.rows.first, self.date
+        config, last = self.config, self.config.start_date - dt.timedelta(1)
+        definition = digest(self._series, config.timezone, config.network.pre_days, last)
+        return Before(
+            lambda: self.frame("pre"), definition, digest([each.hashes(last) for each in self.facts.values()])
         )
-        return enforce("outcomes", found, explain)
 
-    def check_alone(self, population: DataFrame) -> list[Health]:
-        """`check` with a pass of its own, for the jobs that do not score."""
-        joined = join_ids(self.frame, population.select("unit_id", F.lit(1).alias("known")), "unit_id", "left")
-        indexes = range(len(self.rows.series))
-        sql = {name: f"sum({name})" for name in COUNTS} | {"matched": "sum(rows * known)"}
-        sql |= {f"s{i}": f"sum(y{i}{f' + pre{i}' if self.rows.pre_days else ''})" for i in indexes}
-        found = summarize(joined, **{name: F.expr(text) for name, text in sql.items()})
-        return self.check(found, found["matched"], [i for i in indexes if not np.isfinite(found[f"s{i}"])])
-
-
-def get_totals(rows: OutcomeRows, date: dt.date, population: DataFrame, store: Store) -> Totals:
-    """From the experiment's own running sums, which are brought up to this date."""
-    sums = Summing([rows], date).running(store, f"experiments/{rows.config.key}/totals")[rows]
-    return finished(rows, date, population, sums)
-
-
-def finished(rows: OutcomeRows, date: dt.date, population: DataFrame, sums: Sums) -> Totals:
-    """With the caps settled."""
-    fixed = {index: part.cap for index, (_, part) in enumerate(rows.series) if isinstance(part.cap, float)}
-    percentiles = {
-        index: part.cap.percentile for index, (_, part) in enumerate(rows.series) if isinstance(part.cap, Percentile)
-    }
-    caps = {"y": fixed, "pre": fixed}
-    for prefix in rows.prefixes if percentiles else ():
-        members = join_ids(sums.table.units, population.select("unit_id"), "unit_id", "semi")
-        totals = [sums.columns[f"{prefix}{index}"] for index in percentiles]
-        caps[prefix] = fixed | _percentile_caps(members, totals, percentiles)
-    return Totals(rows, date, sums, caps["y"], caps["pre"])
+    def check_alone(self) -> None:
+        """The contracts, with passes of their own, for the jobs that do not score."""
+        indexes = range(len(self._series))
+        sums = {f"s{i}": F.expr(" + ".join(f"sum({prefix}{i})" for prefix in self.prefixes)) for i in indexes}
+        found = summarize(self.frame(), **sums)
+        not_finite = [i for i in indexes if not np.isfinite(found[f"s{i}"])]
+        for facts in self.facts.values():
+            names = facts.sums.columns
+            joined = join_ids(facts.side.frame, self.population.withColumn("known", F.lit(1)), "unit_id", "left")
+            counts = {name: F.sum(names[name]) for name in COUNTS} | {
+                "matched": F.expr(f"sum({names['rows']} * known)")
+            }
+            evidence = summarize(joined, **counts)
+            facts.check(evidence, evidence["matched"], not_finite)
 
 
-def _percentile_caps(sums: DataFrame, totals: Sequence[str], percentiles: Mapping[int, float]) -> dict[int, float]:
-    """Nearest-rank percentiles of the positive totals, to within 0.1%.
-
-    Counts in narrow bins give the same answer on any partitioning, which an approximate sketch does not.
-    """
-    values = sums.select(F.posexplode(F.array(*totals)))
-    bins = (
-        values.where("col > 0 AND NOT isnan(col * 0D)")
-        .groupBy("pos", F.expr("floor(ln(col) * 1000)"))
-        .agg(F.max("col").alias("top"), F.count("*").alias("units"))
-        .collect()
-    )
-    caps = {}
-    for position, (index, percentile) in enumerate(percentiles.items()):
-        if ordered := sorted((row.top, row.units) for row in bins if row.pos == position):
-            ranks = np.cumsum([units for _, units in ordered])
-            caps[index] = float(ordered[int(np.searchsorted(ranks, round(ranks[-1] * percentile / 100, 6)))][0])
-    return caps
+def _percentile(limit: Percentile | LowPercentile, sizes: Distribution | None) -> Limit:
+    """By nearest rank, among the sizes of the totals that are on its side of 0."""
+    if sizes is None:
+        return Limit(None, is_idle=True)
+    sign = 1 if isinstance(limit, Percentile) else -1
+    size = sizes.quantile(limit.percentile / 100 if sign > 0 else 1 - limit.percentile / 100)
+    return Limit(sign * size, size == sizes.values[-1])

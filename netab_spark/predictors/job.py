@@ -42,14 +42,14 @@ def train(experiment: Experiment, date: dt.date, *, force: bool = False) -> dict
     ours = is_ours(target, force=force)
     design, everyone, names = experiment.design, experiment.everyone, list(config.series)
     totals = experiment.totals(date)
-    totals.check_alone(everyone)
+    totals.check_alone()
 
     architecture, indexes = ARCHITECTURES[settings.model], range(len(names))
     shared = ["double(degree)", "log1p(degree)", "double(c)", *(f"x_{index}" for index in range(design.covariates))]
-    pres = [f"coalesce(pre{index}, 0D)" for index in indexes if config.network.pre_days]
+    pres = [f"pre{index}" for index in indexes if config.network.pre_days]
     if architecture.chebyshev:
         shared, pres = shared[:1], []
-    units = store.cache(join_ids(everyone, totals.frame, "unit_id", "left"))
+    units = store.cache(join_ids(everyone, totals.frame(), "unit_id", "left"))
     units = with_channels(units, design.levels, [*shared, *pres])
     common = design.levels + len(shared)
     units = propagate(
@@ -69,7 +69,7 @@ def train(experiment: Experiment, date: dt.date, *, force: bool = False) -> dict
     room = min(settings.max_units, MAX_SAMPLE_CELLS // (len(inputs) + len(names)))
     key = F.col("unit_id").cast("string")
     drawn = sampled(eligible, room / experiment.profile.units, settings.seed)
-    outcomes = [F.expr(f"coalesce(y{index}, 0D) AS y{index}") for index in indexes]
+    outcomes = [f"y{index}" for index in indexes]
     sample = to_arrow(drawn.select(key.alias("key"), *inputs, *outcomes)).sort_by("key")
     level, group = (np.asarray(sample[name]).astype(int) for name in ("level", "group"))
     folds = deal_folds(level, group, (design.levels, experiment.groups), settings.seed)

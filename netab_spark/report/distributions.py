@@ -25,9 +25,9 @@ def of_series(experiment: Experiment, date: dt.date) -> dict[str, Histograms]:
     """In the control arm, in bins 2% wide, so that only the bins reach the driver."""
     names, everyone = list(experiment.config.series), experiment.everyone
     totals = experiment.totals(date)
-    values = F.array(*(F.coalesce(f"y{index}", F.lit(0.0)) for index in range(len(names))))
+    values = F.array(*(f"y{index}" for index in range(len(names))))
     bins = (
-        join_ids(everyone.where("level = 0"), totals.frame, "unit_id", "left")
+        join_ids(everyone.where("level = 0"), totals.frame("y"), "unit_id", "left")
         .select("interior", F.posexplode(values))
         .where("NOT isnan(col * 0D)")
         .groupBy("pos", "interior", F.signum("col"), F.expr("floor(ln(abs(col)) * 50)"))

@@ -33,7 +33,8 @@ def record(scene: Scene) -> dict[str, dict[str, list[Points]]]:
     with np.errstate(all="ignore"):
         return {
             name: {scene.arms[arm]: _points(each, list(metric(name).parts), arm) for arm, each in bands.items()}
-            for name in scene.config.metrics
+            for name, definition in scene.config.metrics.items()
+            if not definition.quantile
         }
 
 

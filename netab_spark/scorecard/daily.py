@@ -94,15 +94,13 @@ def _publish_day(
         # Each group looks at the tables afresh, and frees what it cached.
         with ExitStack() as cleanup:
             known: Known = {}
-            shared = sharing.share_sums(
-                group, date, Tables(session, group[0].tables, known=known), cleanup, batch.fresh
-            )
             opened = []
-            for config, sums in zip(group, shared, strict=True):
+            for config in group:
                 with batch.attempt(f"{config.experiment}, {date}"):
                     tables = Tables(session, config.tables, known=known, by_unit=config.by_unit)
                     own = cleanup.enter_context(on_tables(config, tables, writable=True, fresh=batch.fresh))
-                    opened.append(replace(own, shared=sums).on(date))
+                    opened.append(own.on(date))
+            opened = sharing.share_sums(opened, date)
             # Those that train take turns, since they may write to the same table.
             trained = [each for each in opened if each.config.network.train.enabled]
             for members in ([each for each in opened if not each.config.network.train.enabled], *zip(trained)):

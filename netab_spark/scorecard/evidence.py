@@ -8,7 +8,7 @@ from netab_spark.inference.metric import ENDS, TOTALS
 from netab_spark.inference.terms import Products
 from netab_spark.outcomes.predictions import faults
 from netab_spark.outcomes.rows import COUNTS
-from netab_spark.sums.gather import OUTCOME_ROWS, SIZE, Found, Gathered
+from netab_spark.sums.gather import SIZE, Found, Gathered, rows_block
 from netab_spark.sums.inputs import Inputs
 from netab_spark.tables.contracts.rules import Health
 
@@ -26,11 +26,14 @@ def judge_outcomes(inputs: Inputs, found: Found) -> list[Health]:
     if inputs.totals is None:
         return []
     parts = (found.segments["all"], found.strangers)
-    inside, outside = (part.source()(OUTCOME_ROWS).sum(axis=(0, 1, 3)).astype(int) for part in parts)
-    series = range(len(inputs.totals.rows.series))
+    series = range(len(inputs.experiment.config.series))
     not_finite = [i for i in series if not all(np.isfinite(part.source(i)(SIZE).sum()) for part in parts)]
-    counts = dict(zip(COUNTS, (inside + outside).tolist(), strict=True))
-    return inputs.totals.check(counts, int(inside[COUNTS.index("rows")]), not_finite)
+    health = []
+    for place, facts in enumerate(inputs.totals.facts.values()):
+        inside, outside = (part.source()(rows_block(place)).sum(axis=(0, 1, 3)).astype(int) for part in parts)
+        counts = dict(zip(COUNTS, (inside + outside).tolist(), strict=True))
+        health += facts.check(counts, int(inside[COUNTS.index("rows")]), not_finite)
+    return health
 
 
 def constant_series(inputs: Inputs, everyone: Gathered) -> frozenset[str]:

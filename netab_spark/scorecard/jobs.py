@@ -10,8 +10,10 @@ from dataclasses import asdict
 from pyspark.sql import DataFrame, SparkSession
 
 from netab_spark.config.model import Config
+from netab_spark.errors import ConfigError, suggest
 from netab_spark.experiment import Experiment
 from netab_spark.inference.registry import load_estimators
+from netab_spark.outcomes.cells import extent
 from netab_spark.results.schema import Row
 from netab_spark.scorecard.score import score
 from netab_spark.spark.guest import adopt, own_session
@@ -34,6 +36,9 @@ def open_experiment(
 ) -> Iterator[Experiment]:
     """Unless `writable`, stored profiles are used but nothing is written."""
     load_estimators(config.network.estimators)
+    known = config.table_names
+    if unknown := [name for name in given or () if name not in known]:
+        raise ConfigError(f"tables: unknown table {unknown[0]!r}. {suggest(unknown[0], known)}")
     spark = spark or get_session(config, one_job=True, meanwhile=great_expectations)
     with own_session(spark, config.timezone) as session:
         frames = {name: adopt(frame, session) for name, frame in (given or {}).items()}
@@ -56,8 +61,7 @@ def check(experiment: Experiment, date: dt.date | None) -> list[Row]:
     """Everything that scoring checks, by default through the last day that has outcomes."""
     config = experiment.config
     if date is None:
-        outcomes = experiment.outcomes.outcomes
-        _, latest = outcomes.days.extent(outcomes.table)
+        latest = extent([rows.outcomes for rows in experiment.facts.values()])[1]
         if latest is None or latest < config.start_date:
             early = Health(
                 "outcomes.rows", "warn", 0, f"There are no outcomes from {config.start_date} on, so none were checked."

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 from netab_spark.errors import NetabError, first_line
 from netab_spark.experiment import Experiment
-from netab_spark.graph.cohorts import triggered_units
 from netab_spark.health.registry import sums_for_checks
 from netab_spark.inference.compare import make_plans, primary_of
 from netab_spark.inference.registry import load_estimators
@@ -36,10 +35,8 @@ def read_inputs(experiment: Experiment, date: dt.date) -> Inputs:
     if date < experiment.phase.first_scored:
         return inputs
     inputs = replace(inputs, totals=experiment.totals(date))
-    if "triggers" in tables:
-        triggered, contract = triggered_units(
-            tables["triggers"], config, date, experiment.profile.frame, experiment.store
-        )
+    if experiment.triggers:
+        triggered, contract = experiment.triggers.checked(date, experiment.profile.frame)
         inputs = replace(inputs, triggered=triggered, contracts=contract)
     if not any(plan.needs_predictions for plan in plans.values()):
         return inputs
@@ -79,7 +76,7 @@ def measure_together(members: Sequence[Inputs]) -> Iterator[tuple[Inputs, Found 
     then makes its own, so that a fault stays with the experiment that has it."""
     alike: dict[object, list[Inputs]] = {}
     for each in members:
-        key = (each.experiment.exposure.shared_as or each, each.totals and each.totals.sums.table)
+        key = (each.experiment.exposure.shared_as or each, each.totals and each.totals.sides[0].name)
         alike.setdefault(key, []).append(each)
     for group in alike.values():
         found = _shared_pass(group) if len(group) > 1 else iter(())

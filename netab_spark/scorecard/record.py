@@ -42,8 +42,7 @@ def run_record(scene: Scene, watch: Stopwatch) -> Row:
 
 def _fingerprints(scene: Scene) -> dict[str, str | None]:
     inputs, found = scene.inputs, dict(scene.inputs.experiment.inputs)
-    if inputs.totals:
-        found["outcomes"] = inputs.totals.rows.fingerprint(inputs.date) or None
+    found |= {name: facts.rows.fingerprint(inputs.date) or None for name, facts in scene.facts.items()}
     if inputs.predictions:
         found["predictions"] = inputs.experiment.tables["predictions"].quick_fingerprint or None
     return found
@@ -51,18 +50,17 @@ def _fingerprints(scene: Scene) -> dict[str, str | None]:
 
 def _read_again(scene: Scene) -> dict[str, str]:
     """For each table that was read whole although the store might have spared that, why."""
-    experiment, totals = scene.inputs.experiment, scene.inputs.totals
+    experiment = scene.inputs.experiment
     sources = [experiment.tables[name] for name in experiment.inputs if not experiment.tables[name].pinned_table()]
     reasons = {each.name: found.why for each in sources if isinstance(found := each.quick_fingerprint, Unsure)}
-    why_not = totals and totals.sums.table.why_not_resumed
-    return reasons | ({"outcomes": why_not} if why_not else {})
+    return reasons | {name: why for name, facts in scene.facts.items() if (why := facts.sums.table.why_not_resumed)}
 
 
 def _context(scene: Scene) -> Row:
-    config, experiment, totals = scene.config, scene.inputs.experiment, scene.inputs.totals
-    phase, resumed_from = experiment.phase, totals and totals.sums.table.resumed_from
+    config, experiment, phase = scene.config, scene.inputs.experiment, scene.inputs.experiment.phase
+    resumed = [str(facts.sums.table.resumed_from or "") for facts in scene.facts.values()]
     return {
-        "resumed_from": resumed_from and str(resumed_from),
+        "resumed_from": min(resumed, default="") or None,
         "read_again": _read_again(scene),
         "predictions_checksum": checksum(scene),
         **rules_of(config),

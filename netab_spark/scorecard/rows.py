@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from netab_spark.graph.cohorts import TRIGGERED
+from netab_spark.graph.covariates import MAX_SEGMENTS
 from netab_spark.health.checks.predictions import leaked
 from netab_spark.health.scene import Scene, Segment
 from netab_spark.inference.compare import Comparison, Plan
@@ -20,6 +21,7 @@ CAUTIONS = {
     "segment_balance": "the arms differed in this segment before the start",
 }
 """What a segment's rows say if this check fails on it."""
+POOLED = f"the column has over {MAX_SEGMENTS} values, and its smallest are pooled here"
 Judged = list[tuple[Row, Claim]]
 
 
@@ -48,12 +50,14 @@ def _score(scene: Scene, metric: str, segment: Segment, health: Sequence[Health]
     sums = segment.metric(metric) if segment.metric else MetricSums([])
     share_of_alpha = look_share(config.day_number(scene.inputs.date), config.planned_days, config.decision.schedule)
     failed = [row.check for row in health if row.status == "fail" and row.segment == segment.name]
+    notes = [CAUTIONS[check] for check in failed if check in CAUTIONS]
+    notes += [POOLED] * (segment.name in scene.inputs.experiment.covariates.pooled)
     about = {
         "metric": metric,
         "segment": segment.name,
         "control": config.control,
         "phase": scene.inputs.experiment.phase.number,
-        "cap": totals.caps.get(list(config.series).index(series[0])) if totals else None,
+        "cap": totals.cap(config.parts[metric][0]) if totals else None,
     }
     for estimator, plan in segment.plans.items():
         plan = _usable(plan, series, scene)
@@ -63,7 +67,7 @@ def _score(scene: Scene, metric: str, segment: Segment, health: Sequence[Health]
             if found.contrast and plan.needs_predictions and leaked(health) & set(series):
                 reason = "no interval: the predictions were not cross-fitted; see the check prediction_leak"
                 found = replace(found, contrast=None, reason=reason)
-            row = make_row(found, config.decision.alpha, share_of_alpha, [CAUTIONS[c] for c in failed if c in CAUTIONS])
+            row = make_row(found, config.decision.alpha, share_of_alpha, notes)
             row |= about | {"estimator": estimator, "arm": scene.arms[arm], "is_primary": estimator == segment.primary}
             row |= (
                 {f"diluted_{name}": value for name, value in diluted[arm - 1].items() if row[name] is not None}
@@ -81,17 +85,21 @@ def _score(scene: Scene, metric: str, segment: Segment, health: Sequence[Health]
 
 def _usable(plan: Plan, series: Sequence[str], scene: Scene) -> Plan:
     unpredicted = next((scene.unpredicted[name] for name in series if name in scene.unpredicted), None)
-    return replace(plan, failure=plan.failure or unpredicted) if plan.needs_predictions else plan
+    day = (scene.inputs.date - scene.inputs.experiment.phase.first_scored).days + 1
+    first = max((window.first for name in series if (window := scene.config.series[name].days)), default=day)
+    early = f"it counts from day {first}, and this is day {day}" if day < first else None
+    return replace(plan, failure=plan.failure or early or (unpredicted if plan.needs_predictions else None))
 
 
 def _diluted(scene: Scene, metric: str, segment: Segment, plan: Plan, own: Sequence[Comparison]) -> list[Row]:
     """The effect on everyone, if the others are left as they are. A ratio's two parts are diluted separately."""
     everyone, alpha = scene.segments["all"], scene.config.decision.alpha
-    if segment.metric is None or everyone.metric is None:
+    part, whole = (each.metric and each.metric(metric) for each in (segment, everyone))
+    if not (isinstance(part, MetricSums) and isinstance(whole, MetricSums)):
         return []
     share = segment.counts["population"][0].units / everyone.counts["population"][0].units
     if scene.config.metrics[metric].numerator is not None:
-        share, own = 1.0, segment.metric(metric).compare(plan, segment.counts, scene.arms, everyone.metric(metric))
+        share, own = 1.0, part.compare(plan, segment.counts, scene.arms, whole)
     found = [(each.effect, *(each.contrast.interval(alpha) if each.contrast else (None, None))) for each in own]
     names = ("effect", "ci_lower", "ci_upper")
     return [{name: value and value * share for name, value in zip(names, each, strict=True)} for each in found]

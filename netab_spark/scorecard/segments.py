@@ -12,6 +12,7 @@ from netab_spark.health.checks import balance, newcomers
 from netab_spark.health.scene import Segment
 from netab_spark.inference.compare import Count, make_plan
 from netab_spark.inference.metric import ENDS, TOTALS, MetricSums
+from netab_spark.inference.quantiles import QuantileSums
 from netab_spark.inference.registry import load_estimators
 from netab_spark.kernel.layer import UNIT_SETS
 from netab_spark.sums.gather import Found, Gathered, gather_cohort
@@ -54,7 +55,9 @@ def _filled(segment: Segment, sums: Gathered, inputs: Inputs, found: Found) -> S
     parts = inputs.experiment.config.parts
     distances = {name: sum(map(len, parts.values())) + place for place, name in enumerate(found.survey.edges)}
 
-    def metric(name: str) -> MetricSums:
+    def metric(name: str) -> MetricSums | QuantileSums:
+        if inputs.totals and ("y", name) in inputs.totals.ladders:
+            return QuantileSums([sums.source(index) for index in parts[name]], inputs.totals.ladders["y", name])
         distance = sums.source(distances[name]) if name in distances else None
         return MetricSums([sums.source(index) for index in parts[name]], found.survey.edges.get(name), distance)
 

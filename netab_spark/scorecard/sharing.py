@@ -1,23 +1,21 @@
-"""Experiments on the same outcomes read them once, and keep one table of per-unit sums."""
+"""Experiments on the same fact table read it once, and keep one table of per-unit sums."""
 
 from __future__ import annotations
 
 import datetime as dt
 import logging
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing
+from dataclasses import replace
 
 from netab_spark.config.model import Config
 from netab_spark.errors import first_line
-from netab_spark.experiment import SharedSums
+from netab_spark.experiment import Experiment
 from netab_spark.outcomes.cells import OutcomeTable
-from netab_spark.outcomes.rows import OutcomeRows, first_day
-from netab_spark.outcomes.running import Summing
+from netab_spark.outcomes.facts import Facts
+from netab_spark.outcomes.rows import OutcomeRows, first_day, series_of
+from netab_spark.outcomes.running import Summing, slot_of
 from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import spark_errors
-from netab_spark.tables.sources.find import Tables
-from netab_spark.tables.store.place import open_store
-from netab_spark.tables.store.store import Written
 
 log = logging.getLogger(__name__)
 
@@ -27,57 +25,74 @@ COUNT_COLUMNS = 3
 
 
 def groups(configs: Sequence[Config], date: dt.date) -> Iterator[list[Config]]:
-    """Those with the same outcomes, time zone and store, as many at a time as fit in one table."""
+    """Those with the same time zone and store, as many at a time as fit in one table of sums for each fact table."""
     alike: dict[str, list[Config]] = {}
     for config in sorted(configs, key=lambda config: (config.start_date, config.experiment)):
-        can_share = config.tables.outcomes is not None and date >= config.phase_on(date).first_scored
-        key = digest(config.tables.outcomes, config.timezone, config.store or config.output, can_share or id(config))
-        alike.setdefault(key, []).append(config)
+        can_share = date >= config.phase_on(date).first_scored
+        alike.setdefault(digest(config.timezone, config.store or config.output, can_share or id(config)), []).append(
+            config
+        )
     for members in alike.values():
-        group: list[Config] = []
+        found: list[list[Config]] = []
         for config in members:
-            if group and _width([*group, config], date) > max(MAX_COLUMNS, _width(group, date)):
-                yield group
-                group = []
-            group.append(config)
-        yield group
+            if group := next((each for each in found if _fits(config, each, date)), None):
+                group.append(config)
+            else:
+                found.append([config])
+        yield from found
 
 
-def _width(configs: Sequence[Config], date: dt.date) -> int:
+def _fits(config: Config, group: Sequence[Config], date: dt.date) -> bool:
+    known, joint = _users(group), _users([*group, config])
+    common = known.keys() & _users([config]).keys()
+    widths = ((_width(name, joint[name, spec], date), _width(name, known[name, spec], date)) for name, spec in common)
+    return bool(common) and all(after <= max(MAX_COLUMNS, before) for after, before in widths)
+
+
+def _users(configs: Sequence[Config]) -> dict[tuple[str, str], list[Config]]:
+    """By a fact table's name and settings."""
+    users: dict[tuple[str, str], list[Config]] = {}
+    for config in configs:
+        for name in (name for name in config.fact_tables if name in config.tables.given):
+            users.setdefault((name, config.tables.given[name].model_dump_json()), []).append(config)
+    return users
+
+
+def _width(table: str, configs: Sequence[Config], date: dt.date) -> int:
     columns: set[object] = set()
     for config in configs:
         scored, before = config.phase_on(date).first_scored, (config.start_date, config.network.pre_days)
-        parts = tuple(config.series.values())
+        parts = tuple(part for _, part in series_of(config, table).values() if getattr(part, "step", None) is None)
         columns |= {(part, window) for part in parts for window in ([scored, before] if before[1] else [scored])}
         columns |= {(number, parts, scored, before) for number in range(COUNT_COLUMNS)}
     return len(columns)
 
 
-def share_sums(
-    group: Sequence[Config], date: dt.date, tables: Tables, cleanup: ExitStack, fresh: Written | None
-) -> list[SharedSums | None]:
-    """If the shared pass fails, each experiment makes its own, so that a fault stays with the one that has it."""
-    if len(group) > 1:
+def share_sums(experiments: Sequence[Experiment], date: dt.date) -> list[Experiment]:
+    """If a shared pass fails, each experiment makes its own, so that a fault stays with the one that has it."""
+    shared: dict[int, dict[str, Facts]] = {id(each.config): {} for each in experiments}
+    for (name, _), users in _users([each.config for each in experiments]).items():
+        members = [each for each in experiments if any(each.config is user for user in users)]
         try:
             with spark_errors():
-                return list(_sum_together(group, date, tables, cleanup, fresh))
+                for facts in _sum_together(name, members, date) if len(members) > 1 else ():
+                    shared[id(facts.rows.config)][name] = facts
         except Exception as error:
-            log.warning("%d experiments will each read the outcomes by themselves: %s", len(group), first_line(error))
-    return [None] * len(group)
+            log.warning("%d experiments will each read the %s by themselves: %s", len(members), name, first_line(error))
+    return [replace(each, shared=shared[id(each.config)]) for each in experiments]
 
 
-def _sum_together(
-    group: Sequence[Config], date: dt.date, tables: Tables, cleanup: ExitStack, fresh: Written | None
-) -> list[SharedSums]:
-    windows = [(config, config.network.pre_days, config.phase_on(date).first_scored) for config in group]
-    series = [pair for config in group for pair in config.series.items()]
-    since = min(first_day(*window) for window in windows)
+def _sum_together(name: str, experiments: Sequence[Experiment], date: dt.date) -> list[Facts]:
+    lead, configs = experiments[0], [each.config for each in experiments]
+    series = [pair for config in configs for pair in series_of(config, name).values()]
+    since = min(first_day(each.config, each.phase.first_scored) for each in experiments)
     outcomes = OutcomeTable(
-        tables["outcomes"], series, group[0].timezone, since, min(config.start_date for config in group)
+        lead.tables[name], series, lead.config.timezone, since, min(each.start_date for each in configs)
     )
-    members = [OutcomeRows(outcomes, *window) for window in windows]
-    store = cleanup.enter_context(closing(open_store(group[0], tables.spark, writable=True, fresh=fresh)))
-    sums = Summing(members, date).running(store, f"experiments/{group[0].key}/shared-totals")
+    members = [
+        OutcomeRows.of(name, outcomes, each.config, each.phase.first_scored, each.triggers) for each in experiments
+    ]
+    sums = Summing(members, date).running(lead.store, f"experiments/{lead.config.key}/shared-{slot_of(name)}")
     # Cached sums are worked out on first use, and a fault must show here.
     _ = sums[members[0]].table.days
-    return [SharedSums(date, rows, sums[rows]) for rows in members]
+    return [Facts(rows, date, sums[rows]) for rows in members]

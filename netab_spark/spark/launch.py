@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from netab_spark.config.model import Config
+from netab_spark.config.tables import Output, TableSpec
 from netab_spark.spark.packages import DELTA_SETTINGS, coordinates, in_local_maven, spark_jars
 
 log = logging.getLogger(__name__)
@@ -56,8 +57,8 @@ def launch_settings(configs: Sequence[Config]) -> dict[str, str]:
 
 def _needs(config: Config, *, guess: bool) -> Iterator[str]:
     """A folder on S3 cannot be looked into yet. With `guess`, it may be a table of either format."""
-    tables = [spec for _, spec in config.tables if spec is not None]
-    places = [*tables, *([config.output] if config.output else [])]
+    tables = list(config.tables.given.values())
+    places: list[TableSpec | Output] = [*tables, *([config.output] if config.output else [])]
     yield from (place.format for place in places if place.format in ("delta", "iceberg"))
     yield from ("iceberg" for spec in tables if spec.pin in ("tag", "branch"))
     if any(str(path).startswith("s3a:") for path in (config.store, *(place.path for place in places))):

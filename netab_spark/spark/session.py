@@ -115,7 +115,7 @@ def _start_in_jvm(conf: Any) -> None:
 
 def _is_small(config: Config) -> bool:
     size = 0
-    for spec in (spec for _, spec in config.tables if spec is not None):
+    for spec in config.tables.given.values():
         if not (spec.path or "").startswith(("file://", "/")):
             return False
         path = Path(spec.place)

@@ -33,7 +33,7 @@ class Candidates:
 
     def _history(self, clusters: Source, *, by_unit: bool = False) -> History:
         tables = self.experiment.tables.with_clusters(clusters, by_unit=by_unit)
-        return read_history(replace(self.experiment, tables=tables), self.days, self.sample)
+        return read_history(replace(self.experiment, tables=tables), self.days, self.sample, daily=False)
 
     def by_unit(self) -> History:
         edges_and_units = self.experiment.tables.own_clusters("edges", "units")

@@ -15,6 +15,7 @@ from netab_spark.inference.compare import Comparison, Plan
 from netab_spark.inference.edges import find_edge
 from netab_spark.inference.heed import STRENGTH
 from netab_spark.inference.metric import MetricSums
+from netab_spark.inference.quantiles import Ladder, QuantileSums
 from netab_spark.inference.sample import Sample
 from netab_spark.inference.sums import Source
 from netab_spark.inference.terms import Array, Products, Scope, needs_fit
@@ -114,6 +115,9 @@ class Draw:
         *sources, from_edge = self._sources([*parts, distance], has_edge=True)
         return MetricSums(sources, edge, from_edge)
 
+    def quantile(self, ladder: Ladder, parts: Sequence[Outcome]) -> QuantileSums:
+        return QuantileSums(self._sources(parts), ladder)
+
     def source(self, outcome: Outcome) -> Source:
         return self._sources([outcome])[0]
 
@@ -170,5 +174,5 @@ class Draw:
 
         return sums
 
-    def compare(self, plan: Plan, metric: MetricSums) -> list[Comparison]:
+    def compare(self, plan: Plan, metric: MetricSums | QuantileSums) -> list[Comparison]:
         return metric.compare(plan, self.counts, self.design.arms)

@@ -4,23 +4,26 @@ from __future__ import annotations
 
 import datetime as dt
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from netab_spark.config.model import Config
+from netab_spark.dates import days_between
 from netab_spark.errors import ConfigError, InputError
 from netab_spark.experiment import Experiment
-from netab_spark.graph.collect import MAX_EDGE_ROWS, Collected, align, collect_graph
+from netab_spark.graph.collect import MAX_EDGE_ROWS, Collected, align, collect_graph, positions
 from netab_spark.graph.memory import Array, MemoryGraph
 from netab_spark.graph.profile import Profile
 from netab_spark.graph.sample import collect_sample, sampled_units
-from netab_spark.inference.terms import column
-from netab_spark.outcomes.cells import OutcomeTable
-from netab_spark.outcomes.rows import OutcomeRows
-from netab_spark.outcomes.totals import get_totals
+from netab_spark.graph.triggers import triggers_of
+from netab_spark.outcomes.cells import OutcomeTable, extent
+from netab_spark.outcomes.facts import Facts
+from netab_spark.outcomes.rows import OutcomeRows, series_of
+from netab_spark.outcomes.running import Summing
+from netab_spark.outcomes.totals import Totals
 from netab_spark.tables.frames import join_ids, to_arrow
 
 log = logging.getLogger(__name__)
@@ -38,7 +41,8 @@ class History:
     """That of the real one."""
     graph: MemoryGraph
     looks: list[dict[str, Array]]
-    """For each day, every unit's `y<i>` so far, and its `pre<i>`."""
+    """For each day, every unit's `y<i>` so far, and its `pre<i>`. A quantile also has all its `values<i>` and their
+    `units<i>`, under the place of its first series."""
     covariates: dict[str, Array]
     sample_share: float = 1.0
     """The share of the population's units that `graph` has."""
@@ -50,20 +54,60 @@ class History:
         return self.covariates | self.surroundings
 
 
-def read_history(experiment: Experiment, days: int | None, sample: float | None = None) -> History:
-    """`sample` is the share of the clusters to use; by default all, if they fit in memory."""
-    config, tables, store = experiment.config, experiment.tables, experiment.store
-    last = config.start_date - dt.timedelta(1)
-    outcomes = OutcomeTable(tables["outcomes"], list(config.series.items()), config.timezone, None, config.start_date)
-    earliest, latest = outcomes.days.extent(outcomes.table, before=config.start_date)
-    if earliest is None or latest is None:
+def read_history(
+    experiment: Experiment, days: int | None, sample: float | None = None, *, daily: bool = True
+) -> History:
+    """`sample` is the share of the clusters to use; by default all, if they fit in memory. Unless `daily`, only the
+    looks that the last one needs are filled."""
+    config, stand_in = experiment.config, _stand_in(experiment, days)
+    dates = days_between(stand_in.start_date, stand_in.timeline[0].last)
+    looked = dates if daily else sorted({dates[config.fitting_day(len(dates)) - 1], dates[-1]})
+    sample = sample or _share_that_fits(experiment.profile, len(looked) * len(config.series))
+    collected, chosen = _collect(experiment, sample)
+    totals = _totals(experiment, stand_in, looked)
+    totals[-1].check_alone()
+
+    def fetch(frame: DataFrame) -> dict[str, Array]:
+        return align(to_arrow(join_ids(frame, chosen, "unit_id", "semi")), collected.unit_ids)
+
+    def look(own: Totals) -> dict[str, Array]:
+        found = fetch(own.frame("y"))
+        for metric in (name for name, each in config.metrics.items() if each.quantile):
+            rows = to_arrow(join_ids(own.values("y", metric), chosen, "unit_id", "semi"))
+            first = config.parts[metric][0]
+            found |= {
+                f"units{first}": positions(rows["unit_id"], collected.unit_ids),
+                f"values{first}": np.asarray(rows["value"]),
+            }
+        return found
+
+    pre = fetch(totals[-1].frame("pre")) if stand_in.network.pre_days else {}
+    filled = {own.date: look(own) | pre for own in totals}
+    looks = [filled.get(date, {}) for date in dates]
+    traits = fetch(experiment.covariates.frame.drop(*(f"segment_{index}" for index in range(len(config.segments)))))
+    if not sample:
+        return History(config, collected.graph, looks, traits)
+    around = fetch(experiment.surroundings(totals[-1]).frame.drop("strength"))
+    return History(
+        _one_hop(config), collected.graph, looks, traits, collected.graph.size / experiment.profile.units, around
+    )
+
+
+def _stand_in(experiment: Experiment, days: int | None) -> Config:
+    config = experiment.config
+    series = {name: list(series_of(config, name).values()) for name in config.fact_tables}
+    tables = [
+        OutcomeTable(experiment.tables[name], series[name], config.timezone, None, config.start_date) for name in series
+    ]
+    earliest, last = extent(tables, before=config.start_date)
+    if earliest is None or last is None or last < earliest:
         raise InputError(
-            f"outcomes: there are no rows before start_date, {config.start_date}, to plan from. It takes the metrics' "
-            "rows for at least one day before it, and best for as long as the experiment and its pre-period"
+            f"{', '.join(series)}: there are no rows before start_date, {config.start_date}, to plan from. "
+            "It takes at least one day of them, and best as many as the experiment and its pre-period have"
         )
-    last = min(last, latest)
-    available = (last - earliest).days + 1
-    days = days or min(available, config.planned_days or DEFAULT_DAYS, DEFAULT_DAYS)
+    available, windows = (last - earliest).days + 1, [part.days for part in config.series.values() if part.days]
+    enough = max([DEFAULT_DAYS, *(min(each.last, each.first + DEFAULT_DAYS) for each in windows)])
+    days = days or min(available, config.planned_days or enough, enough)
     if days > available:
         raise ConfigError(f"--days: the outcomes have only {available} days before start_date")
     pre_days = min(config.network.pre_days, available - days)
@@ -71,39 +115,28 @@ def read_history(experiment: Experiment, days: int | None, sample: float | None 
         log.warning(
             "only %d days are left for the pre-experiment value, so amii_reg will do better than shown", pre_days
         )
+    if any(each.first > days for each in windows):
+        log.warning("the `days` of some metric begin after these %d, so it is 0 throughout", days)
     log.info("using the %d days through %s", days, last)
-    stand_in = config.model_copy(update={"start_date": last - dt.timedelta(days - 1), "end_date": last, "phases": []})
-    rows = OutcomeRows.read(tables["outcomes"], stand_in, pre_days, stand_in.start_date)
+    window = {"start_date": last - dt.timedelta(days - 1), "end_date": last, "phases": []}
+    return config.model_copy(update=window | {"network": config.network.model_copy(update={"pre_days": pre_days})})
 
-    sample = sample or _share_that_fits(experiment.profile, days * len(rows.series))
-    collected, chosen = _collect(experiment, sample)
-    population = experiment.profile.frame.select("unit_id")
-    totals = get_totals(rows, last, population, store)
-    totals.check_alone(population)
-    indexes = range(len(rows.series))
-    by_day = join_ids(rows.values(last), chosen, "unit_id", "semi").groupBy(
-        "unit_id", F.greatest(F.col("day") - pre_days, F.lit(-1)).alias("look")
-    )
-    table = to_arrow(by_day.agg(*(F.sum(f"v{index}").alias(f"y{index}") for index in indexes)))
 
-    def day_sums(look: int) -> dict[str, Array]:
-        return align(table.filter(np.asarray(table["look"]) == look).drop_columns("look"), collected.unit_ids)
+def _totals(experiment: Experiment, stand_in: Config, dates: Sequence[dt.date]) -> list[Totals]:
+    """Through each date, from one pass over each table."""
+    tables, store, last = experiment.tables, experiment.store, dates[-1]
+    triggers = triggers_of(stand_in, tables, store) if any(part.since for part in stand_in.series.values()) else None
+    if triggers and triggers.through(last).isEmpty():
+        log.warning("nobody triggered in those days, so `since: trigger` counts all rows")
+        triggers = None
+    every = [OutcomeRows.read(tables, name, stand_in, stand_in.start_date, triggers) for name in stand_in.fact_tables]
+    sums = {rows: Summing([rows], last, dates).afresh(store)[rows] for rows in every}
 
-    def finished(prefix: str, sums: dict[str, Array]) -> dict[str, Array]:
-        return {f"{prefix}{i}": totals.value(prefix, i, column(f"y{i}")).evaluate(sums) for i in indexes}
+    def through(date: dt.date) -> Totals:
+        facts = {rows.name: Facts(rows, date, own.through(date) or own) for rows, own in sums.items()}
+        return Totals(stand_in, date, facts, experiment.profile.frame.select("unit_id"))
 
-    pre = finished("pre", day_sums(-1)) if pre_days else {}
-    running, looks = {f"y{index}": np.zeros(collected.graph.size) for index in indexes}, []
-    for look in range(days):
-        running = {name: running[name] + values for name, values in day_sums(look).items()}
-        looks.append(finished("y", running) | pre)
-    covariates = experiment.covariates.frame.drop(*(f"segment_{index}" for index in range(len(config.segments))))
-    traits = align(to_arrow(join_ids(covariates, chosen, "unit_id", "semi")), collected.unit_ids)
-    share = collected.graph.size / experiment.profile.units
-    if not sample:
-        return History(config, collected.graph, looks, traits)
-    around = join_ids(experiment.surroundings(totals).frame.drop("strength"), chosen, "unit_id", "semi")
-    return History(_one_hop(config), collected.graph, looks, traits, share, align(to_arrow(around), collected.unit_ids))
+    return list(map(through, dates))
 
 
 def _share_that_fits(profile: Profile, cells_per_unit: int) -> float | None:

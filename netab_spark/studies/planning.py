@@ -9,8 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from netab_spark.config.model import Config
-from netab_spark.graph.memory import Array
-from netab_spark.inference.baseline import fitting_day
 from netab_spark.inference.compare import Comparison, Plan, make_plans
 from netab_spark.inference.corrections import look_share
 from netab_spark.inference.registry import load_estimators
@@ -18,10 +16,11 @@ from netab_spark.inference.unit import describe_unit
 from netab_spark.inference.verdicts import FEWEST_CLUSTERS, FEWEST_INTERIOR, UNEQUAL_CHANCES, each_alpha, look_alpha
 from netab_spark.progress import track
 from netab_spark.studies.cell import Cell, Row, Trial
-from netab_spark.studies.draw import Draw, Outcome, make_design
+from netab_spark.studies.draw import Draw, make_design
 from netab_spark.studies.history import History
 from netab_spark.studies.planted import Planted
 from netab_spark.studies.training import Predictor, trained, why_untrained
+from netab_spark.studies.trial_metric import TrialMetric
 
 NO_EFFECT = Planted()
 
@@ -69,10 +68,11 @@ def redraw(
     sizes = sizes or dict.fromkeys(config.metrics, 1.0)
     days = range(1 if daily else len(history.looks), len(history.looks) + 1)
     at_launch = planted.lift(graph, np.ones(graph.clusters))
-    truths = {
-        name: [_truth(history, day, parts, planted, at_launch * sizes[name]) for day in days]
+    metrics = {
+        name: TrialMetric(history, parts, config.metrics[name].quantile, planted)
         for name, parts in config.parts.items()
     }
+    truths = {name: [each.truth(day, at_launch * sizes[name]) for day in days] for name, each in metrics.items()}
     trials: dict[tuple[str, str, float], list[Trial]] = defaultdict(list)
     for p in shares:
         design = make_design(
@@ -81,7 +81,7 @@ def redraw(
             hops=config.network.hops,
             covariates=len(history.covariates),
         )
-        unit = describe_unit(design, has_pre="pre0" in history.looks[0])
+        unit = describe_unit(design, has_pre="pre0" in history.looks[-1])
         plans = make_plans(load_estimators(config.network.estimators), design, unit)
         if not predictor and any(plan.needs_predictions for plan in plans.values()):
             predictor = None if why_untrained(history) else trained(history)
@@ -97,13 +97,13 @@ def redraw(
             for metric, parts in config.parts.items():
                 looks: dict[str, list[Comparison]] = defaultdict(list)
                 for day in days:
-                    outcomes = _outcomes(history, day, parts, planted, lift * sizes[metric])
+                    outcomes, ladder = metrics[metric].outcomes(day, lift * sizes[metric], draw.level)
                     if predictor:
                         outcomes = [
                             replace(each, predictions=predictor(index, draw.level, each.y, rep))
                             for index, each in zip(parts, outcomes, strict=True)
                         ]
-                    sums = draw.metric(*outcomes)
+                    sums = draw.quantile(ladder, outcomes) if ladder else draw.metric(*outcomes)
                     for name, plan in plans.items():
                         looks[name] += draw.compare(plan, sums)
                 for name, plan in plans.items():
@@ -119,23 +119,6 @@ def redraw(
             for key, each in trials.items()
         },
     )
-
-
-def _outcomes(history: History, day: int, parts: Sequence[int], planted: Planted, lift: Array) -> list[Outcome]:
-    """In a ratio, the effect is added to the numerator."""
-    looks = history.looks[day - 1], history.looks[fitting_day(day) - 1]
-
-    def outcome(index: int) -> Outcome:
-        y, early = (look[f"y{index}"] + planted.added(look[f"y{index}"], lift) * (index == parts[0]) for look in looks)
-        return Outcome(y, early, looks[0].get(f"pre{index}"), near_pre=history.surroundings.get(f"near_pre{index}"))
-
-    return list(map(outcome, parts))
-
-
-def _truth(history: History, day: int, parts: Sequence[int], planted: Planted, at_launch: Array) -> float:
-    top, *bottom = (history.looks[day - 1][f"y{index}"] for index in parts)
-    with np.errstate(all="ignore"):
-        return float(planted.added(top, at_launch).mean() / (bottom[0].mean() if bottom else 1))
 
 
 def _can_decide(plan: Plan, found: Comparison, p: float, sample_share: float) -> bool:

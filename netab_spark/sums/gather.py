@@ -10,6 +10,7 @@ from itertools import islice
 from netab_spark.errors import ConfigError, InputError
 from netab_spark.graph.cohorts import TRIGGERED
 from netab_spark.graph.exposure import Exposure
+from netab_spark.graph.side import Side
 from netab_spark.inference.baseline import formulas
 from netab_spark.inference.compare import UNITS, Counts
 from netab_spark.inference.sums import Source
@@ -18,11 +19,11 @@ from netab_spark.kernel.census import CENSUS, counts_of
 from netab_spark.kernel.job import Job
 from netab_spark.kernel.ledger import Ledger
 from netab_spark.kernel.values import Definitions
+from netab_spark.outcomes.facts import Facts
 from netab_spark.outcomes.presence import rows_on
 from netab_spark.outcomes.rows import COUNTS
-from netab_spark.outcomes.totals import Totals
-from netab_spark.sums.inputs import Inputs, outcomes_of, side_of
-from netab_spark.sums.joined import LOT, MEMBER, Side, joined
+from netab_spark.sums.inputs import Inputs, members_only, outcomes_of
+from netab_spark.sums.joined import LOT, MEMBER, joined
 from netab_spark.sums.passes import run_jobs
 from netab_spark.sums.survey import Survey, survey, with_distances
 from netab_spark.tables.fingerprint import digest
@@ -31,7 +32,6 @@ from netab_spark.tables.store.store import Store
 MAX_SERIES_BY_SEGMENTS = 4000
 SAMPLED_UNITS = 100_000
 MAX_STORED_BYTES = 64 * 2**20
-OUTCOME_ROWS = Products([column(f"so_far_{name}") for name in COUNTS], [1])
 SIZE = Products([abs(column("y")), column("pre")], [1])
 """A series with a value that is not a number makes one of these NaN."""
 
@@ -56,7 +56,7 @@ class Gathered:
 class Found:
     segments: Mapping[str, Gathered]
     strangers: Gathered
-    """The sums of OUTCOME_ROWS over the ids that are not in the population."""
+    """The sums of `rows_block` over the ids that are not in the population."""
     sample: Gathered
     """Those of `presence_block`."""
     survey: Survey
@@ -105,7 +105,7 @@ def gather_cohort(inputs: Inputs, known: Survey, cohort: Exposure, blocks: Seque
     defined = {name: 0.0 if name in inputs.traits[1] else meaning for name, meaning in whole.defined.items()}
     arms = replace(whole.arms, level=cohort.level)
     job = replace(whole, arms=arms, groups=cohort.groups, layers=[Term.of(0)], segments=1, defined=defined)
-    rows = joined(cohort, [side_of(inputs.totals)], _columns_of([job]))
+    rows = joined(cohort, members_only(inputs.totals), _columns_of([job]))
     return Gathered(job, next(run_jobs([job], rows, cohort, inputs.experiment.store)))
 
 
@@ -114,7 +114,7 @@ def _segments(inputs: Inputs) -> list[str]:
 
 
 def _sides(inputs: Inputs) -> list[Side]:
-    totals = [side_of(inputs.totals, brings_strangers=True)] if inputs.totals else []
+    totals = inputs.totals.sides if inputs.totals else []
     return [*inputs.traits[0], *totals, *([inputs.predicted] if inputs.predicted else [])]
 
 
@@ -125,11 +125,13 @@ def _jobs(inputs: Inputs, known: Survey, blocks: Sequence[Products]) -> tuple[Jo
         raise ConfigError(f"segments: metrics times segments may be at most {MAX_SERIES_BY_SEGMENTS:,}")
     layers = [Term.of(0), *(column(f"segment_{index}") for index in range(len(inputs.experiment.config.segments)))]
     layers += [] if inputs.triggered is None else [column("triggered") * len(segments) - 1]
-    if totals:
-        counts = {name: own for name, own in totals.sums.columns.items() if name.startswith((*COUNTS, "tally"))}
-        defined |= {f"so_far_{name}": side_of(totals).column(own) for name, own in counts.items()}
+    tables = list(totals.facts.values()) if totals else []
+    for place, facts in enumerate(tables):
+        counts = {name: own for name, own in facts.sums.columns.items() if name.startswith((*COUNTS, "tally"))}
+        defined |= {f"so_far_{place}_{name}": facts.side.column(own) for name, own in counts.items()}
+    of_rows = (*map(rows_block, range(len(tables))), SIZE) if totals else ()
     population = Job(
-        ledger=_ledger((UNITS, CENSUS, OUTCOME_ROWS, SIZE, *blocks) if totals else (UNITS, CENSUS, *blocks)),
+        ledger=_ledger((UNITS, CENSUS, *of_rows, *blocks)),
         arms=inputs.arms,
         deepest=known.deepest,
         groups=inputs.experiment.groups,
@@ -138,8 +140,8 @@ def _jobs(inputs: Inputs, known: Survey, blocks: Sequence[Products]) -> tuple[Jo
         defined=defined,
         series=_series(inputs, known),
     )
-    of_strangers = _ledger((OUTCOME_ROWS, SIZE) if totals else (UNITS,))
-    of_sample = _ledger((UNITS, presence_block(totals)) if totals else (UNITS,))
+    of_strangers = _ledger(of_rows or (UNITS,))
+    of_sample = _ledger((UNITS, *(presence_block(*each) for each in enumerate(tables))))
     is_sampled = MEMBER * (SAMPLED_UNITS / inputs.experiment.exposure.units - LOT).exceeds(0)
     return (
         population,
@@ -160,15 +162,21 @@ def _series(inputs: Inputs, known: Survey) -> list[Definitions]:
         return []
     series = [
         outcomes_of(totals, index) | {f"f_{arm}": side.column(f"f{index}_{arm}") for arm in arms if side}
-        for index in range(len(totals.rows.series))
+        for index in range(len(totals.config.series))
     ]
     measured = zip(with_distances(series, inputs.experiment.config.parts, known.edges), known.baselines, strict=True)
     return [{"pre": 0.0, **formulas(inputs.unit), **own, **baseline} for own, baseline in measured]
 
 
-def presence_block(totals: Totals) -> Products:
+def rows_block(table: int) -> Products:
+    """The COUNTS of the fact table in this place."""
+    return Products([column(f"so_far_{table}_{name}") for name in COUNTS], [1])
+
+
+def presence_block(table: int, facts: Facts) -> Products:
     """For each recent day, the units with a row and their rows."""
-    return Products([term for rows in map(rows_on, totals.sums.counted_days) for term in (rows.exceeds(0), rows)], [1])
+    days = (rows_on(day, table) for day in facts.sums.counted_days)
+    return Products([term for rows in days for term in (rows.exceeds(0), rows)], [1])
 
 
 def _columns_of(jobs: Iterable[Job]) -> set[str]:

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from pyspark.sql import DataFrame
 
 from netab_spark.experiment import Experiment
+from netab_spark.graph.side import Side
 from netab_spark.inference.compare import Plan
 from netab_spark.inference.terms import Term, column, needs_fit
 from netab_spark.inference.unit import GRAPH_TRAITS, Unit
 from netab_spark.kernel.exposure import Arms
 from netab_spark.outcomes.predictions import MISSING, Predictions
 from netab_spark.outcomes.totals import Totals
-from netab_spark.sums.joined import Side
 from netab_spark.tables.contracts.rules import Health
 
 
@@ -70,12 +70,11 @@ class Inputs:
         return Side(f"predictions{id(self)}", self.predictions.frame, MISSING) if self.predictions else None
 
 
-def side_of(totals: Totals, *, brings_strangers: bool = False) -> Side:
-    return Side(f"totals{id(totals.sums.table)}", totals.sums.table.units, brings_strangers=brings_strangers)
-
-
 def outcomes_of(totals: Totals, index: int) -> dict[str, Term]:
     """A series' `y`, `pre` and `near_pre`."""
-    side, names = side_of(totals), totals.sums.columns
-    own = {each: totals.value(each, index, side.column(names[f"{each}{index}"])) for each in totals.rows.prefixes}
+    own = {prefix: totals.value(prefix, index) for prefix in totals.prefixes}
     return own | ({"near_pre": column(f"near_pre{index}")} if "pre" in own else {})
+
+
+def members_only(totals: Totals) -> list[Side]:
+    return [replace(side, brings_strangers=False) for side in totals.sides]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
 from typing import Any
 
 from pyspark.sql import DataFrame
@@ -11,7 +10,8 @@ from pyspark.sql import functions as F
 
 from netab_spark.graph.exposure import Exposure
 from netab_spark.graph.groups import MOST_GROUPS
-from netab_spark.inference.terms import Term, column
+from netab_spark.graph.side import Side
+from netab_spark.inference.terms import column
 from netab_spark.spark.session import is_connect
 from netab_spark.tables.frames import join_ids, sampled
 from netab_spark.tables.heap import hashed
@@ -23,20 +23,6 @@ LOT = column("lot")
 FEWEST_UNITS, MOST_UNITS = 25_000, 500_000
 """For a task."""
 _NUMBERS = {"home": "0", "degree": "0", "c": "1", "interior": "false", "inside": "0D", "strength": "1D"}
-
-
-@dataclass(frozen=True)
-class Side:
-    """A table with one row a `unit_id`. Those with the same `name` are the same table."""
-
-    name: str
-    frame: DataFrame
-    missing: str = "0D"
-    """The value for a unit that has no row."""
-    brings_strangers: bool = False
-
-    def column(self, name: str) -> Term:
-        return column(f"{self.name}_{name}")
 
 
 def joined(exposure: Exposure, sides: Iterable[Side], wanted: Collection[str], share: float = 1) -> DataFrame:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import chain
 from typing import Any
@@ -21,9 +21,11 @@ from netab_spark.kernel.job import Job
 from netab_spark.kernel.ledger import Ledger
 from netab_spark.kernel.sample import sample_of
 from netab_spark.kernel.values import Values
-from netab_spark.outcomes.running import Summing
-from netab_spark.outcomes.totals import Totals, finished
-from netab_spark.sums.inputs import Inputs, outcomes_of, side_of
+from netab_spark.outcomes.facts import Facts
+from netab_spark.outcomes.rows import OutcomeRows
+from netab_spark.outcomes.running import Summing, Sums
+from netab_spark.outcomes.totals import Totals
+from netab_spark.sums.inputs import Inputs, members_only, outcomes_of
 from netab_spark.sums.joined import joined
 from netab_spark.sums.passes import run_jobs
 from netab_spark.tables.fingerprint import digest
@@ -84,7 +86,7 @@ def _find_deepest(members: Sequence[Inputs]) -> list[tuple[float, ...]]:
 
 
 def _fitting_date(totals: Totals) -> dt.date:
-    return totals.rows.fitting_date(totals.date)
+    return next(iter(totals.facts.values())).rows.fitting_date(totals.date)
 
 
 def _baseline_key(inputs: Inputs) -> str | None:
@@ -98,29 +100,28 @@ def _baseline_key(inputs: Inputs) -> str | None:
 
 def _early_totals(members: Sequence[Inputs]) -> list[Totals]:
     """Through each one's fitting day. Those that need the same days read them once."""
-    todays = [each.totals for each in members if each.totals]
-    lead = members[0].experiment
+    todays, store = [each.totals for each in members if each.totals], members[0].experiment.store
 
     @cache
-    def through(outcomes: object, date: dt.date) -> Any:
-        alike = [each.rows for each in todays if each.rows.outcomes is outcomes and _fitting_date(each) == date]
-        return Summing(alike, date).afresh(lead.store)
+    def summed(outcomes: object, date: dt.date) -> dict[OutcomeRows, Sums]:
+        alike = (each.rows for own in todays if _fitting_date(own) == date for each in own.facts.values())
+        return Summing([rows for rows in alike if rows.outcomes is outcomes], date).afresh(store)
 
-    def early(totals: Totals) -> Totals:
-        rows, date = totals.rows, _fitting_date(totals)
-        if date == totals.date:
-            return totals
-        return finished(rows, date, lead.profile.frame, totals.sums.early or through(rows.outcomes, date)[rows])
+    def through(facts: Facts, date: dt.date) -> Facts:
+        return Facts(facts.rows, date, facts.sums.through(date) or summed(facts.rows.outcomes, date)[facts.rows])
 
-    return [early(totals) for totals in todays]
+    def early(totals: Totals, date: dt.date) -> Totals:
+        return replace(totals, date=date, facts={name: through(each, date) for name, each in totals.facts.items()})
+
+    return [each if _fitting_date(each) == each.date else early(each, _fitting_date(each)) for each in todays]
 
 
 def _fit_baselines(members: Sequence[Inputs]) -> list[Fitted]:
     exposure, early = members[0].experiment.exposure, _early_totals(members)
-    series = [[outcomes_of(totals, index) for index in range(len(totals.rows.series))] for totals in early]
+    series = [[outcomes_of(totals, index) for index in range(len(totals.config.series))] for totals in early]
     traits = [each.traits[1] for each in members]
     wanted = {name for defined in chain(traits, *series) for term in defined.values() for name in term.columns}
-    sides = [*map(side_of, early), *(side for each in members for side in each.traits[0])]
+    sides = [*chain(*map(members_only, early)), *(side for each in members for side in each.traits[0])]
     sample = units_of(to_arrow(joined(exposure, sides, wanted, SAMPLE / exposure.units)), exposure.cluster_ids)
     with np.errstate(all="ignore"):
         return [_fit(sample, *each) for each in zip(members, series, strict=True)]
@@ -139,7 +140,11 @@ def _fit(units: Units, inputs: Inputs, series: list[dict[str, Term]]) -> Fitted:
 
     known = arrays({name: column(name) for name in ("degree", "c", "inside", "interior", *traits)})
     sample = sample_of(units, np.arange(size), inputs.arms, experiment.groups, known, size / experiment.exposure.units)
-    found = {name: find_edge(sample.level, *(values.of(series[at]["y"]) for at in own)) for name, own in parts.items()}
+    found = {
+        name: find_edge(sample.level, *(values.of(series[at]["y"]) for at in own))
+        for name, own in parts.items()
+        if len(own) <= 2
+    }
     edges = {name: edge for name, edge in found.items() if edge}
     measured = with_distances(series, parts, edges)
     baselines: dict[int, Parameters] = {}

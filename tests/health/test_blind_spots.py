@@ -24,7 +24,7 @@ def decision(lab, date=DAY):
 
 
 def test_a_days_rows_are_unpacked():
-    tally = {"so_far_tally1": np.array([3 + 8191 * BASE**2 + 5 * BASE**3], float)}
+    tally = {"so_far_0_tally1": np.array([3 + 8191 * BASE**2 + 5 * BASE**3], float)}
     assert [Term.of(rows_on(day)).evaluate(tally)[0] for day in range(4, 8)] == [3, 0, 8191, 5]
 
 

@@ -26,7 +26,8 @@ def test_init_maps_columns_proposes_metrics_and_replaces_no_file(spark, tmp_path
     loaded, text = load_config(config), config.read_text()
     assert (loaded.control, loaded.arms, loaded.network.pre_days) == ("off", {"off": 0.5, "on": 0.5}, 1)
     found = {name: (metric.type, metric.direction) for name, metric in loaded.metrics.items()}
-    assert found == {ODD: ("sum", "higher"), "paid": ("conversion", "higher"), "errors": ("sum", "lower")}
+    of_events = {"events": ("count", "higher"), "active_days": ("active_days", "higher")}
+    assert found == of_events | {ODD: ("sum", "higher"), "paid": ("conversion", "higher"), "errors": ("sum", "lower")}
     rows = netab("reanalyze", config, "--date", DAY, "--estimators", "dim").rows
     assert one(rows, metric=ODD)["effect"] == approx(DIM)
     assert "replaces no file" in netab("init", config, *options).refusal
@@ -45,3 +46,22 @@ def test_init_names_what_it_cannot_guess_and_writes_nothing(spark, tmp_path):
 )
 def test_chances_are_equal_unless_the_counts_are_far_from_it(counts, chances):
     assert guess.arms(counts) == (next(iter(chances)), chances)
+
+
+def test_init_takes_fact_tables_and_a_test_by_unit(own_lab):
+    folder = own_lab.table("assignments", [("a1", "control"), ("b1", "new")], "user_id,variant").folder
+    own_lab.table("crashes", [("a1", "2026-03-01 10:00:00", 3)], "unit_id,logged_at,seconds")
+    tables = [text for name in ("edges", "outcomes", "assignments") for text in (f"--{name}", folder / f"{name}.csv")]
+    run = netab("init", folder / "new.yaml", *tables, "--facts", folder / "crashes.csv", "--start-date", "2026-03-01")
+    config = load_config(folder / "new.yaml")
+    assert (
+        "netab check" in run.err
+        and config.by_unit
+        and config.tables.facts["crashes"].columns == {"timestamp": "logged_at"}
+    )
+    assert {name: (each.table, each.type, each.direction) for name, each in config.metrics.items()} == {
+        "y": ("outcomes", "sum", "higher"),
+        "crashes": ("crashes", "count", "lower"),
+        "crashes_active_days": ("crashes", "active_days", "lower"),
+        "seconds": ("crashes", "sum", "higher"),
+    }

@@ -37,7 +37,7 @@ def test_the_audit_finds_a_changed_day_and_fresh_trusts_nothing(lab, tmp_path_fa
     effect, context = score(lab, 4)
     assert effect == approx(4 * DIM - 1) and context["read_again"] == {"outcomes": "the audit found 2026-03-02 changed"}
     audit = lab.health("store_audit", date="2026-03-04")
-    assert audit["status"] == "warn" and "2026-03-02" in audit["detail"]
+    assert audit["status"] == "warn" and "outcomes on 2026-03-02" in audit["detail"]
 
     write_day(lab, 2)
     effect, context = score(lab, 4, "--fresh")

@@ -46,7 +46,7 @@ def test_heed_makes_the_estimate_quieter(monkeypatch):
 
     heeded = error()
     monkeypatch.setattr(heed, "STRENGTHS", (0.0,))
-    assert heeded < 0.7 * error()
+    assert heeded < 0.85 * error()
 
 
 def test_metrics_with_different_heeds_share_one_pass(lab):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from netab_spark.health.scene import Scene
 from netab_spark.inference.compare import UNITS
 from netab_spark.inference.intervals import t_quantile
 from netab_spark.inference.terms import Array
+from netab_spark.outcomes.facts import Facts
 from netab_spark.sums.gather import presence_block
 from netab_spark.tables.contracts.rules import Health
 
@@ -31,26 +32,23 @@ class Gap:
 
 
 def check(scene: Scene) -> Iterator[Health]:
-    totals = scene.inputs.totals
-    assert totals
-    sums, counted = scene.sample.source(), totals.sums.counted_days
-    units = sums(UNITS)[:, : len(scene.arms), 0, 0]
-    by_day = sums(presence_block(totals))[:, : len(scene.arms), :, 0].reshape(*units.shape, -1, 2)
-    days = [day for date, day in totals.days.items() if date >= totals.rows.first_scored]
-    are_events = all(active == day.rows for day in days for active in day.active)
-    gaps = [
-        gap
-        for place, day in enumerate(counted)
-        for gap in gaps_on(
-            totals.sums.table.first + dt.timedelta(day),
-            units,
-            by_day[:, :, place],
-            scene.arms,
-            are_events,
-            ALPHA / len(counted),
-        )
-    ]
+    gaps = [gap for place, facts in enumerate(scene.facts.values()) for gap in _gaps(scene, place, facts)]
     yield judge(gaps, allowed=scene.config.allow_uneven_arms)
+
+
+def _gaps(scene: Scene, table: int, facts: Facts) -> Iterator[Gap]:
+    sums, counted = scene.sample.source(), facts.sums.counted_days
+    units = sums(UNITS)[:, : len(scene.arms), 0, 0]
+    by_day = sums(presence_block(table, facts))[:, : len(scene.arms), :, 0].reshape(*units.shape, -1, 2)
+    days = [day for date, day in facts.days.items() if date >= facts.rows.first_scored]
+    are_events = facts.rows.outcomes.source.spec.allow_empty_days or all(
+        n == day.rows for day in days for n in day.active
+    )
+    where = "" if facts.rows.name == "outcomes" else f"in {facts.rows.name} "
+    for place, day in enumerate(counted):
+        date, alpha = facts.sums.table.first + dt.timedelta(day), ALPHA / len(counted) / len(scene.facts)
+        found = gaps_on(date, units, by_day[:, :, place], scene.arms, are_events, alpha)
+        yield from (replace(gap, phrase=where + gap.phrase) for gap in found)
 
 
 def gaps_on(

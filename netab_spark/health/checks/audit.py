@@ -9,12 +9,13 @@ from netab_spark.tables.contracts.rules import Health
 
 
 def check(scene: Scene) -> Iterator[Health]:
-    audit = scene.inputs.totals.sums.table.audit if scene.inputs.totals else None
-    if audit and audit.agreed:
-        yield Health("store_audit", "pass", 0, f"{audit.day} was summed again, and agrees with the store.")
-    elif audit:
+    audits = {name: audit for name, facts in scene.facts.items() if (audit := facts.sums.table.audit)}
+    if changed := [f"{name} on {audit.day}" for name, audit in audits.items() if not audit.agreed]:
         detail = (
-            f"The outcomes of {audit.day} are not those that were stored, although the table's metadata shows no "
+            f"The rows of {' and '.join(changed)} are not those that were stored, although no metadata shows a "
             "change. All days were summed again. Score the days since then again, if they matter."
         )
-        yield Health("store_audit", "warn", 1, detail)
+        yield Health("store_audit", "warn", len(changed), detail)
+    elif audits:
+        days = " and ".join(f"{name} on {audit.day}" for name, audit in audits.items())
+        yield Health("store_audit", "pass", 0, f"The rows of {days} were summed again, and agree with the store.")

@@ -37,7 +37,7 @@ def traits_of(unit: Unit, features: Sequence[str], sources: Mapping[str, Source]
 
 
 def _traits_in(scene: Scene, source: Callable[[int], Source]) -> list[Trait]:
-    sources = {name: source(index) for index, name in enumerate(scene.config.series)}
+    sources = {name: source(index) for index, name in scene.config.checked_series.items()}
     return traits_of(scene.inputs.unit, scene.inputs.experiment.covariates.features, sources)
 
 

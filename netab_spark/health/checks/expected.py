@@ -11,7 +11,8 @@ from netab_spark.tables.contracts.rules import Health
 
 def check(scene: Scene) -> Iterator[Health]:
     config, date = scene.config, scene.inputs.date
-    firsts = dict.fromkeys(("outcomes", "triggers", "current_edges"), config.start_date) | {"predictions": date}
+    dated = ("outcomes", *config.tables.facts, *config.fact_tables, "triggers", "current_edges")
+    firsts = dict.fromkeys(dated, config.start_date) | {"predictions": date}
     for name in dict.fromkeys(each.table for each in config.expectations):
         source = scene.inputs.experiment.tables[name]
         table = source.open()

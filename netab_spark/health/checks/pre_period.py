@@ -7,6 +7,7 @@ import json
 from collections.abc import Iterator
 
 from netab_spark.health.scene import Scene
+from netab_spark.outcomes.facts import Facts
 from netab_spark.tables.contracts.rules import Health
 
 
@@ -21,21 +22,30 @@ def earlier_days(scene: Scene) -> list[str] | None:
     return [min(days), max(days)] if days else None
 
 
+def _unseen(facts: Facts, start: dt.date) -> list[str]:
+    """The series that have no value in the rows before the start, if there are such rows."""
+    before = [day for date, day in facts.days.items() if date < start]
+    names = enumerate(facts.checked_series.values())
+    return [name for at, name in names if before and not any(day.active[at] for day in before)]
+
+
 def check(scene: Scene) -> Iterator[Health]:
-    config, totals = scene.config, scene.inputs.totals
-    if not (totals and config.network.pre_days):
+    config = scene.config
+    if not config.network.pre_days:
         return
-    before = [day for date, day in totals.days.items() if date < config.start_date]
-    unseen = [name for index, name in enumerate(config.series) if not any(day.active[index] for day in before)]
+    unseen = [name for facts in scene.facts.values() for name in _unseen(facts, config.start_date)]
     first, last = map(dt.date.fromisoformat, earlier_days(scene) or [str(dt.date.min)] * 2)
-    overlap = (min(last + dt.timedelta(1), config.start_date) - max(first, totals.rows.first)).days
+    overlap = (
+        min(last + dt.timedelta(1), config.start_date)
+        - max(first, config.start_date - dt.timedelta(config.network.pre_days))
+    ).days
     if overlap > 0:
         detail = (
             f"The pre-period overlaps {first} to {last}, when this experiment was published under an earlier "
             "start_date. Adjusting for treated days would hide the effect, so set network.pre_days to 0."
         )
         yield Health("pre_period", "fail", overlap, detail)
-    elif unseen and before:
+    elif unseen:
         detail = (
             f"There is no value of {', '.join(unseen[:10])} before the start, so that is scored without a pre-period."
         )

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from netab_spark.config.tables import key_of
 from netab_spark.errors import InputError
 from netab_spark.health.scene import Scene
 from netab_spark.tables.contracts.rules import Health
@@ -20,7 +21,7 @@ from netab_spark.tables.sources.base import Source
 
 def check(scene: Scene) -> Iterator[Health]:
     experiment = scene.inputs.experiment
-    for name in ("outcomes", "triggers"):
+    for name in (*scene.facts, "triggers"):
         if name in experiment.tables and scene.config.timezone != "UTC":
             # A timestamp that cannot be read is no fault, while nothing uses it.
             with suppress(InputError), spark_errors():
@@ -33,7 +34,7 @@ def check(scene: Scene) -> Iterator[Health]:
             )
             detail = (
                 f"{shown}, beside cells that are truly blank, and both are read as blank. If that is a value, such as "
-                f"North America, list the words that do mean blank in tables.{name}.null_words; `[]` lists none."
+                f"North America, list the words that do mean blank in {key_of(name)}.null_words; `[]` lists none."
             )
             yield Health(f"{name}.null_words", "warn", len(columns), detail)
 
@@ -58,6 +59,6 @@ def _utc_dates(source: Source, scene: Scene) -> Iterator[Health]:
         detail = (
             f"The column {table.own_name('date')!r} is the UTC day of {clock!r}, but the experiment is in {zone}, "
             f"where {found['moved'] / found['rows']:.0%} of the rows of {date} fall on another day. To go by the time, "
-            f"set tables.{source.name}.columns to {{timestamp: {clock}}}, without `date`; or set timezone to UTC."
+            f"set {key_of(source.name)}.columns to {{timestamp: {clock}}}, without `date`; or set timezone to UTC."
         )
         yield Health(f"{source.name}.utc_dates", "warn", found["moved"] / found["rows"], detail)

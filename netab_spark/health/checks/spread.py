@@ -10,6 +10,7 @@ from netab_spark.health.scene import Scene
 from netab_spark.inference.compare import Counts
 from netab_spark.inference.sums import Source
 from netab_spark.inference.terms import Products, column
+from netab_spark.outcomes.totals import SIGNS, Limit
 from netab_spark.sums.gather import SIZE
 from netab_spark.sums.inputs import Inputs
 from netab_spark.tables.contracts.rules import Health
@@ -26,12 +27,19 @@ def sums(inputs: Inputs) -> list[Products]:
 def check(scene: Scene) -> Iterator[Health]:
     for name, source in scene.varying():
         yield concentration(name, source, scene.everyone.counts, scene.arms)
-    caps = scene.inputs.totals.caps if scene.inputs.totals else {}
-    for index, name in enumerate(scene.config.series):
+    limits = scene.inputs.totals.limits if scene.inputs.totals else {}
+    for index, name in scene.config.checked_series.items():
         inside, outside = (each.source(index)(SIZE)[..., 0, 0].sum() for each in (scene.everyone, scene.strangers))
         yield _outside_share(name, float(outside / (inside + outside)) if 0 < inside + outside < np.inf else 0.0)
-        if index in caps:
-            yield Health("cap", "pass", caps[index], f"A unit's total of {name} is capped at {caps[index]:,.6g}.", name)
+        yield from (_limit(kind, name, limits["y", index, kind]) for kind in SIGNS if ("y", index, kind) in limits)
+
+
+def _limit(kind: str, name: str, limit: Limit) -> Health:
+    if limit.is_idle:
+        why = "too few units have a total on that side of 0, or the most extreme ones share a value"
+        return Health(kind, "warn", limit.at, f"The {kind} of {name} has no effect: {why}. Give it a number.", name)
+    done = "capped" if kind == "cap" else "floored"
+    return Health(kind, "pass", limit.at, f"A unit's total of {name} is {done} at {limit.at:,.6g}.", name)
 
 
 def concentration(name: str, source: Source, counts: Counts, arms: Sequence[str]) -> Health:

@@ -9,6 +9,7 @@ from functools import cache, lru_cache
 from importlib.resources import files
 from typing import Any
 
+from netab_spark.config.tables import OWN_TABLES
 from netab_spark.errors import InputError
 from netab_spark.tables.contracts.great import validate_numbers
 
@@ -39,7 +40,8 @@ class Rule:
 
 @cache
 def contract(table: str) -> dict[str, Any]:
-    return dict(json.loads(files("netab_schemas").joinpath(f"{table}.json").read_text(encoding="utf-8")))
+    name = table if table in OWN_TABLES else "outcomes"
+    return dict(json.loads(files("netab_schemas").joinpath(f"{name}.json").read_text(encoding="utf-8")))
 
 
 @lru_cache(maxsize=256)

@@ -67,6 +67,25 @@ class Days:
         return ((self.instant >= low) & (self.instant < high) & inside) | self.instant.isNull()
 
 
+def read_instants(table: Table) -> Column | None:
+    """Each row's time in microseconds, if the table has times of day."""
+    name = "timestamp" if table.has("timestamp") else "date"
+    field, raw, kind, zone = table.field(name), table.raw(name), table.kind(name), table.spec.timezone
+    if isinstance(kind, T.TimestampType | T.TimestampNTZType):
+        if name == "date" and table.zone_of_midnights(field, ""):
+            return None
+        is_zoned = isinstance(kind, T.TimestampType)
+        return F.unix_micros(
+            raw if is_zoned else F.convert_timezone(F.lit(zone), F.lit(table.zone), raw).cast("timestamp")
+        )
+    if isinstance(kind, T.NumericType) and name == "timestamp":
+        return F.unix_micros(from_epoch(raw.cast("double")))
+    if not isinstance(kind, T.StringType):
+        return None
+    times = table.times(field)
+    return F.unix_micros(times.instant(zone)) if times.has_clocks and not times.only_midnights else None
+
+
 def read_days(table: Table, zone: str, partition_values: Callable[[str], set[str] | None]) -> Days:
     """From the column `date` or, failing that or if it alone is mapped, `timestamp`."""
     mapped = table.spec.columns

@@ -37,6 +37,15 @@ _FITTING_LITERAL = {
     "date|timestamp": r"\d{4}-\d\d?-\d\d?\b.*",
 }
 
+_AGGREGATES = {
+    "distinct": "`type: distinct`",
+    r"percentile|median": "`quantile`",
+    r"\bcount": "`type: count`",
+    r"\bmax": "`type: max`",
+    r"\bsum": "`type: sum`",
+    r"\b(avg|mean)": "a ratio of its sum to `type: count`",
+}
+
 
 def with_sql(table: Table, expressions: Mapping[str, tuple[str, str]], filters: Collection[str] = ()) -> Table:
     """Add a column for each expression, given as alias: (config key, SQL). The aliases in `filters` must be
@@ -111,11 +120,18 @@ def _faults(typed: DataFrame, choice: Choice, key: str, sql: str, *, is_filter: 
     """How many columns Spark would cast to another kind, and how many quoted literals it would misread."""
     selected = typed.select(F.expr(sql).alias("value"))
     kind = selected.schema[0].dataType
-    # An aggregate, a window or a generator would change what a row is; a filter takes none.
+    plan = analyzed_plan(selected).partition("\n+- ")[0]
+    if plan.startswith("Aggregate") and not is_filter:
+        instead = next(
+            (how for pattern, how in _AGGREGATES.items() if re.search(pattern, sql, re.IGNORECASE)), "a `type`"
+        )
+        raise ConfigError(
+            f"{key}: an expression is about one row, so it takes no aggregate. Give the row's value, with {instead}"
+        )
+    # A window or a generator would change what a row is; a filter takes none.
     _ = typed.where(F.expr(sql).isNull()).schema
     if is_filter and not isinstance(kind, T.BooleanType):
         raise ConfigError(f"{key}: a filter must be true or false, but this is {kind.simpleString()}")
-    plan = analyzed_plan(selected).partition("\n+- ")[0]
     casts = 0
     for (top, *inner), each in choice.items():
         name = re.escape(top.strip()) + r"#\d+" + "".join(re.escape(f".{part}") for part in inner)

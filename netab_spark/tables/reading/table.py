@@ -12,7 +12,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from netab_spark.config.tables import TableSpec
+from netab_spark.config.tables import TableSpec, key_of
 from netab_spark.errors import InputError, suggest
 from netab_spark.tables.frames import examples, index_in, quote, refuse, refuse_sql
 from netab_spark.tables.reading import cells, kinds
@@ -88,7 +88,7 @@ class Table:
             raise InputError(
                 f"{self.name}: {self.spec.place} has no column {wanted!r}. "
                 f"{suggest(wanted, ('.'.join(field) for field, _ in self._types))} "
-                f"To use another column, set tables.{self.name}.columns.{headless}"
+                f"To use another column, set {key_of(self.name)}.columns.{headless}"
             )
         return matches[0]
 
@@ -153,7 +153,7 @@ class Table:
 
     @property
     def _decimal_hint(self) -> str:
-        return f" If a comma or point could mark either thousands or decimals, set tables.{self.name}.decimal."
+        return f" If a comma or point could mark either thousands or decimals, set {key_of(self.name)}.decimal."
 
     def times(self, field: Field, *, allow_blanks: bool = True) -> Times:
         text = F.expr(cells.as_text(f"trim(string({_sql(field)}))", self.null_words))
@@ -179,7 +179,7 @@ class Table:
         return str(self.frame.sparkSession.conf.get("spark.sql.session.timeZone"))
 
     def date_error(self, name: str, error: ValueError) -> InputError:
-        hint = f", or set tables.{self.name}.date_order" if "could be" in str(error) else ""
+        hint = f", or set {key_of(self.name)}.date_order" if "could be" in str(error) else ""
         return InputError(f"{self.name}: column {name!r}: {error}{hint}")
 
     # The typed frame, which SQL and expectations see

@@ -14,6 +14,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from netab_spark.config.tables import key_of
 from netab_spark.errors import ConfigError, InputError, first_line, suggest
 from netab_spark.tables.contracts.rules import contract
 from netab_spark.tables.fingerprint import Fingerprint, Unsure, combined, digest, doubt_about
@@ -45,7 +46,7 @@ class Source(ABC):
         """The columns of text that have both blanks and null words, with those words."""
         if self.spec.pin and self.spec.pin not in self.pins:
             kinds = "an Iceberg table" if self.spec.pin in ("tag", "branch") else "a Delta or Iceberg table"
-            raise ConfigError(f"tables.{self.name}.{self.spec.pin}: {self.spec.place} is not {kinds}")
+            raise ConfigError(f"{key_of(self.name)}.{self.spec.pin}: {self.spec.place} is not {kinds}")
 
     # What each kind answers
 
@@ -86,7 +87,7 @@ class Source(ABC):
         return bool(self.place.details)
 
     def require_writable(self) -> None:
-        raise ConfigError(f"tables.{self.name}: netab cannot write to {self.spec.place}")
+        raise ConfigError(f"{key_of(self.name)}: netab cannot write to {self.spec.place}")
 
     def replace(self, rows: DataFrame, part: Part) -> None:
         """Make these rows, with the columns of `part`, the whole table. Readers see the old rows or the new."""
@@ -115,13 +116,13 @@ class Source(ABC):
         for name in self.spec.columns:
             known = [*contract(self.name)["columns"], *extra]
             if name not in known and not contract(self.name)["value_columns"]:
-                raise ConfigError(f"tables.{self.name}.columns: unknown key {name!r}. {suggest(name, known)}")
+                raise ConfigError(f"{key_of(self.name)}.columns: unknown key {name!r}. {suggest(name, known)}")
             table.field(name)
         for names in required:
             table.field(next(filter(table.has, names), names[0]))
         table = self._guarded(table, start)
         if self.spec.where:
-            expression = {"_netab_where": (f"tables.{self.name}.where", self.spec.where)}
+            expression = {"_netab_where": (f"{key_of(self.name)}.where", self.spec.where)}
             table = with_sql(table, expression, filters=expression).where(F.col("_netab_where"))
         return table
 
@@ -177,7 +178,7 @@ class Source(ABC):
         """Call this before the work, so that a refusal comes at once."""
         if key := ("where" if self.spec.where else self.spec.pin):
             what = "a filtered table" if self.spec.where else "a pinned table; pin it after it is written"
-            raise ConfigError(f"tables.{self.name}.{key}: netab cannot write to {what}")
+            raise ConfigError(f"{key_of(self.name)}.{key}: netab cannot write to {what}")
         self.require_writable()
         if self.exists() and not force:
             raise InputError(f"{self.name}: {self.spec.place} exists already; pass --force to replace it")

@@ -12,6 +12,7 @@ from pyspark.sql import DataFrame, DataFrameWriter
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from netab_spark.config.tables import key_of
 from netab_spark.dates import parse_date
 from netab_spark.errors import ConfigError, InputError
 from netab_spark.tables.contracts.rules import contract
@@ -45,7 +46,7 @@ class FileSource(Source):
     def __init__(self, place: Place) -> None:
         super().__init__(place)
         self._path = str(self.spec.path).rstrip("/")
-        self._system = files_for(self.spark, self._path, f"tables.{self.name}")
+        self._system = files_for(self.spark, self._path, key_of(self.name))
 
     @classmethod
     def claims(cls, place: Place) -> bool:
@@ -62,7 +63,7 @@ class FileSource(Source):
             raise InputError(
                 f"{self.name}: {self.spec.place} {'is empty' if self._system.exists(self._path) else 'does not exist'}"
             )
-        require_seen_by_server(self.spark, files[0], f"tables.{self.name}")
+        require_seen_by_server(self.spark, files[0], key_of(self.name))
         return files
 
     def version(self) -> Any:
@@ -110,7 +111,7 @@ class FileSource(Source):
         found = next((form for mark, form in marks.items() if start.startswith(mark)), None)
         # Edge lists come with any name, such as KONECT's out.facebook.
         if found is None and not (self.name == "edges" and file.path == self.spec.path):
-            raise InputError(f"{self.name}: cannot tell the format of {file.path}; set tables.{self.name}.format")
+            raise InputError(f"{self.name}: cannot tell the format of {file.path}; set {key_of(self.name)}.format")
         return found or "csv"
 
     def read(self, wanted: Wanted = (), since: dt.date | None = None) -> DataFrame:
@@ -158,10 +159,10 @@ class FileSource(Source):
         return bool(self._listing.files)
 
     def require_writable(self) -> None:
-        require_plain_folder(self._system, self._path, f"tables.{self.name}")
-        require_shared_folder(self.spark, self._path.rsplit("/", 1)[0], f"tables.{self.name}")
+        require_plain_folder(self._system, self._path, key_of(self.name))
+        require_shared_folder(self.spark, self._path.rsplit("/", 1)[0], key_of(self.name))
         if self._written_format not in ("parquet", "orc", "csv", "json"):
-            raise ConfigError(f"tables.{self.name}: netab writes a path as Parquet, ORC, CSV, JSON Lines or Delta")
+            raise ConfigError(f"{key_of(self.name)}: netab writes a path as Parquet, ORC, CSV, JSON Lines or Delta")
 
     @cached_property
     def _written_format(self) -> str:

@@ -7,7 +7,7 @@ from copy import copy
 
 from pyspark.sql import DataFrame, SparkSession
 
-from netab_spark.config.tables import NO_CLUSTERS, TableSpec, TableSpecs
+from netab_spark.config.tables import NO_CLUSTERS, OWN_TABLES, TableSpec, TableSpecs, key_of
 from netab_spark.errors import ConfigError, suggest
 from netab_spark.tables.frames import spark_errors
 from netab_spark.tables.sources.base import Source
@@ -21,6 +21,7 @@ from netab_spark.tables.sources.view import FrameSource, ViewSource
 
 KINDS: list[type[Source]] = [IcebergSource, DeltaSource, HiveSource, ViewSource, FileSource]
 """The first that claims a place reads it."""
+BOTH_WAYS = ". Give the clusters that drew the arms or, if each unit drew its own, set `randomized_by: unit`"
 Known = dict[tuple[str, str], Source]
 
 
@@ -47,11 +48,9 @@ class Tables:
     ) -> None:
         self.spark, self.by_unit = spark, by_unit
         self._known = {} if known is None else known
-        self._specs = {name: spec for name, spec in specs if spec is not None}
+        self._specs = specs.given
         self._sources: dict[str, Source] = {}
         for name, frame in (given or {}).items():
-            if name not in TableSpecs.model_fields:
-                raise ConfigError(f"tables: unknown table {name!r}. {suggest(name, TableSpecs.model_fields)}")
             wide = self._specs[name].wide if name in self._specs else None
             self._sources[name] = FrameSource(spark, name, frame, wide)
         if by_unit and "clusters" in self:
@@ -65,10 +64,8 @@ class Tables:
             is_assigned = "assignments" in self and self["assignments"].exists()
             self._sources[name] = self.own_clusters("assignments", "units") if is_assigned else self.eligible_units()
         if name not in self:
-            ways = ". Give the clusters that drew the arms or, if each unit drew its own, set `randomized_by: unit`"
-            raise ConfigError(
-                f"tables.{name}: this table is needed, and the config does not give it{ways * (name == 'clusters')}"
-            )
+            hint = {"clusters": BOTH_WAYS}.get(name, "" if name in OWN_TABLES else f". {suggest(name, self._specs)}")
+            raise ConfigError(f"{key_of(name)}: this table is needed, and the config does not give it{hint}")
         if name not in self._sources:
             key = self._key(name)
             self._known[key] = self._known.get(key) or find_source(self.spark, name, self._specs[name])

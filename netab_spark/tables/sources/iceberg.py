@@ -11,6 +11,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from netab_spark.config.tables import key_of
 from netab_spark.errors import ConfigError, InputError, suggest
 from netab_spark.tables.frames import quote, quote_table, refresh
 from netab_spark.tables.reading.days import Days
@@ -36,7 +37,7 @@ def _without_selector(place: Place) -> Place | None:
     if parent.format != "iceberg" or not (spec.path or parent.details):
         return None
     if place.spec.pin:
-        raise ConfigError(f"tables.{place.name}.{place.spec.pin}: {place.spec.place} names a version already")
+        raise ConfigError(f"{key_of(place.name)}.{place.spec.pin}: {place.spec.place} names a version already")
     return parent
 
 
@@ -136,7 +137,7 @@ class IcebergSource(Source):
 
     def require_writable(self) -> None:
         if self.spec.path:
-            raise ConfigError(f"tables.{self.name}: an Iceberg table is written through its catalog; give `table`")
+            raise ConfigError(f"{key_of(self.name)}: an Iceberg table is written through its catalog; give `table`")
 
     def replace(self, rows: DataFrame, part: Part) -> None:
         rows = with_part(rows, part)

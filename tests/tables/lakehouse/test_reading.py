@@ -71,7 +71,7 @@ def test_a_run_reads_one_version_while_another_job_commits(kind, lake, own_lab):
     edges, outcomes = (kind(lake, own_lab.folder, *each) for each in (("edges", EDGES), ("outcomes", OUTCOMES)))
     own_lab.config["tables"] |= {"edges": edges.spec, "outcomes": outcomes.spec}
     with open_experiment(load_config(own_lab.path), lake, writable=True) as experiment:
-        assert experiment.tables["edges"].fingerprint and experiment.outcomes.fingerprint(FIRST)
+        assert experiment.tables["edges"].fingerprint and experiment.facts["outcomes"].fingerprint(FIRST)
         edges.append([("a1", "d1")])
         outcomes.append([("a1", FIRST, 6)])
         rows = score(experiment, FIRST).rows
