@@ -39,15 +39,17 @@ def _cloned(spark: Any) -> Iterator[SparkSession]:
     in_python = SparkSession._activeSession
     session = SparkSession(spark.sparkContext, spark._jsparkSession.cloneSession())
     RDD.toDF = to_df  # type: ignore[method-assign]
-    # A clone forgets what `USE` has chosen.
-    theirs, ours = (each._jsparkSession.sessionState().catalogManager() for each in (spark, session))
-    if {theirs.currentCatalog().name(), ours.currentCatalog().name()} != {"spark_catalog"}:
-        ours.setCurrentCatalog(theirs.currentCatalog().name())
-        ours.setCurrentNamespace(theirs.currentNamespace())
-    # Spark parses SQL by the settings of this thread's active session.
+    theirs = spark._jsparkSession.sessionState().catalogManager()
+    catalog, namespace = theirs.currentCatalog().name(), theirs.currentNamespace()
+    # Spark parses SQL by the settings of this thread's active session, and a catalog keeps the one that first used it.
     active = sessions.getActiveSession()
     sessions.setActiveSession(session._jsparkSession)
     try:
+        # A clone forgets what `USE` has chosen.
+        ours = session._jsparkSession.sessionState().catalogManager()
+        if {catalog, ours.currentCatalog().name()} != {"spark_catalog"}:
+            ours.setCurrentCatalog(catalog)
+            ours.setCurrentNamespace(namespace)
         yield session
     finally:
         RDD.toDF, SparkSession._activeSession = to_df, in_python  # type: ignore[method-assign]
