@@ -87,6 +87,26 @@ class World:
             "outcomes": str(self.folder / "outcomes"),
         }
 
+    def by_unit(self, days: int) -> dict[str, str]:
+        drawn = self._ids(get_session(), self.units).selectExpr(
+            "id AS unit_id", f"array{ARMS}[int(rand(7) * 2)] AS arm"
+        )
+        tables = self.experiment(days) | {"assignments": self._write("assignments-by-unit", drawn)}
+        return {name: place for name, place in tables.items() if name != "clusters"}
+
+    def events(self, name: str, days: int, seed: int) -> str:
+        """As many rows a day as there are units, at random."""
+        for number in range(1, days + 1):
+            random = [f"rand({seed + 1000 * number + 10 * column})" for column in range(4)]
+            rows = self._ids(get_session(), self.units).selectExpr(
+                f"floor({random[0]} * {self.units}) AS unit_id",
+                f"round(100 * exp({random[1]} * 3), 1) AS a",
+                f"floor({random[2]} * 4) AS b",
+                f"floor({random[3]} * 20) AS c",
+            )
+            self._write(f"{name}/date={day(number)}", rows)
+        return str(self.folder / name)
+
     def predictions(self, metrics: Sequence[str] = METRICS, arms: Sequence[str] = ARMS) -> str:
         rows = self._ids(get_session(), self.units).selectExpr(
             "id AS unit_id", f"explode(array{tuple(metrics)}) AS metric"

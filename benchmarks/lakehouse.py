@@ -23,8 +23,8 @@ from netab_spark.spark.session import get_session
 config, parquet, form, *days = sys.argv[1:]
 settings = load_config(config)
 spark = get_session(settings)
-for name, spec in settings.tables:
-    if spec and form != "parquet":
+for name, spec in settings.tables.given.items():
+    if form != "parquet":
         writer = spark.read.parquet(f"{parquet}/{name}").write.format(form).mode("overwrite")
         writer = writer.partitionBy("date") if name == "outcomes" else writer
         writer.saveAsTable(spec.table) if spec.table else writer.save(spec.path)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from benchmarks.parallel import Row, Task, in_parallel
 from benchmarks.real import DATA, EFFECTS, SHARES, real_history
 from netab_spark.graph.memory import Array
 from netab_spark.predictors.inputs import standardized_traits
@@ -67,22 +69,20 @@ def _control_level(traits: Array, exposure: Array, y: Array, fold: Array) -> Arr
     return fitted
 
 
-def run(folder: Path) -> Iterator[dict[str, Any]]:
-    for name in DATA:
-        for row in study(real_history(folder, name, estimators=ESTIMATORS)):
-            yield {"data": name, **row}
+def run(folder: Path) -> Iterator[Row]:
+    histories = {name: real_history(folder, name, estimators=ESTIMATORS) for name in DATA}
+    return in_parallel([task for name, history in histories.items() for task in tasks_of(name, history)])
 
 
-def study(history: History) -> Iterator[dict[str, Any]]:
-    network = trained(history)
-    for effect, planted in EFFECTS.items():
-        yield from cells(history, planted, network, effect=effect, predictions="trained")
+def tasks_of(data: str, history: History) -> Iterator[Task]:
+    def task(effect: str, predictions: str, planted: Planted, *believed: Any) -> Task:
+        return {"data": data, "effect": effect, "predictions": predictions}, partial(cells, history, planted, *believed)
+
+    yield from (task(effect, "trained", planted) for effect, planted in EFFECTS.items())
     for (effect, planted), (name, factor) in product(EFFECTS.items(), WRONG.items()):
         # No multiple of no effect is wrong, so there the model believes in the effect `own`.
-        predictor = outside(history, EFFECTS["own"] if effect == "none" else planted, factor)
-        yield from cells(history, planted, predictor, effect=effect, predictions=name)
-    for name, planted in bent_effects(history).items():
-        yield from cells(history, planted, outside(history, planted, 1.0), effect=name, predictions="right")
+        yield task(effect, name, planted, EFFECTS["own"] if effect == "none" else planted, factor)
+    yield from (task(name, "right", planted, planted, 1.0) for name, planted in bent_effects(history).items())
 
 
 def bent_effects(history: History) -> dict[str, Planted]:
@@ -94,8 +94,14 @@ def bent_effects(history: History) -> dict[str, Planted]:
     return {"bent": Bent(0.2, 0.3, factor=square), "bent, large": Bent(0.8, 1.2, factor=square)}
 
 
-def cells(history: History, planted: Planted, predictor: Predictor, **about: str) -> Iterator[dict[str, Any]]:
+def cells(
+    history: History, planted: Planted, believed: Planted | None = None, factor: float | None = None
+) -> list[Row]:
+    """With outside predictions of a `believed` effect, at 50/50; or else with the trained network, at 90/10 too."""
     means = {metric: history.looks[-1][f"y{index}"].mean() for index, metric in enumerate(history.config.metrics)}
-    drawn = redraw(history, SHARES, REPS, 0, daily=False, planted=planted, predictor=predictor)
-    for (metric, estimator, p), cell in drawn.cells.items():
-        yield about | {"metric": metric, "estimator": estimator, "p": p, "mean": means[metric]} | cell.accuracy()
+    predictor, shares = (outside(history, believed, factor), SHARES[:1]) if believed else (trained(history), SHARES)
+    drawn = redraw(history, shares, REPS, 0, daily=False, planted=planted, predictor=predictor)
+    return [
+        {"metric": metric, "estimator": estimator, "p": p, "mean": means[metric]} | cell.accuracy()
+        for (metric, estimator, p), cell in drawn.cells.items()
+    ]

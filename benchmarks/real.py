@@ -1,15 +1,18 @@
-"""Verdicts on real graphs with real outcomes: no effect, and two planted ones. Behind docs/accuracy.md."""
+"""Verdicts on real graphs with real outcomes: no effect, and planted ones. Behind docs/accuracy.md."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
+from benchmarks.parallel import Row, Task, in_parallel
 from netab_spark.config.load import load_config
 from netab_spark.health.checks.balance import balance, traits_of
 from netab_spark.health.checks.interference import interference
@@ -21,10 +24,11 @@ from netab_spark.scorecard.jobs import open_experiment
 from netab_spark.studies.draw import Draw, Outcome, make_design
 from netab_spark.studies.history import History, read_history
 from netab_spark.studies.planning import redraw
-from netab_spark.studies.planted import Planted
+from netab_spark.studies.planted import Planted, Shape
 
-REPS, SHARES, RARE = 500, (0.5, 0.1), 0.002
+REPS, FEWER_REPS, SHARES, RARE = 500, 200, (0.5, 0.1), 0.002
 EFFECTS = {"none": Planted(), "own": Planted(0.2, 0.3, "own"), "mean": Planted(0.2, 0.3, "mean")}
+SHAPES = {shape: Planted(0.2, 0.3, "own", shape) for shape in get_args(Shape) if shape != "line"}
 # For each data set: its metrics, the day after its last, and the days of its pre-period.
 DATA = {
     "digg": (("sent", "received"), "2008-11-13", 7),
@@ -33,53 +37,74 @@ DATA = {
 }
 
 
-def real_history(folder: Path, name: str, sample: float | None = None, **network: Any) -> History:
+def real_config(folder: Path, name: str, **network: Any) -> dict[str, Any]:
     metrics, start, pre_days = DATA[name]
     files = {table: folder / name / f"{table}.csv.gz" for table in ("edges", "clusters", "outcomes", "covariates")}
-    config = {
+    return {
         "experiment": name,
         "start_date": start,
         "control": "control",
         "arms": {"control": 0.5, "treatment": 0.5},
         "tables": {table: str(file) for table, file in files.items() if file.exists()},
         "metrics": {metric: {"column": metric} for metric in metrics},
-        "network": {"estimators": ["dim", "dim_reg", "hajek", "cae", "mii", "amii_reg"], "pre_days": pre_days}
+        "network": {
+            "estimators": ["dim", "dim_reg", "hajek", "cae", "mii", "amii_reg", "exposure_reg"],
+            "pre_days": pre_days,
+        }
         | network,
     }
+
+
+def real_history(folder: Path, name: str, sample: float | None = None, clusters: str = "", **network: Any) -> History:
+    config = real_config(folder, name, **network)
+    config["tables"] |= {"clusters": clusters} if clusters else {}
     with open_experiment(load_config(config)) as experiment:
-        return read_history(experiment, pre_days or 1, sample)
+        return read_history(experiment, DATA[name][2] or 1, sample, daily=False)
 
 
-def run(folder: Path) -> Iterator[dict[str, Any]]:
+def run(folder: Path) -> Iterator[Row]:
+    tasks: list[Task] = []
     for name in DATA:
-        for row in study(real_history(folder, name)):
-            yield {"data": name, **row}
+        history, data = real_history(folder, name), {"data": name}
+        tasks += effects(name, history, only(history, "amii_reg", "exposure_reg"))
+        tasks += [(data, partial(_check_rates, history, p)) for p in SHARES]
+        tasks.append((data, partial(_rare_event, only(history, "dim", "mii", "amii_reg"))))
+    return in_parallel(tasks)
 
 
-def study(history: History) -> Iterator[dict[str, Any]]:
+def only(history: History, *estimators: str) -> History:
+    network = history.config.network.model_copy(update={"estimators": list(estimators)})
+    return replace(history, config=history.config.model_copy(update={"network": network}))
+
+
+def effects(name: str, history: History, for_shapes: History) -> list[Task]:
+    """The other shapes of spillover have fewer draws, at 50/50."""
+    straight = ((effect, partial(cells, history, EFFECTS[effect], p, REPS)) for effect, p in product(EFFECTS, SHARES))
+    others = ((shape, partial(cells, for_shapes, planted, 0.5, FEWER_REPS)) for shape, planted in SHAPES.items())
+    return [({"data": name, "effect": effect}, task) for effect, task in (*straight, *others)]
+
+
+def cells(history: History, planted: Planted, p: float, reps: int) -> list[Row]:
     means = {metric: history.looks[-1][f"y{index}"].mean() for index, metric in enumerate(history.config.metrics)}
-    for effect, planted in EFFECTS.items():
-        for (metric, estimator, p), cell in redraw(
-            history, SHARES, REPS, 0, daily=False, planted=planted
-        ).cells.items():
-            arm_means = cell.control_means + cell.errors[:, -1] + cell.truth
-            negative = int((np.minimum(cell.control_means, arm_means) < -1e-9 * means[metric]).sum())
-            key = {"effect": effect, "metric": metric, "estimator": estimator, "p": p}
-            yield key | cell.accuracy() | {"mean": means[metric], "negative_means": negative}
-    for p in SHARES:
-        yield from _check_rates(history, p)
-    yield from _rare_event(history)
+    rows = []
+    for (metric, estimator, _), cell in redraw(history, [p], reps, 0, daily=False, planted=planted).cells.items():
+        arm_means = cell.control_means + cell.errors[:, -1] + cell.truth
+        negative = int((np.minimum(cell.control_means, arm_means) < -1e-9 * means[metric]).sum())
+        key = {"metric": metric, "estimator": estimator, "p": p}
+        rows.append(key | cell.accuracy() | {"mean": means[metric], "negative_means": negative})
+    return rows
 
 
-def _check_rates(history: History, p: float) -> Iterator[dict[str, Any]]:
+def _check_rates(history: History, p: float) -> list[Row]:
     """With no effect. `balance` is given each metric as if it had been measured before the start."""
     design = make_design(history.graph, {"control": 1 - p, "treatment": p}, covariates=len(history.covariates))
     look = history.looks[-1]
     probe = make_plan(Spillover(), describe_unit(design, has_pre="pre0" in look))
     with_pre = describe_unit(design, has_pre=True)
+    found = []
     for index, metric in enumerate(history.config.metrics):
         y, seen = look[f"y{index}"], Counter[str]()
-        for rep in range(REPS):
+        for rep in range(FEWER_REPS):
             draw = Draw.random(history.graph, design, np.random.default_rng([0, rep]), history.covariates)
             source = draw.source(Outcome(y, pre=look.get(f"pre{index}")))
             traits = traits_of(with_pre, list(history.covariates), {metric: draw.source(Outcome(y, pre=y))})
@@ -90,12 +115,13 @@ def _check_rates(history: History, p: float) -> Iterator[dict[str, Any]]:
             ]
             seen.update(f"{row.check} {row.status}" for row in rows)
         names = ("interference warn", "balance fail", "concentration warn")
-        yield {"metric": metric, "p": p, **{name: seen[name] / REPS for name in names}}
+        found.append({"metric": metric, "p": p, **{name: seen[name] / FEWER_REPS for name in names}})
+    return found
 
 
-def _rare_event(history: History) -> Iterator[dict[str, Any]]:
+def _rare_event(history: History) -> list[Row]:
     event = (np.random.default_rng(0).random(history.graph.size) < RARE) * 1.0
     config = history.config.model_copy(update={"metrics": {"rare": next(iter(history.config.metrics.values()))}})
-    yield from redraw(
-        replace(history, config=config, looks=[{"y0": event}]), [0.1], REPS, 0, daily=False
+    return redraw(
+        replace(history, config=config, looks=[{"y0": event}]), [0.1], FEWER_REPS, 0, daily=False
     ).false_alarms()

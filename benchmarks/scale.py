@@ -40,7 +40,7 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
 def scoring(world: World) -> Iterator[tuple[str, Cost]]:
     config = world.config("scale", world.experiment(3))
     shutil.rmtree(world.folder / "warehouse", ignore_errors=True)
-    yield "first run: profile, exposure and 2 days", scorecard(config, day(2))
+    yield "first run: profile, surroundings and 2 days", scorecard(config, day(2))
     yield "daily run", scorecard(config, day(3))
     yield "the same day again, the driver alone", scorecard(config, day(3), **DRIVER_APART)
 
@@ -63,10 +63,9 @@ def _shuffles(world: World) -> Iterator[dict[str, Any]]:
             "shuffle_bytes_per_edge": round(shuffled_bytes(lambda: experiment.profile) / world.edges, 1),
         }
         yield {
-            "case": "exposure",
-            "shuffle_bytes_per_unit": round(shuffled_bytes(lambda: experiment.exposure) / world.units, 1),
+            "case": "the rest of the first run",
+            "shuffle_bytes_per_edge": round(shuffled_bytes(lambda: score(experiment, first)) / world.edges, 1),
         }
-        score(experiment, first)
         yield {
             "case": "daily run",
             "shuffle_bytes_per_unit": round(shuffled_bytes(lambda: score(experiment, second)) / world.units, 1),

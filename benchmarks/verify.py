@@ -26,11 +26,11 @@ def verify(config: Config, date: dt.date) -> None:
     if len(rows) < len(config.metrics) * len(config.network.estimators):
         raise AssertionError(f"{config.experiment} published only {len(rows)} rows for {date}")
     folder = Path(str(config.output and config.output.path).removeprefix("file://")).parent
-    if not (folder / "outcomes").is_dir():
+    if not (folder / "outcomes").is_dir() or config.tables.facts:
         return
     name, metric = next(iter(config.metrics.items()))
     arms = Path(config.tables.assignments.place) if config.tables.assignments else folder
-    totals = _cluster_totals(folder, config.start_date, date)
+    totals = _totals(folder, config.start_date, date, "unit_id" if config.by_unit else "cluster_id")
     units = totals.merge(pd.read_parquet(arms if arms.parent == folder else folder / "assignments-2"))
     by_arm = units.groupby("arm")[["m0", "units"]].sum()
     for row in rows:
@@ -43,9 +43,9 @@ def verify(config: Config, date: dt.date) -> None:
 
 
 @lru_cache(maxsize=4)
-def _cluster_totals(folder: Path, first: dt.date, last: dt.date) -> pd.DataFrame:
-    """Each cluster's `units`, and its total of the first metric."""
+def _totals(folder: Path, first: dt.date, last: dt.date, key: str) -> pd.DataFrame:
+    """For each of what drew an arm, its `units`, and its total of the first metric."""
     window = (ds.field("date") >= str(first)) & (ds.field("date") <= str(last))
     rows = ds.dataset(folder / "outcomes", partitioning="hive").to_table(["unit_id", "m0"], filter=window).to_pandas()
     units = pd.read_parquet(folder / "clusters").join(rows.groupby("unit_id").m0.sum(), on="unit_id")
-    return units.groupby("cluster_id", as_index=False).agg(m0=("m0", "sum"), units=("unit_id", "size"))
+    return units.groupby(key, as_index=False).agg(m0=("m0", "sum"), units=("m0", "size"))

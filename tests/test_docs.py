@@ -28,7 +28,8 @@ def blocks(language, text):
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("config.md", [*Config.model_fields, *Network.model_fields, *Decision.model_fields, *Metric.model_fields]),
+        ("config.md", [*Config.model_fields, *Network.model_fields, *Decision.model_fields]),
+        ("metrics.md", Metric.model_fields),
         ("tables.md", TableSpec.model_fields),
         ("training.md", Training.model_fields),
         ("results.md", SCORECARD.names),
@@ -69,10 +70,32 @@ def test_the_first_pages_commands_lead_from_two_tables_to_a_report(spark, tmp_pa
     monkeypatch.chdir(tmp_path)
     commands = [shlex.split(line)[1:] for line in "".join(blocks("sh", PAGES["start.md"])).splitlines()]
     rows = {command[0]: netab(*command).rows for command in commands}
-    assert list(rows) == ["init", "cluster", "power", "assign", "scorecard", "report"]
-    assert 0 < one(rows["power"], estimator="amii_reg")["rel_mde"] < 1
+    assert list(rows) == ["init", "design", "power", "assign", "scorecard", "report"]
+    assert 0 < one(rows["power"], estimator="amii_reg")["verdict_rel_mde"] < 1
     assert one(rows["scorecard"], is_primary=True)["verdict"] != "withheld"
     assert 'id="decision"' in (tmp_path / "first.html").read_text()
+
+
+@pytest.mark.platform
+def test_the_guide_finds_what_a_test_by_user_missed(spark, tmp_path, monkeypatch):
+    for path in (QUICKSTART / "edges.csv", *(ROOT / "examples/by_unit").glob("*.csv")):
+        shutil.copy(path, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    _, rows, _ = (netab(*shlex.split(line)[1:]).rows for line in blocks("sh", PAGES["existing.md"])[0].splitlines())
+    launch, plain = one(rows, estimator="exposure_reg"), one(rows, estimator="dim_reg")
+    assert plain["rel_ci_upper"] < launch["rel_ci_lower"] < 0.4 < launch["rel_ci_upper"]
+    assert launch["spillover_ci_lower"] < 0.25 * launch["control_mean"] < launch["spillover_ci_upper"]
+    assert "comes through friends" in (tmp_path / "past.html").read_text()
+
+
+@pytest.mark.platform
+def test_the_scorecard_with_two_fact_tables_leads_to_a_launch(spark, tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("warehouse"))
+    rows = netab("scorecard", tmp_path / "shop/config.yaml", "--date", "2026-03-02").rows
+    verdicts = {row["metric"]: row["verdict"] for row in rows if row["verdict"]}
+    assert verdicts == {"revenue": "better", "orders": "better", "slow_loads": "safe"}
+    assert {row["status"] for row in rows} == {"ok"}
+    assert "**Launch:**" in netab("report", tmp_path / "shop/config.yaml", form="markdown").out
 
 
 @pytest.mark.platform

@@ -1,4 +1,4 @@
-"""What users stored with commit bda5d29. Its `train` and `scorecard` wrote `released/`, from the tables there."""
+"""What users stored with earlier releases. Each folder of `released/` was written by that commit, from its tables."""
 
 import shutil
 from pathlib import Path
@@ -10,14 +10,18 @@ from pytest import approx
 
 from tests.support.lab import DAY, netab, one
 
-RELEASED = Path(__file__).with_name("released")
+RELEASED = Path(__file__).with_name("released") / "bda5d29"
 NEXT = "2026-03-02"
 
 
 @pytest.fixture
 def config(lake, tmp_path):
+    return opened(RELEASED, lake, tmp_path)
+
+
+def opened(release, lake, tmp_path):
     """The graph is in views, whose fingerprints do not depend on where or when a file was written."""
-    shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(release, tmp_path, dirs_exist_ok=True)
     for name in ("edges", "clusters"):
         lake.read.csv(str(tmp_path / f"{name}.csv"), header=True).createOrReplaceTempView(f"released_{name}")
     return tmp_path / "config.yaml"
@@ -41,6 +45,25 @@ def test_results_predictions_and_the_profile_open_whole(config):
     assert "building the unit profile" not in again.err
     assert [row["effect"] for row in again.rows] == approx([row["effect"] for row in shown])
     assert one(again.rows, estimator="amii")["status"] == "ok"
+
+
+def test_a_ramp_with_triggers_goes_on_from_its_results_and_its_store(lake, tmp_path):
+    config = opened(RELEASED.with_name("0335f31"), lake, tmp_path)
+    stored = pq.read_table(tmp_path / "warehouse/results", partitioning=None).to_pylist()
+    shown = netab("results", config).rows
+    for old, new in zip((row for row in stored if row["record"] == "scorecard"), shown, strict=True):
+        assert all(new[name] == old[name] for name in old.keys() & new.keys() - {"date"})
+    assert [row["decision"] for row in netab("results", config, "--decisions").rows] == ["Fix the data"] * 2
+    assert netab("report", config, form="markdown").status == 0
+
+    later = netab("scorecard", config, "--date", "2026-03-03")
+    assert "building the unit profile" not in later.err
+    # The third day adds a third of the second.
+    assert [row["effect"] for row in later.rows] == approx([row["effect"] * 4 / 3 for row in shown[4:]])
+    assert (
+        one(netab("results", config, "--health", "--date", "2026-03-03").rows, check="design_changed")["status"]
+        == "pass"
+    )
 
 
 @pytest.mark.platform
