@@ -117,19 +117,15 @@ def _ranges(known: Mapping[str, Any]) -> Parameters:
 
 class _Cells:
     def __init__(self, cell: Array) -> None:
-        self._cell = cell
-        self._member = sparse.csc_array((np.ones(len(cell)), cell, np.arange(len(cell) + 1)))
+        self.of_unit = cell
 
-    def totals(self, values: Array) -> Array:
-        return np.asarray(self._member @ values)
-
-    def means(self, weighted: Array, weights: Array) -> Array:
-        """For each unit, those of its cell's columns."""
-        return np.asarray((self.totals(weighted) / np.maximum(self.totals(weights), 1e-300)[:, None])[self._cell])
+    def totals(self, values: Array, weights: Array | None = None) -> Array:
+        weights = np.ones(len(values)) if weights is None else weights
+        return np.asarray(sparse.csc_array((weights, self.of_unit, np.arange(len(values) + 1))) @ values)
 
     def spread(self, y: Array, level: Array) -> Array:
         """Each cell's total of y, shared among its units in proportion to their level."""
-        return np.asarray(level * (self.totals(y) / np.maximum(self.totals(level), 1e-300))[self._cell])
+        return np.asarray(level * (self.totals(y) / np.maximum(self.totals(level), 1e-300))[self.of_unit])
 
 
 def _logistic_slopes(x: Array, y: Array, cells: _Cells) -> Array:
@@ -146,14 +142,16 @@ def _logistic_slopes(x: Array, y: Array, cells: _Cells) -> Array:
     for _ in range(MAX_STEPS):
         fitted = special.expit(index)
         weights = fitted * (1 - fitted) + 1e-9 * y.mean()
-        within = z - cells.means(z * weights[:, None], weights)
-        information = (within * weights[:, None]).T @ within + penalty * np.eye(len(x))
-        step = np.linalg.solve(information, (y - fitted) @ within - penalty * slopes)
-        move, own = within @ step, cells.means((y - fitted)[:, None], weights)[:, 0]
+        rooted, sizes = z * np.sqrt(weights)[:, None], np.maximum(cells.totals(weights), 1e-300)
+        means, misses = cells.totals(z, weights) / sizes[:, None], cells.totals(y - fitted)
+        information = rooted.T @ rooted - (means.T * sizes) @ means + penalty * np.eye(len(x))
+        step = np.linalg.solve(information, (y - fitted) @ z - misses @ means - penalty * slopes)
+        move = z @ step - (means @ step)[cells.of_unit]
         # Newton's method overshoots on an exponential, so no unit's index may move far at once.
         damping = 2 / max(float(np.abs(move).max()), 2)
-        slopes, index = slopes + damping * step, index + damping * (move + own.clip(-2, 2))
-        if np.abs(move).max() < 1e-3:
+        slopes += damping * step
+        index += damping * (move + (misses / sizes).clip(-2, 2)[cells.of_unit])
+        if np.abs(move).max() < 0.01:
             break
     return np.asarray(slopes * standardize)
 

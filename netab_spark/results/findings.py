@@ -16,6 +16,7 @@ ASSUMES = {
 _TROUBLES = {
     "interference": ("dim", "dim_reg"),
     "effective_sample_size": ("hajek", "ht"),
+    "prediction_effect": ("gnn", "amii"),
     "equal_chances": (),
 }
 """Each is a problem only if one of these estimators gives the verdict."""

@@ -38,7 +38,7 @@ def write(tmp_path):
         ("metrics.y.direction=lowr", "metrics.y.direction: 'lowr' is not valid here. Did you mean 'lower'?"),
         ("metrics.y={numerator: a}", "metrics.y: a ratio needs both"),
         ("metrics.y={column: a, expression: b}", "metrics.y: give one of"),
-        ("metrics={r: {numerator: a, denominator: b}, r.numerator: {column: a}}", "belong to the ratio"),
+        ("metrics={r: {numerator: a, denominator: b}, r.numerator: {column: a}}", "belong to those metrics"),
         ("control=contrl", "control: 'contrl' is not in `arms`. Did you mean 'control'?"),
         ("arms.treatment=0.6", "arms: the chances add up to 1.1"),
         ("arms.treatment=nan", "arms.treatment"),

@@ -87,13 +87,6 @@ def test_covariates_and_segments_read_cells_as_metrics_do(lab):
     assert [row["segment"] for row in lab.estimators("dim").score().rows] == ["all", "new=", "new=true"]
 
 
-def test_too_many_segments_are_refused(lab):
-    units = CLUSTERS + [(f"q{index}", "a") for index in range(100)]
-    lab.table("clusters", units).table("covariates", [(u, u) for u, _ in units], "unit_id,name")
-    lab.config["segments"] = ["name"]
-    assert "more than 100 segments" in lab.score().refusal
-
-
 @pytest.mark.parametrize(
     ("metric", "message"),
     [

@@ -36,7 +36,7 @@ def test_a_simulated_draw_and_the_spark_scorecard_agree(lab, clusters, size, arm
     graph, rng = ring_of_villages(clusters, size), np.random.default_rng(1)
     design = make_design(graph, arms, hops=2, covariates=1)
     pre, age, f = (rng.normal(size=graph.size), rng.gamma(3, size=graph.size), rng.normal(size=(graph.size, len(arms))))
-    draw = Draw.random(graph, design, rng, {"x_0": age})
+    draw = Draw.random(graph, design, rng, {"x_0": (age - age.mean()) / age.std()})
     y = OutcomeModel(graph, "paper", 1).sample((draw.level == 1) * 1.0, rng) + pre + age
 
     put_in_lab(lab, graph, draw.level[::size], arms=list(arms)).estimators(ALL)

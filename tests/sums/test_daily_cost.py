@@ -37,8 +37,8 @@ def test_more_metrics_and_estimators_add_no_spark_jobs(lab, spark, setting):
         lab.score()
         return count_jobs(spark, lab.score)
 
-    assert daily_jobs(1, "dim") == daily_jobs(50, "dim ht hajek cae mii amii_reg") > 0
-    assert daily_jobs(1, "amii") == daily_jobs(50, "dim ht hajek cae mii gnn amii amii_reg")
+    assert daily_jobs(1, "amii_reg") == daily_jobs(50, "dim ht hajek cae mii amii_reg") > 0
+    assert daily_jobs(1, "amii amii_reg") == daily_jobs(50, "dim ht hajek cae mii gnn amii amii_reg")
 
 
 @pytest.mark.parametrize(
