@@ -26,7 +26,8 @@ _PAST_LIMIT = re.compile(
 _DATA_ERRORS = re.compile(
     r"(\[(?:FAILED_READ_FILE|CANNOT_READ_FILE|DIVIDE_BY_ZERO|CAST_INVALID_INPUT|CAST_OVERFLOW|ARITHMETIC_OVERFLOW"
     r"|CANNOT_PARSE_TIMESTAMP|INVALID_ARRAY_INDEX|MALFORMED_RECORD|INVALID_PARTITION_VALUE|NUMERIC_VALUE_OUT|PARQUET_TYPE|INVALID_PARAMETER_VALUE)[^\n]*"
-    r"|Parquet column cannot be converted[^\n]*|Encountered error while reading file[^\n]*)"
+    r"|Parquet column cannot be converted[^\n]*|Encountered error while reading file[^\n]*"
+    r"|(?<=SparkFileNotFoundException: )[^\n]*)"
 )
 _STORAGE_ERRORS = re.compile(r"(UnknownStore|AccessDenied|NoAuthWithAWS|AccessControl)Exception: [^\n]*")
 
