@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.parallel import Row, Task, in_parallel
-from benchmarks.real import DATA, EFFECTS, SHARES, real_history
+from benchmarks.real import DATA, EFFECTS, SHARES, only, real_history
 from netab_spark.graph.memory import Array
 from netab_spark.predictors.inputs import standardized_traits
 from netab_spark.studies.history import History
@@ -75,8 +75,11 @@ def run(folder: Path) -> Iterator[Row]:
 
 
 def tasks_of(data: str, history: History) -> Iterator[Task]:
+    """Every task has the same draws, so `amii_reg` is scored once for each effect."""
+
     def task(effect: str, predictions: str, planted: Planted, *believed: Any) -> Task:
-        return {"data": data, "effect": effect, "predictions": predictions}, partial(cells, history, planted, *believed)
+        scored = only(history, "amii", "amii_cal") if predictions in WRONG else history
+        return {"data": data, "effect": effect, "predictions": predictions}, partial(cells, scored, planted, *believed)
 
     yield from (task(effect, "trained", planted) for effect, planted in EFFECTS.items())
     for (effect, planted), (name, factor) in product(EFFECTS.items(), WRONG.items()):

@@ -133,6 +133,7 @@ def test_the_example_of_changes_runs_with_every_feature_at_once(spark, tmp_path)
     assert netab("report", path).rows and "from 2026-03-02: control 50%" in path.with_suffix(".html").read_text()
 
 
+@pytest.mark.platform
 def test_the_python_examples_agree_with_the_command(spark, tmp_path, capsys):
     need(find_spec("tea_tasting"), "the tea-tasting extra")
     shutil.copytree(QUICKSTART, tmp_path / "copy", ignore=shutil.ignore_patterns("warehouse"))

@@ -10,6 +10,7 @@ from tests.support.needs import need
 from tests.support.worlds import ring_of_villages
 
 
+@pytest.mark.platform
 def test_amii_appears_beside_the_platforms_own_metrics(spark):
     need(find_spec("tea_tasting"), "the tea-tasting extra")
     import tea_tasting as tt

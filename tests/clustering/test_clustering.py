@@ -43,6 +43,7 @@ def cluster(lab, *arguments):
     return summary, {name: sorted(units) for name, units in members.items()}, run.err
 
 
+@pytest.mark.platform
 def test_communities_are_found_and_summarized(lab, method):
     lab.table("edges", [*EDGES, ("loop", "loop"), ("a00", "")]).table("units", [["007"], ["7"], ["a00"]])
     summary, members, log = cluster(lab, *method, "--resolution", 1)
@@ -54,6 +55,7 @@ def test_communities_are_found_and_summarized(lab, method):
     assert "--force" in lab.run("cluster").refusal
 
 
+@pytest.mark.platform
 def test_the_cap_holds_and_neither_row_order_nor_partitions_matter(lab, method, setting):
     edges = list(zip(*sparse.triu(ring_of_villages(6, 20).adjacency).nonzero(), strict=True))
     arguments = [

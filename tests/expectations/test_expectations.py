@@ -85,6 +85,7 @@ def test_what_cannot_work_is_refused_by_name(judge, given, message):
         judge(given)
 
 
+@pytest.mark.platform
 @pytest.mark.parametrize("seed", range(3))
 def test_each_quick_path_equals_great_expectations(spark, seed):
     rng = random.Random(seed)

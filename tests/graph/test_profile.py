@@ -58,6 +58,7 @@ def test_the_api_returns_the_profile_as_a_dataframe(spark):
     assert sorted(row.unit_id for row in boundary.collect()) == ["a3", "b1", "b3", "c1"]
 
 
+@pytest.mark.platform
 def test_one_profile_serves_every_experiment_until_its_inputs_change(own_lab):
     lab: Lab = own_lab
     assert "building the unit profile" in lab.score().err
@@ -74,6 +75,7 @@ def test_one_profile_serves_every_experiment_until_its_inputs_change(own_lab):
     assert lab.effect("mii") == approx(8 / 3 - (1 + 4 + 0) / 3)
 
 
+@pytest.mark.platform
 def test_changed_edges_and_a_damaged_store_are_both_noticed(own_lab):
     own_lab.score()
     assert own_lab.table("edges", EDGES[:-2]).effect("mii") == approx(2.5)
@@ -82,6 +84,7 @@ def test_changed_edges_and_a_damaged_store_are_both_noticed(own_lab):
     assert own_lab.effect("mii") == approx(2.5)
 
 
+@pytest.mark.platform
 def test_a_profile_from_before_null_words_is_reused_only_if_it_is_right(own_lab, monkeypatch):
     def age():
         (path,) = own_lab.folder.glob("warehouse/netab_store/profiles/*/manifest.json")

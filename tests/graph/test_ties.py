@@ -19,7 +19,7 @@ from netab_spark.studies.draw import Draw, Outcome
 from netab_spark.sums.gather import gather
 from tests.support import jars
 from tests.support.lab import DAY, EDGES, MII, one
-from tests.support.needs import need
+from tests.support.needs import need, slow
 
 HEADER = "src,dst,w"
 
@@ -45,8 +45,8 @@ def by_hand(rows, cluster_of, arm_of, weight, influence):
     return found
 
 
-@pytest.mark.parametrize("influence", ["both", "src_on_dst", "dst_on_src"])
-@pytest.mark.parametrize("weight", [None, "w"])
+@pytest.mark.parametrize("influence", ["src_on_dst", *slow("both", "dst_on_src")])
+@pytest.mark.parametrize("weight", ["w", *slow(None)])
 def test_spark_numpy_and_a_plain_calculation_agree_on_exposure(lab, monkeypatch, weight, influence):
     """With a weight, the clusters count as too many to send, so that Spark looks up their arms."""
     monkeypatch.setattr("netab_spark.graph.exposure.MAX_SENT_CLUSTERS", 0 if weight else 10)
@@ -79,6 +79,7 @@ def test_spark_numpy_and_a_plain_calculation_agree_on_exposure(lab, monkeypatch,
     assert np.array([[row[f"h{model.rounds}_{j}"] for j in (0, 1)] for row in propagated]) == approx(hops[:, -1])
 
 
+@pytest.mark.platform
 def test_a_column_is_a_weight_only_if_the_config_says_so_and_zero_is_no_edge(lab):
     rows = [(*edge, 1) for edge in EDGES]
     lab.table("edges", [*rows, ("a1", "d1", 0)], HEADER).estimators("mii amii_reg")

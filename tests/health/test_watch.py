@@ -22,6 +22,7 @@ NEXT = "2026-03-02"
 MONDAY = dt.date(2026, 3, 2)
 
 
+@pytest.mark.platform
 def test_a_changed_design_fails_until_it_is_accepted(own_lab):
     lab = own_lab.table("outcomes", [*OUTCOMES, ("a1", NEXT, 1)])
 

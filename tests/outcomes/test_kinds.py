@@ -152,6 +152,7 @@ def test_experiments_share_each_fact_table_and_a_phase_counts_its_own_days(lab):
     assert one(run.rows, metric="second", segment="all")["arm_mean"] == approx(treated / 100)
 
 
+@pytest.mark.platform
 def test_a_fact_table_has_the_contract_and_expectations_of_outcomes(lab):
     lab.table("refunds", [("a1", "2026-02-28", 1), ("a1", "2026-03-02", "oops")], "unit_id,date,amount")
     facts = lab.estimators("dim").config["tables"]["facts"] = {"refunds": {"path": lab.config["tables"].pop("refunds")}}

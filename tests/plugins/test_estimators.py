@@ -6,7 +6,7 @@ from pytest import approx
 from scipy import stats
 
 from tests.support.lab import ASSIGNMENTS, CLUSTERS, DAY, DIM, EDGES, MII, Y, netab, one
-from tests.support.needs import shared
+from tests.support.needs import shared, slow
 from tests.support.reference import Reference
 
 SEVEN = "dim ht hajek cae mii gnn amii"
@@ -40,7 +40,7 @@ def test_the_worked_example_gives_its_expected_numbers(spark):
             assert row[name] == approx(float(line[name]), abs=1e-9, rel=0)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *slow(1, 2, 3)])
 def test_spark_agrees_with_a_plain_implementation_on_messy_graphs(lab, setting, seed):
     setting("spark.sql.shuffle.partitions", seed + 1)
     setting("spark.sql.codegen.wholeStage", seed == 1)

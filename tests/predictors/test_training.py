@@ -74,6 +74,7 @@ def test_spark_propagates_as_numpy_does(lab, model):
         assert np.array(hops) == approx(expected[int(row.unit_id)])
 
 
+@pytest.mark.platform
 def test_the_daily_job_trains_on_a_sample_and_predicts_everyone(lab, spark):
     graph, rng = ring_of_villages(60), np.random.default_rng(0)
     z, age = graph.cluster % 2 * 1.0, rng.normal(size=graph.size) + 2 * ~graph.interior
@@ -95,6 +96,7 @@ def test_the_daily_job_trains_on_a_sample_and_predicts_everyone(lab, spark):
     ]
 
 
+@pytest.mark.platform
 @pytest.mark.parametrize("target", ["predictions.csv", {"table": "trained"}], ids=["file", "catalog"])
 def test_every_unit_gets_a_prediction_in_a_graph_with_no_edges(lab, spark, target):
     lab.table("edges", []).table("clusters", [*CLUSTERS, ("y1", "y"), ("z1", "z")])

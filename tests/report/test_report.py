@@ -74,11 +74,17 @@ def test_a_healthy_experiment_leads_with_its_decision_and_shows_no_warning(demo,
     assert "interior_gap" in page.locator("#findings").text_content()
     assert not page.get_by_text("platform=ios").first.is_visible()
     page.locator("#metric-1 summary").click()
-    titles = ["The estimators", "The effect over days", "How the adjustment moves MII"]
+    titles = [
+        "Against the share of treated friends",
+        "The estimators",
+        "The effect over days",
+        "How the adjustment moves MII",
+    ]
     assert page.locator("#metric-1 h3").all_inner_texts() == [*titles, "Interior and boundary units: messages"]
     assert page.get_by_text("platform=ios").first.is_visible()
 
 
+@pytest.mark.platform
 def test_the_quickstart_reaches_a_verdict(spark, browser, tmp_path):
     shutil.copytree(ROOT / "examples/quickstart", tmp_path / "copy", ignore=shutil.ignore_patterns("warehouse"))
     config = tmp_path / "copy/config.yaml"

@@ -77,6 +77,7 @@ def test_phases_that_do_not_fit_are_refused(base_lab, phases, cause):
         load_config(config)
 
 
+@pytest.mark.platform
 def test_assign_adds_the_next_step_and_keeps_the_treated_treated(lab):
     lab.table("clusters", [(unit, unit) for unit in range(4000)])
     own = [(k, "treatment" if k % 10 == 0 else "control", "mine") for k in range(3600)]

@@ -34,6 +34,7 @@ def folder(lab):
     return lab.folder
 
 
+@pytest.mark.platform
 def test_shared_sums_give_the_results_of_separate_runs(folder):
     together = netab("scorecard", folder, "--date", LAST)
     assert "by themselves" not in together.err

@@ -36,6 +36,7 @@ def test_power_and_false_alarms_on_the_users_own_history(lab):
     assert row["sequential_rate"] <= 0.05 < row["peeking_rate"]
 
 
+@pytest.mark.platform
 def test_a_planted_effect_shows_which_estimator_to_trust(lab):
     graph, rng = ring_of_villages(60, 10), np.random.default_rng(0)
     y = rng.normal(10, 1, graph.size)
@@ -57,6 +58,7 @@ def test_a_planted_effect_shows_which_estimator_to_trust(lab):
     assert (row["detection_rate"], row["interval_rate"]) == (1, 1)
 
 
+@pytest.mark.platform
 def test_a_planted_draw_equals_the_spark_scorecard(lab):
     """Eight days of counts, so that the baseline comes from day 7."""
     graph, rng = ring_of_villages(30, 12), np.random.default_rng(0)
@@ -85,6 +87,7 @@ def test_planning_needs_outcomes_from_before_the_start(lab):
     assert "no rows before start_date" in lab.run("power").refusal
 
 
+@pytest.mark.platform
 def test_a_sample_of_all_clusters_is_the_whole_and_a_smaller_one_is_scaled_to_it(lab):
     """How closely a sample agrees is measured in benchmarks/."""
     graph, rng = ring_of_villages(400, 10), np.random.default_rng(0)

@@ -11,6 +11,7 @@ from pytest import approx
 
 from netab_spark.tables.heap import hashed, task_bytes
 from tests.support.lab import DAY, DIM, Y, one, write_csv
+from tests.support.needs import slow
 from tests.support.worlds import put_in_lab, ring_of_villages
 
 
@@ -72,6 +73,7 @@ def test_a_join_counts_only_on_the_memory_that_the_settings_show(settings, mebib
     assert task_bytes(settings) / 2**20 == approx(mebibytes)
 
 
+@pytest.mark.platform
 def test_stored_baselines_and_their_sums_follow_restated_days(lab):
     graph, rng = ring_of_villages(20, 10), np.random.default_rng(0)
     put_in_lab(lab, graph, np.arange(20) % 2).estimators("amii_reg")
@@ -112,7 +114,7 @@ def test_the_daily_run_opens_no_graph_table(own_lab, monkeypatch):
     assert opened == ["outcomes"]
 
 
-@pytest.mark.parametrize("layout", ["parquet", "csv"])
+@pytest.mark.parametrize("layout", ["parquet", *slow("csv")])
 def test_running_totals_resume_and_notice_a_restated_day(lab, layout):
     lab.config["tables"]["outcomes"] = "days"
     lab.config["metrics"]["any"] = {"column": "y", "type": "conversion"}

@@ -18,3 +18,8 @@ def shared(name):
     if not path.exists():
         pytest.skip(f"needs ../shared/{name}")
     return path
+
+
+def slow(*values):
+    """Parameters that only `scripts/test --all` runs."""
+    return [pytest.param(value, marks=pytest.mark.platform) for value in values]

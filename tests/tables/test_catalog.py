@@ -35,6 +35,7 @@ def warehouse(request, lab, spark):
     return database
 
 
+@pytest.mark.platform
 def test_catalog_tables_in_and_out(lab, spark, warehouse):
     old = spark.sql(f"SELECT input_file_name() FROM {warehouse}.outcomes WHERE date = '2026-02-01'").first()[0]
     Path(old.removeprefix("file:")).write_text("a partition that is pruned is never opened")
@@ -59,6 +60,7 @@ def test_catalog_tables_in_and_out(lab, spark, warehouse):
     assert sorted(spark.sql(query).collect()) == expected
 
 
+@pytest.mark.platform
 def test_a_view_and_a_hive_text_table_are_fingerprinted_by_their_rows(lab, spark):
     spark.sql("CREATE TABLE text_edges (src string, dst string) STORED AS TEXTFILE")
     spark.createDataFrame(BASE["edges"]).write.insertInto("text_edges")
