@@ -89,16 +89,16 @@ def _allowance(guardrail: Mapping[str, Any], change: Change) -> str:
 
 
 def through_friends(row: Row, plain: Row | None) -> str | None:
-    base = row["control_mean"]
     if row["spillover_effect"] is None or row["effect"] is None:
         return None
 
-    def show(value: float) -> str:
-        return percent(value / abs(base)) if row["rel_ci_lower"] is not None else amount(value, "+")
+    def show(value: float, of: Row = row) -> str:
+        base = of["control_mean"]
+        return percent(value / abs(base)) if base and row["rel_ci_lower"] is not None else amount(value, "+")
 
     ends = [row[f"spillover_ci_{end}"] for end in ("lower", "upper")]
     interval = "no interval" if None in ends else " to ".join(map(show, ends))
-    shown = f"the plain test shows {show(plain['effect'])}, " if plain and plain["effect"] is not None else ""
+    shown = f"the plain test shows {show(plain['effect'], plain)}, " if plain and plain["effect"] is not None else ""
     return (
         f"For {row['metric']} under {row['arm']}, {shown}{show(row['spillover_effect'])} comes through friends "
         f"({interval}), and a launch would give {show(row['effect'])}."

@@ -20,7 +20,7 @@ from netab_spark.spark.java import check_java
 from netab_spark.spark.launch import launch_settings
 
 # On tiny tables, compiling and planning cost more than the work itself.
-SMALL_BYTES = 2**20
+SMALL_BYTES, GZIP_RATIO = 2**20, 4
 # The second option picks the serial collector, and unlike UseSerialGC it yields to one that the user names.
 SMALL_JVM = ["-XX:TieredStopAtLevel=1", "-XX:+NeverActAsServerClassMachine"]
 SMALL_CONF = {
@@ -120,7 +120,7 @@ def _is_small(config: Config) -> bool:
             return False
         path = Path(spec.place)
         for file in chain([path], path.rglob("*")):
-            size += file.stat().st_size if file.is_file() else 0
+            size += file.stat().st_size * (GZIP_RATIO if file.suffix == ".gz" else 1) if file.is_file() else 0
             if size > SMALL_BYTES:
                 return False
     return size > 0
