@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import math
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,9 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from benchmarks.daily import daily_world, from_state
+from benchmarks.daily import daily_world
 from benchmarks.data import World, day
-from benchmarks.measure import ratios
+from benchmarks.measure import scorecard
 from netab_spark.config.load import load_config
 from netab_spark.results.publish import results_of
 
@@ -40,15 +41,16 @@ DAYS = (2, 28)
 
 
 def run(folder: Path) -> Iterator[dict[str, Any]]:
-    world, cases = daily_world(folder), {}
+    world, floor = daily_world(folder), None
     facts = {name: world.events(name, max(DAYS), seed) for seed, name in enumerate(("orders", "loads"))}
-    for number in DAYS:
-        for name, metrics in SCORECARDS.items():
-            world.forget_experiments()
-            config = world.config(name, {**world.experiment(max(DAYS)), "facts": facts}, metrics=metrics)
-            cases[f"{name}, day {number}"] = from_state(world, config, scored=number - 1, then=number)
-            _verify(world, name, config, number - 1)
-    yield from ratios(cases, repeats=1)
+    for (name, metrics), number in product(SCORECARDS.items(), DAYS):
+        world.forget_experiments()
+        config = world.config(name, {**world.experiment(max(DAYS)), "facts": facts}, metrics=metrics)
+        scorecard(config, day(number - 1))
+        cost = scorecard(config, day(number))
+        _verify(world, name, config, number)
+        floor = floor or cost.seconds
+        yield {"case": name, "day": number, **cost.row(floor)}
 
 
 def _verify(world: World, name: str, config: Path, number: int) -> None:
