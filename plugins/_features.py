@@ -169,6 +169,10 @@ class Features:
         families = [list(PENALTIES).index(column.family) for column in self.columns]
         return np.array(list(product(*PENALTIES.values())))[:, families]
 
+    def of_predictions(self, what: str) -> Array:
+        """Which columns come from the predicted `level`, or from a predicted `effect`."""
+        return np.array([column.feature.trait.startswith(f"predicted {what}") for column in self.columns])
+
     def plain(self, hops: int = 2) -> Array:
         """Which columns the plain model has, among those that look at most this far."""
 

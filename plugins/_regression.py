@@ -12,7 +12,10 @@ from netab_spark.plugin import Array, Estimate, Products, Reach, Request, Sums, 
 
 from ._bounds import bound_sums, bounded
 from ._features import Exposure, Features
-from ._ridge import Fit, fit_ridge, penalized_inverse, with_y
+from ._ridge import Fit, earns_its_place, fit_ridge, penalized_inverse, with_y
+
+SHUT_OUT = 1e12
+"""A penalty per unit that leaves a column no say."""
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class _Solved:
     """For each own level, the matrix from [features, y] to the regression's [columns, y]."""
     gram: Array
     """Of [columns, y], over all units."""
+    lightest_penalty: Array
     fit: Fit
 
     @property
@@ -72,14 +76,28 @@ class Regression:
         expand = features.expansion(gram.sum(axis=(0, 1)))
         grams = np.asarray(sum(matrix.T @ gram[:, level] @ matrix for level, matrix in enumerate(expand)))
         has_level = sums.population("has_level") == sums.size
-        fit = fit_ridge(grams, features.penalties(), features.plain() if has_level else None)
-        return _Solved(expand, grams.sum(axis=0), fit)
+        penalties = np.where(self._idle_predictions(grams), SHUT_OUT * grams[:, 0, 0].sum(), features.penalties())
+        fit = fit_ridge(grams, penalties, features.plain() if has_level else None)
+        return _Solved(expand, grams.sum(axis=0), penalties[0], fit)
+
+    def _idle_predictions(self, grams: Array) -> Array:
+        """The columns of predictions that add nothing to the traits. They would do harm: a cross-fitted model is low
+        where its held-out clusters are high, so what is left of it soaks up noise that the interval must see."""
+        features, plain = self._features, self._features.plain()
+        level, effect = features.of_predictions("level"), features.of_predictions("effect")
+        if not level.any():
+            return level
+        exposed = np.array([bool(each.own_level or each.feature.exposure) for each in features.columns])
+        lightest, carried = features.penalties()[0], effect & exposed
+        level_helps = earns_its_place(grams, lightest, plain & ~level & ~effect, plain & level)
+        effect_helps = earns_its_place(grams, lightest, plain & ~carried, plain & carried)
+        return np.asarray(level & (not level_helps) | effect & (not effect_helps))
 
     def _unit_weights(self, solved: _Solved, slopes: Array) -> Array:
         """Through the fit, each mean is a weighted sum of the units' y. Regressing those weights on the plain
         columns shows how they move with a unit's own arm and its exposed share. Shaped (own level, feature, arm)."""
         exact = solved.fit.inverse @ slopes
-        regress = penalized_inverse(solved.gram, self._features.penalties()[0], self._features.plain(hops=1))
+        regress = penalized_inverse(solved.gram, solved.lightest_penalty, self._features.plain(hops=1))
         return np.asarray(solved.expand[..., :-1] @ regress @ solved.gram[:-1, :-1] @ exact)
 
     def _pull_of_fit(self, sums: Sums, solved: _Solved, slopes: Array) -> Array:

@@ -13,6 +13,7 @@ JITTER = 1e-9
 """A penalty per unit on every column, so that collinear columns still have a solution."""
 PLAIN_ODDS = 20.0
 """How much likelier the plain model is taken to be, before the data are seen."""
+LEAST_SCORE = 3.0
 
 
 class _Model(NamedTuple):
@@ -35,7 +36,7 @@ def fit_ridge(grams: Array, candidates: Array, plain: Array | None) -> Fit:
     total = grams.sum(axis=0)
     units, everything = total[0, 0], np.full(candidates.shape[1], True)
     candidates = candidates + JITTER * units
-    held_out = np.stack([grams[fold::FOLDS].sum(axis=0) for fold in range(FOLDS)])
+    held_out = _folds(grams)
 
     trained = with_y(_solve(total - held_out, candidates[:, None], everything)).swapaxes(0, 1)
     loss = ((trained @ held_out) * trained).sum(axis=(0, 2))
@@ -64,15 +65,32 @@ def _verdict_of_clusters(grams: Array, training: Array, full: _Model, plain: _Mo
     A likelihood would not do: on skewed metrics a few units, or one cluster, would decide it.
     """
 
-    def losses(model: _Model) -> Array:
-        trained = with_y(_solve(training, *model))[np.arange(len(grams)) % FOLDS]
-        return np.asarray(np.einsum("gi,gij,gj->g", trained, grams, trained))
-
-    gains = losses(plain) - losses(full)
-    score = gains.sum() / max(float(np.linalg.norm(gains)), np.finfo(float).tiny)
+    score = _held_out_score(grams, training, full, plain)
     evidence = score * abs(score) / 2 / _design_effect(grams, full)
     for_full = float(special.expit(evidence - np.log(PLAIN_ODDS)))
     return [for_full, 1 - for_full]
+
+
+def earns_its_place(grams: Array, penalty: Array, others: Array, tried: Array) -> bool:
+    """Whether these columns, beside the others, consistently predict held-out groups better."""
+    penalty = penalty + JITTER * grams[:, 0, 0].sum()
+    training = grams.sum(axis=0) - _folds(grams)
+    return _held_out_score(grams, training, _Model(penalty, others | tried), _Model(penalty, others)) > LEAST_SCORE
+
+
+def _held_out_score(grams: Array, training: Array, model: _Model, rival: _Model) -> float:
+    """The model's gain over its rival, in standard errors."""
+
+    def losses(each: _Model) -> Array:
+        trained = with_y(_solve(training, *each))[np.arange(len(grams)) % FOLDS]
+        return np.asarray(np.einsum("gi,gij,gj->g", trained, grams, trained))
+
+    gains = losses(rival) - losses(model)
+    return float(gains.sum() / max(float(np.linalg.norm(gains)), np.finfo(float).tiny))
+
+
+def _folds(grams: Array) -> Array:
+    return np.stack([grams[fold::FOLDS].sum(axis=0) for fold in range(FOLDS)])
 
 
 def _design_effect(grams: Array, model: _Model) -> float:

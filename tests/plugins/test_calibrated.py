@@ -66,6 +66,18 @@ def test_good_predictions_narrow_amii_cal_and_bad_ones_do_no_harm(effect, predic
     assert abs(calibrated.effect - np.mean(effect)) < 3 * calibrated.std_error
 
 
+def test_a_cross_fitted_mean_does_not_narrow_amii_cal():
+    draw, y = experiment(0)
+    y = y + np.random.default_rng(1).normal(size=GRAPH.clusters)[GRAPH.cluster]
+    fold = GRAPH.cluster % 5
+    level = np.array([y[fold != each].mean() for each in range(5)])[fold]
+    plain, calibrated = (
+        score_in_memory(draw, name, y, predictions=predicting(level / 2, level))[0].contrast
+        for name in ("amii_reg", "amii_cal")
+    )
+    assert (calibrated.effect, calibrated.std_error) == approx((plain.effect, plain.std_error), rel=1e-4)
+
+
 def checked(draw, y, predictions):
     checks = PredictionChecks(describe_unit(draw.design, has_pre=False), draw.design.arms)
     return {row.check: row for row in checks.run("y", draw.source(Outcome(y, predictions=predictions)), draw.counts)}
