@@ -169,9 +169,11 @@ class Features:
         families = [list(PENALTIES).index(column.family) for column in self.columns]
         return np.array(list(product(*PENALTIES.values())))[:, families]
 
-    def of_predictions(self, what: str) -> Array:
-        """Which columns come from the predicted `level`, or from a predicted `effect`."""
-        return np.array([column.feature.trait.startswith(f"predicted {what}") for column in self.columns])
+    def of_predictions(self) -> tuple[Array, Array]:
+        """Which columns come from the predictions: those that explain a unit's level, and those that carry effects."""
+        predicted = np.array([column.feature.trait.startswith("predicted") for column in self.columns])
+        exposed = np.array([bool(column.own_level or column.feature.exposure) for column in self.columns])
+        return predicted & ~exposed, predicted & exposed
 
     def plain(self, hops: int = 2) -> Array:
         """Which columns the plain model has, among those that look at most this far."""

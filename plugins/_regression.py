@@ -83,15 +83,11 @@ class Regression:
     def _idle_predictions(self, grams: Array) -> Array:
         """The columns of predictions that add nothing to the traits. They would do harm: a cross-fitted model is low
         where its held-out clusters are high, so what is left of it soaks up noise that the interval must see."""
-        features, plain = self._features, self._features.plain()
-        level, effect = features.of_predictions("level"), features.of_predictions("effect")
-        if not level.any():
-            return level
-        exposed = np.array([bool(each.own_level or each.feature.exposure) for each in features.columns])
-        lightest, carried = features.penalties()[0], effect & exposed
-        level_helps = earns_its_place(grams, lightest, plain & ~level & ~effect, plain & level)
-        effect_helps = earns_its_place(grams, lightest, plain & ~carried, plain & carried)
-        return np.asarray(level & (not level_helps) | effect & (not effect_helps))
+        levels, carriers = self._features.of_predictions()
+        plain, lightest = self._features.plain(), self._features.penalties()[0]
+        if not levels.any() or earns_its_place(grams, lightest, plain & ~carriers, plain & carriers):
+            return np.zeros_like(plain)
+        return carriers if earns_its_place(grams, lightest, plain & ~carriers & ~levels, levels) else carriers | levels
 
     def _unit_weights(self, solved: _Solved, slopes: Array) -> Array:
         """Through the fit, each mean is a weighted sum of the units' y. Regressing those weights on the plain
