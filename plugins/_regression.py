@@ -76,15 +76,16 @@ class Regression:
         expand = features.expansion(gram.sum(axis=(0, 1)))
         grams = np.asarray(sum(matrix.T @ gram[:, level] @ matrix for level, matrix in enumerate(expand)))
         has_level = sums.population("has_level") == sums.size
-        penalties = np.where(self._idle_predictions(grams), SHUT_OUT * grams[:, 0, 0].sum(), features.penalties())
+        penalties = features.penalties()
+        penalties[:, self._idle_predictions(grams, penalties[0])] = SHUT_OUT * grams[:, 0, 0].sum()
         fit = fit_ridge(grams, penalties, features.plain() if has_level else None)
         return _Solved(expand, grams.sum(axis=0), penalties[0], fit)
 
-    def _idle_predictions(self, grams: Array) -> Array:
+    def _idle_predictions(self, grams: Array, lightest: Array) -> Array:
         """The columns of predictions that add nothing to the traits. They would do harm: a cross-fitted model is low
         where its held-out clusters are high, so what is left of it soaks up noise that the interval must see."""
         levels, carriers = self._features.of_predictions()
-        plain, lightest = self._features.plain(), self._features.penalties()[0]
+        plain = self._features.plain()
         if not levels.any() or earns_its_place(grams, lightest, plain & ~carriers, plain & carriers):
             return np.zeros_like(plain)
         return carriers if earns_its_place(grams, lightest, plain & ~carriers & ~levels, levels) else carriers | levels
