@@ -182,3 +182,14 @@ class Iceberg(_Logged):
     def compact(self):
         actions = self.spark._jvm.org.apache.iceberg.spark.actions.SparkActions.get(self.spark._jsparkSession)
         actions.rewriteDataFiles(self.java).option("rewrite-all", "true").execute()
+
+
+def streamed_with_a_stray_file(folder, rows):
+    """The folder `sink`, as a streaming job leaves it when a task has failed."""
+    source, sink = folder / "source", folder / "sink"
+    rows.write.parquet(str(source))
+    stream = rows.sparkSession.readStream.schema(rows.schema).parquet(str(source)).writeStream.partitionBy("date")
+    stream.trigger(availableNow=True).start(str(sink), checkpointLocation=str(source / "_state")).awaitTermination()
+    (committed,) = sink.glob("*/*.parquet")
+    shutil.copy(committed, committed.with_name("part-of-a-failed-task.parquet"))
+    return sink

@@ -2,7 +2,6 @@
 
 import datetime as dt
 import json
-import shutil
 
 import pytest
 from pytest import approx
@@ -10,7 +9,7 @@ from pytest import approx
 from netab_spark.tables.fingerprint import Unsure, doubt_about
 from tests.support import jars
 from tests.support.lab import ASSIGNMENTS, DAY, DIM, EDGES, MII, Y, one
-from tests.tables.lakehouse.tables import Delta, DeltaWithVectors, Hive, frame_of
+from tests.tables.lakehouse.tables import Delta, DeltaWithVectors, Hive, frame_of, streamed_with_a_stray_file
 
 FIRST, NEXT = dt.date(2026, 3, 1), dt.date(2026, 3, 2)
 ONE_DAY = [(unit, FIRST, y) for unit, y in Y.items()]
@@ -135,13 +134,7 @@ def test_a_timestamp_partition_is_in_the_tables_own_zone(spark, own_lab, setting
 
 @platform
 def test_a_partitioned_table_over_a_streaming_jobs_folder_is_refused(spark, own_lab):
-    source, sink = (own_lab.folder / name for name in ("source", "sink"))
-    rows = frame_of(spark, "outcomes", ONE_DAY)
-    rows.write.parquet(str(source))
-    stream = spark.readStream.schema(rows.schema).parquet(str(source)).writeStream.partitionBy("date")
-    stream.trigger(availableNow=True).start(str(sink), checkpointLocation=str(source / "_state")).awaitTermination()
-    (committed,) = sink.glob("*/*.parquet")
-    shutil.copy(committed, committed.with_name("part-of-a-failed-task.parquet"))
+    sink = streamed_with_a_stray_file(own_lab.folder, frame_of(spark, "outcomes", ONE_DAY))
     columns = "(unit_id string, y int) PARTITIONED BY (date date) STORED AS PARQUET"
     spark.sql(f"CREATE EXTERNAL TABLE over_stream {columns} LOCATION '{sink}'")
     spark.catalog.recoverPartitions("over_stream")

@@ -1,7 +1,6 @@
 """Pins, and the paths at which a table's files are not its rows."""
 
 import datetime as dt
-import shutil
 
 import pytest
 from pytest import approx
@@ -13,7 +12,7 @@ from netab_spark.scorecard.jobs import open_experiment
 from netab_spark.scorecard.score import score
 from netab_spark.tables.sources.find import find_source
 from tests.support.lab import DAY, DIM, EDGES, MII, Y, one
-from tests.tables.lakehouse.tables import Delta, Files, Hive, Iceberg, frame_of
+from tests.tables.lakehouse.tables import Delta, Files, Hive, Iceberg, frame_of, streamed_with_a_stray_file
 
 FIRST = dt.date.fromisoformat(DAY)
 OUTCOMES = [(unit, FIRST, y) for unit, y in Y.items()]
@@ -97,16 +96,10 @@ def test_a_path_inside_a_table_is_neither_read_nor_written(kind, inside, lake, o
 
 
 def test_only_the_files_in_a_streaming_log_count(own_lab, spark):
-    source, sink = (own_lab.folder / name for name in ("source", "sink"))
-    rows = frame_of(spark, "outcomes", OUTCOMES)
-    rows.write.parquet(str(source))
-    stream = spark.readStream.schema(rows.schema).parquet(str(source)).writeStream.partitionBy("date")
-    stream.trigger(availableNow=True).start(str(sink), checkpointLocation=str(source / "_state")).awaitTermination()
-    (committed,) = sink.glob("*/*.parquet")
-    shutil.copy(committed, committed.with_name("part-of-a-failed-task.parquet"))
+    (partition,) = streamed_with_a_stray_file(own_lab.folder, frame_of(spark, "outcomes", OUTCOMES)).glob("date=*")
     own_lab.config["tables"]["outcomes"] = "sink"
     assert own_lab.effect() == approx(DIM)
-    assert len(find_source(spark, "outcomes", TableSpec(path=str(committed.parent))).files) == 1
+    assert len(find_source(spark, "outcomes", TableSpec(path=str(partition))).files) == 1
 
 
 def test_a_hudi_folder_is_refused(spark, tmp_path):
