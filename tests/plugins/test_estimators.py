@@ -81,8 +81,8 @@ def test_spark_agrees_with_a_plain_implementation_on_messy_graphs(lab, setting, 
             continue
         noises = reference.noises(name, arm, "control")
         if name == "amii":
-            # Its interval also allows for the gap, which test_calibrated.py checks.
-            assert row["std_error"] > max(error for error, _ in noises)
+            # The doubt about the gap, which test_calibrated.py checks, can only widen it.
+            assert row["std_error"] >= max(error for error, _ in noises) * (1 - 1e-9)
             continue
         assert row["std_error"] == approx(max(error for error, _ in noises), rel=1e-9)
         assert row["ci_upper"] == approx(row["effect"] + max(stats.t.ppf(0.975, df) * error for error, df in noises))
