@@ -26,7 +26,7 @@ PENALTIES = {
     "count": (10.0, 1e3, 1e5),
     "interplay": (30.0, 300.0, 3e3),
 }
-CONSTANT, BASELINE = "constant", "baseline"
+CONSTANT, BASELINE, PREDICTED_LEVEL, IF_CONNECTED = "constant", "baseline", "predicted level", ", if connected"
 
 
 @dataclass(frozen=True)
@@ -62,25 +62,30 @@ class Features:
         self.levels = len(unit.shares[0])
         log_degree = unit.degree.log1p()
         linear = {"log degree": log_degree, "degree": unit.degree, "c": unit.c}
-        linear |= {f"covariate {number}": term for number, term in enumerate(unit.covariates)}
+        # The baseline is fitted within clusters, so it misjudges a trait that whole clusters share, such as a country.
+        # Times the sensitivity, a trait's column corrects that slope.
+        linear |= {f"covariate {number}": term * unit.sensitivity for number, term in enumerate(unit.covariates)}
+        corrections = [term * unit.sensitivity for term in (1, *unit.near_covariates) if unit.covariates]
         bends = {f"bend at {knot}": _hinge(np.log1p(knot))(log_degree) for knot in unit.degree_quartiles}
         pre = {} if unit.pre is None else {"pre": unit.pre / unit.scale}
-        pre |= {"predicted level": unit.predictions[0] / unit.scale} if predicted else {}
+        pre |= {PREDICTED_LEVEL: unit.predictions[0] / unit.scale} if predicted else {}
         effects = {
             f"predicted effect {arm}": (unit.predictions[arm] - unit.predictions[0]) / unit.scale
             for arm in range(1, len(unit.chances) if predicted else 0)
         }
         carriers = {CONSTANT: Term.of(1), BASELINE: unit.baseline / unit.scale}
         # A share is lower where there is nobody to be exposed to, so it would pick up whatever sets such units apart.
-        exposable = {f"{name}, if connected": term * unit.full_shares[0] for name, term in (carriers | effects).items()}
+        exposable = {name + IF_CONNECTED: term * unit.full_shares[0] for name, term in (carriers | effects).items()}
         exposable |= {"second hop": unit.full_shares[1]} if len(unit.shares) > 1 else {}
         connected = exposable if unit.has_isolated else {}
         if unit.outside is not None:
             connected |= {f"{name}, by outsiders": term * unit.outside for name, term in carriers.items()}
         # Unless far-reaching clusters stand out in this metric, their reach would only soak up draws.
         reaches = [term * abs(unit.heed - 1).exceeds(0) for term in unit.reaches]
-        around = {f"surroundings {number}": term for number, term in enumerate([*unit.surroundings, *reaches])}
+        surroundings = [*unit.surroundings, *corrections, *reaches]
+        around = {f"surroundings {number}": term for number, term in enumerate(surroundings)}
         self._traits = {**carriers, **linear, **pre, **connected, **bends, **effects, **around}
+        self._predicted = {PREDICTED_LEVEL, *effects, *(name + IF_CONNECTED for name in effects)}
         self._carriers = [*carriers, *effects]
         """The traits that carry the effect in the plain model."""
 
@@ -171,7 +176,7 @@ class Features:
 
     def of_predictions(self) -> tuple[Array, Array]:
         """Which columns come from the predictions: those that explain a unit's level, and those that carry effects."""
-        predicted = np.array([column.feature.trait.startswith("predicted") for column in self.columns])
+        predicted = np.array([column.feature.trait in self._predicted for column in self.columns])
         exposed = np.array([bool(column.own_level or column.feature.exposure) for column in self.columns])
         return predicted & ~exposed, predicted & exposed
 

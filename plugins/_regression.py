@@ -14,9 +14,6 @@ from ._bounds import bound_sums, bounded
 from ._features import Exposure, Features
 from ._ridge import Fit, earns_its_place, fit_ridge, penalized_inverse, with_y
 
-SHUT_OUT = 1e12
-"""A penalty per unit that leaves a column no say."""
-
 
 @dataclass(frozen=True)
 class _Solved:
@@ -24,7 +21,8 @@ class _Solved:
     """For each own level, the matrix from [features, y] to the regression's [columns, y]."""
     gram: Array
     """Of [columns, y], over all units."""
-    lightest_penalty: Array
+    to_plain: Array
+    """The matrix that turns X'y into the coefficients of the plain columns that look one hop."""
     fit: Fit
 
     @property
@@ -77,35 +75,39 @@ class Regression:
         grams = np.asarray(sum(matrix.T @ gram[:, level] @ matrix for level, matrix in enumerate(expand)))
         has_level = sums.population("has_level") == sums.size
         penalties = features.penalties()
-        penalties[:, self._idle_predictions(grams, penalties[0])] = SHUT_OUT * grams[:, 0, 0].sum()
-        fit = fit_ridge(grams, penalties, features.plain() if has_level else None)
-        return _Solved(expand, grams.sum(axis=0), penalties[0], fit)
+        kept = ~self._idle_predictions(grams, penalties[0])
+        if not kept.all():
+            and_y = np.append(kept, True)
+            expand, grams, penalties = expand[..., and_y], grams[:, and_y][..., and_y], penalties[:, kept]
+        fit, total = fit_ridge(grams, penalties, features.plain()[kept] if has_level else None), grams.sum(axis=0)
+        return _Solved(expand, total, penalized_inverse(total, penalties[0], features.plain(hops=1)[kept]), fit)
 
     def _idle_predictions(self, grams: Array, lightest: Array) -> Array:
         """The columns of predictions that add nothing to the traits. They would do harm: a cross-fitted model is low
         where its held-out clusters are high, so what is left of it soaks up noise that the interval must see."""
         levels, carriers = self._features.of_predictions()
-        plain = self._features.plain()
-        if not levels.any() or earns_its_place(grams, lightest, plain & ~carriers, plain & carriers):
-            return np.zeros_like(plain)
-        return carriers if earns_its_place(grams, lightest, plain & ~carriers & ~levels, levels) else carriers | levels
-
-    def _unit_weights(self, solved: _Solved, slopes: Array) -> Array:
-        """Through the fit, each mean is a weighted sum of the units' y. Regressing those weights on the plain
-        columns shows how they move with a unit's own arm and its exposed share. Shaped (own level, feature, arm)."""
-        exact = solved.fit.inverse @ slopes
-        regress = penalized_inverse(solved.gram, solved.lightest_penalty, self._features.plain(hops=1))
-        return np.asarray(solved.expand[..., :-1] @ regress @ solved.gram[:-1, :-1] @ exact)
+        plain, idle = self._features.plain(), levels | carriers
+        for still_idle in (carriers, np.zeros_like(idle)) if idle.any() else ():
+            if earns_its_place(grams, lightest, plain & ~idle, plain & ~still_idle):
+                idle = still_idle
+        return idle
 
     def _pull_of_fit(self, sums: Sums, solved: _Solved, slopes: Array) -> Array:
         """Charges each residual to every cluster whose draw moves its weight (Adão, Kolesár and Morales, 2019)."""
-        pick, weights = self._features.pick_carriers, self._unit_weights(solved, slopes)
+        pick, weights = self._features.pick_carriers, _unit_weights(solved, slopes)
         own = np.einsum("glkf,lf->gk", pick() @ sums.by_group("gram"), solved.residual)
         reached = np.einsum("glkf,lf->gk", sums.by_group("reached"), solved.residual)
         pull = np.einsum("gk,lka->gla", own, pick() @ weights)
         for level in range(1, self._features.levels):
             pull[:, level] += reached @ pick(Exposure(level)) @ weights[0]
         return np.asarray(pull)
+
+
+def _unit_weights(solved: _Solved, slopes: Array) -> Array:
+    """Through the fit, each mean is a weighted sum of the units' y. Regressing those weights on the plain columns
+    shows how they move with a unit's own arm and its exposed share. Shaped (own level, feature, arm)."""
+    exact = solved.fit.inverse @ slopes
+    return np.asarray(solved.expand[..., :-1] @ solved.to_plain @ solved.gram[:-1, :-1] @ exact)
 
 
 def _mean_fits(sums: Sums, solved: _Solved) -> tuple[Array, Array]:

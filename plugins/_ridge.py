@@ -38,13 +38,13 @@ def fit_ridge(grams: Array, candidates: Array, plain: Array | None) -> Fit:
     candidates = candidates + JITTER * units
     held_out = _folds(grams)
 
-    trained = with_y(_solve(total - held_out, candidates[:, None], everything)).swapaxes(0, 1)
+    trained = with_y(_solve_each(total - held_out, candidates))
     loss = ((trained @ held_out) * trained).sum(axis=(0, 2))
     # Candidates are weighted by their held-out Gaussian likelihood. A winner-takes-all choice would
     # be noisier, and would leave no measure of how open the choice was.
     noise = max(loss.min(), JITTER * total[-1, -1], np.finfo(float).tiny) / units
     weights = special.softmax(-loss / (2 * noise))
-    fits = _solve(total, candidates, everything)
+    fits = _solve_each(total, candidates)
     models = [_Model(np.exp(weights @ np.log(candidates)), everything)]
     shares = [1.0]
     if plain is not None:
@@ -71,11 +71,11 @@ def _verdict_of_clusters(grams: Array, training: Array, full: _Model, plain: _Mo
     return [for_full, 1 - for_full]
 
 
-def earns_its_place(grams: Array, penalty: Array, others: Array, tried: Array) -> bool:
-    """Whether these columns, beside the others, consistently predict held-out groups better."""
+def earns_its_place(grams: Array, penalty: Array, fewer: Array, more: Array) -> bool:
+    """Whether the model with more columns consistently predicts held-out groups better."""
     penalty = penalty + JITTER * grams[:, 0, 0].sum()
     training = grams.sum(axis=0) - _folds(grams)
-    return _held_out_score(grams, training, _Model(penalty, others | tried), _Model(penalty, others)) > LEAST_SCORE
+    return _held_out_score(grams, training, _Model(penalty, more), _Model(penalty, fewer)) > LEAST_SCORE
 
 
 def _held_out_score(grams: Array, training: Array, model: _Model, rival: _Model) -> float:
@@ -115,10 +115,24 @@ def penalized_inverse(gram: Array, penalty: Array, kept: Array) -> Array:
 
 
 def _solve(gram: Array, penalty: Array, kept: Array) -> Array:
-    columns = np.flatnonzero(kept)
-    rows = gram[..., columns, :]
-    penalized = rows[..., columns] + penalty[..., columns, None] * np.eye(len(columns))
-    coefficients = np.zeros((*penalized.shape[:-2], len(kept)))
-    target = np.broadcast_to(rows[..., -1:], (*penalized.shape[:-1], 1))
-    coefficients[..., columns] = np.linalg.solve(penalized, target)[..., 0]
+    columns, places = np.flatnonzero(kept), np.arange(kept.sum())
+    rows = gram if kept.all() else gram[..., columns, :]
+    penalized = rows[..., : len(columns), :].take(columns, axis=-1)
+    penalized[..., places, places] += penalty[columns]
+    coefficients = np.zeros((*gram.shape[:-2], len(kept)))
+    coefficients[..., columns] = np.linalg.solve(penalized, rows[..., : len(columns), -1:])[..., 0]
+    return coefficients
+
+
+def _solve_each(gram: Array, candidates: Array) -> Array:
+    """Shaped (..., candidate, column). Most columns have one penalty in all candidates, and are solved for once."""
+    is_varied = np.ptp(candidates, axis=0) > 0
+    fixed, rest = np.flatnonzero(~is_varied), np.flatnonzero(np.append(is_varied, True))
+    of_fixed, of_rest = gram[..., fixed, :], gram[..., rest, :]
+    explained = np.linalg.solve(of_fixed[..., fixed] + np.diag(candidates[0, fixed]), of_fixed[..., rest])
+    left = (of_rest[..., rest] - of_rest[..., fixed] @ explained)[..., None, :-1, :]
+    penalties = candidates[:, is_varied, None] * np.eye(is_varied.sum())
+    varied = np.linalg.solve(left[..., :-1] + penalties, left[..., -1:])[..., 0]
+    coefficients = np.empty((*varied.shape[:-1], len(is_varied)))
+    coefficients[..., is_varied], coefficients[..., fixed] = varied, -with_y(varied) @ explained.swapaxes(-1, -2)
     return coefficients

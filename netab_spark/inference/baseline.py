@@ -22,8 +22,8 @@ from netab_spark.inference.unit import Unit, arm_flags
 SAMPLE = 50_000
 GROWTHS = np.array([0.05, 0.17, 0.33, 0.5, 0.67, 0.83, 0.91])
 """Candidates for the share of a typical unit's noise that is proportional to its level."""
-MOST_FOR_YES_OR_NO = 0.17
-"""Its noise stops growing halfway to the ceiling, which the many units near 0 do not show."""
+NEAR_TOP = 2 / 3
+"""A metric is taken to be yes-or-no if its total comes from values this near its highest."""
 LEAST_GAIN = 0.1
 """Noise is taken to grow with the level if that cuts the log of the variance by this much."""
 PENALTY = 3.0
@@ -44,20 +44,22 @@ def _predictors(unit: Unit) -> list[Term]:
         logs.append((abs(unit.pre).at_most(column("k_top_pre")) / column("k_typical_pre")).log1p())
     # A mean over many neighbours says more than one over few.
     by_degree = [logs[0] * each for each in (*unit.surroundings[:2], unit.reaches[1])]
-    around = [*unit.surroundings[1:], *unit.reaches, *by_degree]
+    around = [*unit.surroundings[1:], *unit.near_covariates, *unit.reaches, *by_degree]
     return [*logs, *(each * each for each in logs), *flags, *unit.covariates, *around]
 
 
 @lru_cache(maxsize=8)
 def formulas(unit: Unit) -> dict[str, Term]:
-    """The columns behind `unit.baseline`, `unit.scale`, `unit.heed` and `unit.prediction`."""
+    """The columns behind the unit's `baseline`, `scale`, `sensitivity`, `heed` and `prediction`."""
     index = total([column(f"k_slope{number}") * each for number, each in enumerate(_predictors(unit))])
     index = (index + column("k_intercept")).at_least(column("k_lowest")).at_most(column("k_highest"))
     has_level, growth, level = column("k_has_level"), column("k_growth"), column("relative_level")
+    is_uneven, slope = column("k_is_uneven"), level * (1 - level / column("k_ceiling"))
     return {
         "relative_level": column("k_ceiling") / (1 + (-index).exp()),
         "baseline": has_level * level + (1 - has_level) * (0 if unit.pre is None else unit.pre),
         "scale": 1 + growth * (level - 1),
+        "sensitivity": is_uneven * slope / column("scale") + (1 - is_uneven),
         "heed": HEED,
         "near_log_pre": _NEAR_LOG_PRE,
         "f_own": total([flag * each for flag, each in zip(arm_flags(unit), unit.predictions, strict=True)]),
@@ -84,9 +86,8 @@ def _fit(unit: Unit, sample: Sample, known: Mapping[str, Any]) -> tuple[Paramete
     known["near_log_pre"] = _NEAR_LOG_PRE.evaluate(known) if "pre" in known else None
     x = np.stack([predictor.evaluate(known) for predictor in _predictors(unit)])
     fitted = ranges | {f"k_slope{number}": 0.0 for number in range(len(x))}
-    fitted |= dict.fromkeys(("k_intercept", "k_lowest", "k_highest", "k_growth", "k_has_level"), 0.0) | {
-        "k_ceiling": 2.0
-    }
+    fitted |= dict.fromkeys(("k_intercept", "k_lowest", "k_highest", "k_growth", "k_has_level", "k_is_uneven"), 0.0)
+    fitted["k_ceiling"] = 2.0
     if not (y.any() and np.isfinite(y).all() and np.isfinite(x).all()):
         return fitted, None
 
@@ -97,13 +98,24 @@ def _fit(unit: Unit, sample: Sample, known: Mapping[str, Any]) -> tuple[Paramete
     intercept = optimize.brentq(lambda shift: special.expit(index + shift).mean() - mean, *ends, xtol=1e-9)
     index += intercept
     level = special.expit(index) / mean
-    growth = min(_noise_growth(level, y, cells), MOST_FOR_YES_OR_NO if np.isin(y, (0, 1)).all() else 1)
+    seen_growth = _noise_growth(level, y, cells)
+    growth = min(seen_growth, _most_growth(y, mean))
     fitted |= {f"k_slope{number}": slope for number, slope in enumerate(slopes)}
     fitted |= {"k_intercept": intercept, "k_lowest": index.min(), "k_highest": index.max(), "k_growth": growth}
-    fitted["k_ceiling"] = 1 / mean
-    fitted["k_has_level"] = float(growth > 0 or (slopes.any() and y.min() >= 0))
+    fitted |= {"k_ceiling": 1 / mean, "k_is_uneven": float(seen_growth > 0)}
+    fitted["k_has_level"] = float(seen_growth > 0 or (slopes.any() and y.min() >= 0))
     scale = 1 + growth * (level - 1)
-    return fitted, Fitted(y / scale, level / scale, known.get("pre", 0) / scale)
+    sensitivity = level * (1 - level * mean) / scale if seen_growth else 1
+    traits = [known.get("pre", 0) / scale, *(sensitivity * each.evaluate(known) for each in unit.covariates)]
+    return fitted, Fitted(y / scale, level / scale, traits)
+
+
+def _most_growth(y: Array, mean: float) -> float:
+    """A yes-or-no metric's standard deviation never passes one half, which the many units near 0 do not show."""
+    if y @ y <= NEAR_TOP * np.abs(y).sum():
+        return 1.0
+    top_scale, top_level = 0.5 / np.sqrt(mean * (1 - mean)), 1 / mean
+    return float((top_scale - 1) / (top_level - 1))
 
 
 def _ranges(known: Mapping[str, Any]) -> Parameters:

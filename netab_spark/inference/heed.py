@@ -29,7 +29,7 @@ class Fitted(NamedTuple):
 
     y: Array
     baseline: Array
-    pre: Array
+    traits: Sequence[Array]
 
 
 def choose_heed(sample: Sample, series: Sequence[Fitted | None]) -> dict[str, float]:
@@ -50,12 +50,12 @@ def choose_heed(sample: Sample, series: Sequence[Fitted | None]) -> dict[str, fl
 
 
 def _residuals(sample: Sample, fitted: Fitted, heed: Array) -> Array:
-    """What neither the baseline nor an effect explains."""
+    """What neither the baseline, the traits nor an effect explains."""
     known, levels = sample.columns, range(1, len(sample.shares))
     exposures = [np.ones(len(heed)), *(sample.level == own for own in levels), *sample.shares[1:]]
     carriers = (1, fitted.baseline, known["degree"], known["c"])
     further = (known[name] for name in known if name.startswith("share2_"))
-    x = np.stack([fitted.pre, *further, *(each * carrier for each in exposures for carrier in carriers)])
+    x = np.stack([*fitted.traits, *further, *(each * carrier for each in exposures for carrier in carriers)])
     x /= np.maximum(np.abs(x).max(axis=1, keepdims=True), 1e-300)
     return np.asarray(fitted.y - np.linalg.solve((x * heed) @ x.T + 1e-6 * np.eye(len(x)), x @ (heed * fitted.y)) @ x)
 

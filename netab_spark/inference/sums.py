@@ -55,7 +55,11 @@ class Sums:
         """Turn a leading group axis into a replicate axis."""
         # Adding what comes before and after a group, rather than subtracting it from the total,
         # stays exact when one group's weight dwarfs the rest.
-        zero = np.zeros_like(by_group[:1])
-        before = np.concatenate([zero, by_group.cumsum(axis=0)])
-        after = np.concatenate([by_group[::-1].cumsum(axis=0)[::-1], zero])
-        return np.concatenate([before[-1:], before[:-1] + after[1:]])
+        found = np.zeros((len(by_group) + 1, *by_group.shape[1:]), by_group.dtype)
+        before, after = np.zeros_like(found[:2])
+        for group, own in enumerate(by_group):
+            found[group + 1] += before
+            found[-1 - group] += after
+            before, after = before + own, after + by_group[-1 - group]
+        found[0] = before
+        return found

@@ -136,17 +136,18 @@ class Scope(IntEnum):
     ONE = 2
 
 
+_FITTED = ("baseline", "scale", "sensitivity")
+
+
 def scope_of(term: Term) -> Scope:
-    if reads_predictions(term) or not term.columns.isdisjoint({"y", "pre", "near_log_pre", "baseline", "scale"}):
+    if reads_predictions(term) or not term.columns.isdisjoint({"y", "pre", "near_log_pre", *_FITTED}):
         return Scope.ONE
     return Scope.SAME_HEED if "heed" in term.columns else Scope.ALL
 
 
 def needs_fit(term: Term) -> bool:
     """Whether it needs the baseline's parameters, or the surroundings that they are fitted to."""
-    return any(
-        name in ("baseline", "scale", "heed", "reach") or name.startswith(("near_", "far_")) for name in term.columns
-    )
+    return any(name in (*_FITTED, "heed", "reach") or name.startswith(("near_", "far_")) for name in term.columns)
 
 
 def total(terms: Sequence[Term]) -> Term:

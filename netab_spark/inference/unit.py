@@ -74,7 +74,11 @@ class Unit:
     full_shares: tuple[Term, ...] = ()
     """For each hop, an arm's share if everyone had it. Units with no neighbours keep it below 1."""
     surroundings: tuple[Term, ...] = ()
-    """What its neighbours were like before the start."""
+    """What its neighbours were like before the start: their log degree, their neighbours', and their metric."""
+    near_covariates: tuple[Term, ...] = ()
+    """Its neighbours' mean of each covariate."""
+    sensitivity: Term = ONE
+    """How far a change in a trait moves its baseline, over its `scale`. It is 1 if the metric's noise is even."""
     reaches: tuple[Term, ...] = ()
     """The logs of its cluster's reach, and of its neighbours' mean of that."""
     heed: Term = ONE
@@ -89,11 +93,6 @@ PLAIN_COLUMNS = ("arm", "degree", "c", "interior", "clean", "weight", "relative_
 GRAPH_TRAITS = ("near_log_degree", "far_log_degree", "reach", "near_reach")
 """Its neighbours' mean log degree, and their mean of that; its cluster's reach, and its neighbours' mean of that.
 A cluster's *reach* is its size, plus its share of each unit's neighbours."""
-
-
-def _surroundings(design: Design, *, has_pre: bool) -> tuple[Term, ...]:
-    others = [f"near_x_{index}" for index in range(design.covariates)] + ["near_log_pre"] * has_pre
-    return tuple(map(column, [*GRAPH_TRAITS[:2], *others]))
 
 
 def describe_unit(design: Design, *, has_pre: bool) -> Unit:
@@ -112,7 +111,9 @@ def describe_unit(design: Design, *, has_pre: bool) -> Unit:
         chances=design.chances,
         degree_quartiles=design.degree_quartiles,
         has_isolated=design.has_isolated,
-        surroundings=_surroundings(design, has_pre=has_pre),
+        surroundings=tuple(map(column, [*GRAPH_TRAITS[:2], *["near_log_pre"] * has_pre])),
+        near_covariates=tuple(column(f"near_x_{index}") for index in range(design.covariates)),
+        sensitivity=column("sensitivity"),
         reaches=tuple(column(name).log1p() for name in GRAPH_TRAITS[2:]),
         heed=column("heed"),
         outside=column("outside") if design.has_outsiders else None,
