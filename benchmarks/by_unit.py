@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -27,42 +28,40 @@ def run(folder: Path) -> Iterator[Row]:
     for name in DATA:
         clustered = real_history(folder, name)
         history = replace(clustered, graph=replace(clustered.graph, cluster=np.arange(clustered.graph.size)))
-        cases = [(effect, EFFECTS[effect], p, REPS) for effect, p in product(EFFECTS, SHARES)]
-        cases += [(shape, planted, 0.5, FEWER_REPS) for shape, planted in SHAPES.items()]
-        tasks += [
-            ({"data": name, "effect": effect}, partial(cells, history, planted, p, reps))
-            for effect, planted, p, reps in cases
-        ]
+        cases = [(EFFECTS, p, REPS) for p in SHARES] + [(SHAPES, 0.5, FEWER_REPS)]
+        tasks += [({"data": name}, partial(cells, history, effects, p, range(reps))) for effects, p, reps in cases]
     return in_parallel(tasks)
 
 
-def cells(history: History, planted: Planted, p: float, reps: int) -> list[Row]:
-    graph, look, metrics = history.graph, history.looks[-1], list(history.config.metrics)
+def cells(history: History, effects: Mapping[str, Planted], p: float, reps: range) -> list[Row]:
+    """All the effects are planted in each draw."""
+    graph, look = history.graph, history.looks[-1]
     design = make_design(graph, {"control": 1 - p, "treatment": p}, covariates=len(history.covariates))
     unit = describe_unit(design, has_pre="pre0" in look)
     plan, bends = make_plan(load_estimators(["exposure_reg"])["exposure_reg"], unit), bend_plans(unit)
-    at_launch, trials = planted.lift(graph, np.ones(graph.clusters)), []
-    for rep in range(reps):
+    at_launch = {effect: planted.lift(graph, np.ones(graph.clusters)) for effect, planted in effects.items()}
+    trials = defaultdict[tuple[str, str], list[list[float]]](list)
+    for rep in reps:
         draw = Draw.random(graph, design, np.random.default_rng([0, rep]), history.covariates)
-        lift = planted.lift(graph, draw.cluster_level * 1.0)
-        for index, name in enumerate(metrics):
+        lifts = {effect: planted.lift(graph, draw.cluster_level * 1.0) for effect, planted in effects.items()}
+        for (effect, planted), (index, name) in product(effects.items(), enumerate(history.config.metrics)):
             y = look[f"y{index}"]
-            sums = draw.metric(Outcome(y + planted.added(y, lift), pre=look.get(f"pre{index}")))
-            (found,), truth = draw.compare(plan, sums), planted.added(y, at_launch).mean()
+            sums = draw.metric(Outcome(y + planted.added(y, lifts[effect]), pre=look.get(f"pre{index}")))
+            (found,), truth = draw.compare(plan, sums), planted.added(y, at_launch[effect]).mean()
             checks = [*bend(name, bends, sums.parts[0], draw.counts, design.arms), *shared_arms(unit, sums.parts[0])]
-            trials.append(
+            raised = {row.check for row in checks if row.status != "pass"}
+            trials[effect, name].append(
                 [
                     ((found.effect or 0) - truth) / y.mean(),
                     _covers(found.contrast, truth),
-                    _covers(found.spillover, planted.added(y, at_launch - planted.direct).mean()),
-                    *(
-                        any(row.check == check and row.status != "pass" for row in checks)
-                        for check in ("bend", "shared_arms")
-                    ),
+                    _covers(found.spillover, planted.added(y, at_launch[effect] - planted.direct).mean()),
+                    "bend" in raised,
+                    "shared_arms" in raised,
                 ]
             )
     return [
-        {"metric": name, "p": p, **_summary(*np.array(trials[at :: len(metrics)]).T)} for at, name in enumerate(metrics)
+        {"effect": effect, "metric": name, "p": p, **_summary(*np.array(own).T)}
+        for (effect, name), own in trials.items()
     ]
 
 

@@ -24,11 +24,12 @@ class _Solved:
     to_plain: Array
     """The matrix that turns X'y into the coefficients of the plain columns that look one hop."""
     fit: Fit
-
-    @property
-    def residual(self) -> Array:
-        """For each own level, the vector that turns [features, y] into a residual."""
-        return np.asarray(-self.expand @ with_y(self.fit.coefficients[0]))
+    residual: Array
+    """For each own level, the vector that turns [features, y] into a residual."""
+    own: Array
+    """Each group's total of the residuals times each carrier."""
+    reached: Array
+    """The same over the units that its draws reach."""
 
 
 class Regression:
@@ -57,17 +58,15 @@ class Regression:
         at_launch, alone = _mean_fits(sums, solved)
         residual, pull = _interior_residual(sums, solved) if self._uses_interior else _no_residual(sums, solved)
         # A lone unit's friends are in the control, so the control's residual is the one that bears on it.
-        if_alone = self._evaluate(sums, solved, alone + residual[:, control], pull[..., control])
-        estimate = bounded(self._evaluate(sums, solved, at_launch + residual, pull), sums)
+        if_alone = self._evaluate(solved, alone + residual[:, control], pull[..., control])
+        estimate = bounded(self._evaluate(solved, at_launch + residual, pull), sums)
         return replace(estimate, alone=replace(if_alone, bounds=estimate.bounds))
 
-    def _evaluate(self, sums: Sums, solved: _Solved, target: Array, pull: Array) -> Estimate:
+    def _evaluate(self, solved: _Solved, target: Array, pull: Array) -> Estimate:
         """Each mean is linear in [coefficients, -1]. `target` holds its factors, shaped (replicate, arm, column)."""
         means = np.einsum("rac,rc->ra", target, with_y(solved.fit.coefficients))
         slopes = target[0, :, :-1].T
-        return Estimate(
-            means, alternatives=solved.fit.doubt @ slopes, pull=pull + self._pull_of_fit(sums, solved, slopes)
-        )
+        return Estimate(means, alternatives=solved.fit.doubt @ slopes, pull=pull + self._pull_of_fit(solved, slopes))
 
     def _solve(self, sums: Sums) -> _Solved:
         features, gram = self._features, sums.by_group("gram")
@@ -80,7 +79,11 @@ class Regression:
             and_y = np.append(kept, True)
             expand, grams, penalties = expand[..., and_y], grams[:, and_y][..., and_y], penalties[:, kept]
         fit, total = fit_ridge(grams, penalties, features.plain()[kept] if has_level else None), grams.sum(axis=0)
-        return _Solved(expand, total, penalized_inverse(total, penalties[0], features.plain(hops=1)[kept]), fit)
+        to_plain = penalized_inverse(total, penalties[0], features.plain(hops=1)[kept])
+        residual = -expand @ with_y(fit.coefficients[0])
+        own = np.einsum("glkf,lf->gk", features.pick_carriers() @ gram, residual)
+        reached = np.einsum("glkf,lf->gk", sums.by_group("reached"), residual)
+        return _Solved(expand, total, to_plain, fit, residual, own, reached)
 
     def _idle_predictions(self, grams: Array, lightest: Array) -> Array:
         """The columns of predictions that add nothing to the traits. They would do harm: a cross-fitted model is low
@@ -92,14 +95,12 @@ class Regression:
                 idle = still_idle
         return idle
 
-    def _pull_of_fit(self, sums: Sums, solved: _Solved, slopes: Array) -> Array:
+    def _pull_of_fit(self, solved: _Solved, slopes: Array) -> Array:
         """Charges each residual to every cluster whose draw moves its weight (Adão, Kolesár and Morales, 2019)."""
         pick, weights = self._features.pick_carriers, _unit_weights(solved, slopes)
-        own = np.einsum("glkf,lf->gk", pick() @ sums.by_group("gram"), solved.residual)
-        reached = np.einsum("glkf,lf->gk", sums.by_group("reached"), solved.residual)
-        pull = np.einsum("gk,lka->gla", own, pick() @ weights)
+        pull = np.einsum("gk,lka->gla", solved.own, pick() @ weights)
         for level in range(1, self._features.levels):
-            pull[:, level] += reached @ pick(Exposure(level)) @ weights[0]
+            pull[:, level] += solved.reached @ pick(Exposure(level)) @ weights[0]
         return np.asarray(pull)
 
 

@@ -62,10 +62,9 @@ def _residuals(sample: Sample, fitted: Fitted, heed: Array) -> Array:
 
 def _variances(sample: Sample, heeds: Array, residuals: Array, carrier: Array | float) -> Array:
     """For each heed, that of a weighted slope on the carrier times the exposed share, up to a factor."""
-    squares = sample.draws * sample.draws
     charges = heeds * carrier * (residuals - (heeds @ residuals / heeds.sum(axis=1))[:, None])
-    together, alone = (charges @ sample.draws) ** 2, charges**2 @ squares
+    together, alone = (charges @ sample.draws) ** 2, charges**2 @ sample.squared_draws
     # Only what pairs of units surely add is counted. A sample holds a smaller share of them than of the units.
     of_pairs = np.maximum((together - alone).sum(axis=1) - 2 * np.sqrt(2 * (alone**2).sum(axis=1)), 0)
-    information = np.maximum(heeds * carrier**2 @ squares.sum(axis=1), 1e-9)
+    information = np.maximum(heeds * carrier**2 @ sample.squared_draws.sum(axis=1), 1e-9)
     return np.asarray((alone.sum(axis=1) + of_pairs / sample.part) / information**2)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 from scipy import sparse
 
@@ -23,3 +24,7 @@ class Sample:
     """Shaped (unit, cell): the share of its neighbours that are in that cell."""
     part: float
     """Their share of the population."""
+
+    @cached_property
+    def squared_draws(self) -> sparse.csr_array:
+        return self.draws * self.draws
