@@ -68,6 +68,31 @@ def test_the_baseline_is_a_fractional_logit_within_cells():
     assert fitted["k_growth"] > 0
 
 
+@pytest.mark.parametrize("lift", [0, 0.2])
+def test_a_yes_or_no_metrics_noise_stops_at_one_half(lift):
+    graph, rng = ring_of_villages(10, 300), np.random.default_rng(0)
+    draw, pre = draws(graph, 1)[0], rng.lognormal(0, 1.5, graph.size)
+    y = (pre * rng.lognormal(0, 0.5, graph.size) > 10) * (1 + lift * draw.level)
+    known = {"y": y, "pre": pre, "near_pre": graph.neighbour_mean(pre)}
+    (fitted,) = fit_baselines(describe_unit(draw.design, has_pre=True), draw._sample, [known])
+    rate = y.mean() / y.max()
+    assert (1 + fitted["k_growth"] * (1 / rate - 1)) * np.sqrt(rate * (1 - rate)) == approx(0.5, rel=1e-5)
+
+
+def test_a_country_that_multiplies_a_count_adds_little_noise():
+    """Whole clusters share it, so the baseline cannot learn its slope."""
+    graph, rng = ring_of_villages(40, 60), np.random.default_rng(0)
+    pre, country = rng.lognormal(0, 1.5, graph.size), graph.cluster // 10 % 2 * 2.0 - 1
+    design = make_design(graph, {"control": 0.5, "treatment": 0.5}, covariates=1)
+    drawn = [Draw.random(graph, design, np.random.default_rng(rep), {"x_0": country}) for rep in range(25)]
+    plain = pre * rng.gamma(25, size=graph.size)
+
+    def error(y):
+        return np.sqrt(np.mean([score(draw, "amii_reg", y, pre=pre).effect ** 2 for draw in drawn])) / y.mean()
+
+    assert error(plain * (2 + country)) < 2 * error(plain)
+
+
 @pytest.mark.parametrize("proportional", [True, False])
 def test_amii_reg_finds_proportional_and_additive_effects_on_skewed_counts(proportional):
     graph, rng = ring_of_villages(100), np.random.default_rng(0)
