@@ -19,6 +19,7 @@ from netab_spark.studies.cell import Cell, Row, Trial
 from netab_spark.studies.draw import Draw, make_design
 from netab_spark.studies.history import History
 from netab_spark.studies.planted import Planted
+from netab_spark.studies.threads import one_blas_thread
 from netab_spark.studies.training import Predictor, trained, why_untrained
 from netab_spark.studies.trial_metric import TrialMetric
 
@@ -47,6 +48,7 @@ class Redrawn:
             yield dict(zip(("metric", "estimator", "p"), key, strict=True)), cell, cell.accuracy() | tail
 
 
+@one_blas_thread()
 def redraw(
     history: History,
     shares: Sequence[float],

@@ -16,8 +16,10 @@ from netab_spark.inference.unit import describe_unit
 from netab_spark.progress import track
 from netab_spark.studies.draw import Draw, Outcome, make_design
 from netab_spark.studies.models import OutcomeModel
+from netab_spark.studies.threads import one_blas_thread
 
 
+@one_blas_thread()
 def simulate(
     graph: MemoryGraph,
     estimators: Mapping[str, Estimator],
