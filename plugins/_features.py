@@ -65,7 +65,8 @@ class Features:
         # The baseline is fitted within clusters, so it misjudges a trait that whole clusters share, such as a country.
         # Times the sensitivity, a trait's column corrects that slope.
         linear |= {f"covariate {number}": term * unit.sensitivity for number, term in enumerate(unit.covariates)}
-        corrections = [term * unit.sensitivity for term in (1, *unit.near_covariates) if unit.covariates]
+        corrections = [term * unit.sensitivity for term in unit.near_covariates]
+        corrections = [unit.sensitivity, *corrections] if corrections else []
         bends = {f"bend at {knot}": _hinge(np.log1p(knot))(log_degree) for knot in unit.degree_quartiles}
         pre = {} if unit.pre is None else {"pre": unit.pre / unit.scale}
         pre |= {PREDICTED_LEVEL: unit.predictions[0] / unit.scale} if predicted else {}
