@@ -29,11 +29,11 @@ def run(folder: Path) -> Iterator[Row]:
         clustered = real_history(folder, name)
         history = replace(clustered, graph=replace(clustered.graph, cluster=np.arange(clustered.graph.size)))
         cases = [(EFFECTS, p, REPS) for p in SHARES] + [(SHAPES, 0.5, FEWER_REPS)]
-        tasks += [({"data": name}, partial(cells, history, effects, p, range(reps))) for effects, p, reps in cases]
+        tasks += [({"data": name}, partial(cells, history, effects, p, reps)) for effects, p, reps in cases]
     return in_parallel(tasks)
 
 
-def cells(history: History, effects: Mapping[str, Planted], p: float, reps: range) -> list[Row]:
+def cells(history: History, effects: Mapping[str, Planted], p: float, reps: int) -> list[Row]:
     """All the effects are planted in each draw."""
     graph, look = history.graph, history.looks[-1]
     design = make_design(graph, {"control": 1 - p, "treatment": p}, covariates=len(history.covariates))
@@ -41,7 +41,7 @@ def cells(history: History, effects: Mapping[str, Planted], p: float, reps: rang
     plan, bends = make_plan(load_estimators(["exposure_reg"])["exposure_reg"], unit), bend_plans(unit)
     at_launch = {effect: planted.lift(graph, np.ones(graph.clusters)) for effect, planted in effects.items()}
     trials = defaultdict[tuple[str, str], list[list[float]]](list)
-    for rep in reps:
+    for rep in range(reps):
         draw = Draw.random(graph, design, np.random.default_rng([0, rep]), history.covariates)
         lifts = {effect: planted.lift(graph, draw.cluster_level * 1.0) for effect, planted in effects.items()}
         for (effect, planted), (index, name) in product(effects.items(), enumerate(history.config.metrics)):

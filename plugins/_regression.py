@@ -90,10 +90,11 @@ class Regression:
         where its held-out clusters are high, so what is left of it soaks up noise that the interval must see."""
         levels, carriers = self._features.of_predictions()
         plain, idle = self._features.plain(), levels | carriers
-        for still_idle in (carriers, np.zeros_like(idle)) if idle.any() else ():
-            if earns_its_place(grams, lightest, plain & ~idle, plain & ~still_idle):
-                idle = still_idle
-        return idle
+        if not idle.any():
+            return idle
+        if earns_its_place(grams, lightest, plain & ~idle, plain & ~carriers):
+            idle = carriers
+        return np.zeros_like(idle) if earns_its_place(grams, lightest, plain & ~idle, plain) else idle
 
     def _pull_of_fit(self, solved: _Solved, slopes: Array) -> Array:
         """Charges each residual to every cluster whose draw moves its weight (Adão, Kolesár and Morales, 2019)."""

@@ -116,11 +116,11 @@ def penalized_inverse(gram: Array, penalty: Array, kept: Array) -> Array:
 
 def _solve(gram: Array, penalty: Array, kept: Array) -> Array:
     columns, places = np.flatnonzero(kept), np.arange(kept.sum())
-    rows = gram if kept.all() else gram[..., columns, :]
-    penalized = rows[..., : len(columns), :].take(columns, axis=-1)
+    rows = gram[..., :-1, :] if kept.all() else gram[..., columns, :]
+    penalized = rows.take(columns, axis=-1)
     penalized[..., places, places] += penalty[columns]
     coefficients = np.zeros((*gram.shape[:-2], len(kept)))
-    coefficients[..., columns] = np.linalg.solve(penalized, rows[..., : len(columns), -1:])[..., 0]
+    coefficients[..., columns] = np.linalg.solve(penalized, rows[..., -1:])[..., 0]
     return coefficients
 
 
