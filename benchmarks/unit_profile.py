@@ -16,7 +16,7 @@ from benchmarks.measure import ratios, step
 from netab_spark.clustering.jar import load_graphframes
 from netab_spark.config.tables import TableSpecs
 from netab_spark.graph.profile import get_profile
-from netab_spark.graph.touches import unit_profile
+from netab_spark.graph.touches import neighbour_lists, unit_profile
 from netab_spark.spark.session import get_session
 from netab_spark.tables.sources.find import Tables
 from netab_spark.tables.store.shelves import FolderShelf
@@ -72,8 +72,10 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
             "bare degree count": lambda: _both_ways(edges).groupBy("src").count(),
             "obvious version": lambda: obvious(edges, clusters),
             "GraphFrames aggregateMessages": lambda: by_messages(edges, clusters),
-            "unit profile": lambda: unit_profile(edges, clusters, size=world.units, broadcast=True),
-            "the same, with a hub": lambda: unit_profile(with_hub, clusters, size=world.units, broadcast=True),
+            "unit profile": lambda: unit_profile(neighbour_lists(edges), clusters, size=world.units, broadcast=True),
+            "the same, with a hub": lambda: unit_profile(
+                neighbour_lists(with_hub), clusters, size=world.units, broadcast=True
+            ),
         }
 
     # A small run of each case first, so that none pays for the JVM's warm-up.

@@ -16,7 +16,6 @@ from netab_spark.graph.covariates import Covariates, get_covariates, uses_covari
 from netab_spark.graph.edges import Ties
 from netab_spark.graph.exposure import Exposure, get_exposure, get_second_hop
 from netab_spark.graph.groups import group_count
-from netab_spark.graph.neighbours import Neighbours
 from netab_spark.graph.profile import Profile, get_profile
 from netab_spark.graph.sketch import sketch_arms, sketch_graph
 from netab_spark.graph.surroundings import get_surroundings
@@ -44,7 +43,7 @@ class Experiment:
     phase: Phase
     publishing: bool = False
     shared: Mapping[str, Facts] = field(default_factory=dict)
-    """Its part of the sums that were made for several experiments."""
+    """Its part of the sums that were made for several experiments, or for several dates."""
 
     def on(self, date: dt.date) -> Experiment:
         """In the phase of this date."""
@@ -94,22 +93,18 @@ class Experiment:
         return get_exposure(self.profile, self.arms, self.groups, self.store, self.slot, self.fingerprint)
 
     @cached_property
-    def second_hop(self) -> DataFrame:
-        return get_second_hop(self._neighbours, self.arms, self.slot, self.fingerprint)
-
-    @cached_property
-    def _neighbours(self) -> Neighbours:
-        return Neighbours(self.profile, self.tables["edges"], self.store)
+    def second_hop(self) -> Stored:
+        return get_second_hop(self.profile, self.arms, self.store, self.slot, self.fingerprint)
 
     def surroundings(self, totals: Totals) -> Stored:
-        return get_surroundings(self._neighbours, self.covariates, totals.before)
+        return get_surroundings(self.profile, self.covariates, totals.before, self.store)
 
     @cached_property
     def sketches(self) -> dict[str, str]:
         """Of the assignments, the clusters and the edges."""
         profile, names = self.profile, list(self.phase.arms)
         arms = sketch_arms(self.arms, names, self.store, self.slot, self.fingerprint)
-        return {"assignments": arms, **sketch_graph(profile, self.tables["edges"], self.store)}
+        return {"assignments": arms, **sketch_graph(profile, self.store)}
 
     @property
     def everyone(self) -> DataFrame:
@@ -136,7 +131,7 @@ class Experiment:
             slot = f"experiments/{self.config.key}/{slot_of(rows.name)}"
             return Facts(rows, date, Summing([rows], date).running(self.store, slot)[rows])
 
-        shared = {name: facts for name, facts in self.shared.items() if facts.date == date}
+        shared = {name: facts.through(date) for name, facts in self.shared.items()}
         facts = {name: shared.get(name) or own(rows) for name, rows in self.facts.items()}
         levels = self.profile.frame.join(self.arms.frame, "cluster_id", "inner").select("unit_id", "level")
         return Totals(self.config, date, facts, self.profile.frame.select("unit_id"), levels)

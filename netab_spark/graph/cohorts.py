@@ -9,8 +9,10 @@ from pyspark.sql import functions as F
 
 from netab_spark.errors import InputError
 from netab_spark.graph.assignments import Listed, numbered
-from netab_spark.graph.exposure import Exposure, in_slots
+from netab_spark.graph.exposure import Exposure, levels_of_slots
 from netab_spark.graph.groups import group_count
+from netab_spark.graph.seats import with_seats
+from netab_spark.graph.side import Side
 from netab_spark.tables.contracts.rules import enforce
 from netab_spark.tables.frames import examples, join_ids, summarize
 from netab_spark.tables.store.store import Store
@@ -30,6 +32,7 @@ def of_newcomers(everyone: DataFrame, listed: Listed, date: dt.date, store: Stor
         arrived,
         units=F.expr("count_if(size(held) > 0)"),
         newcomer_conflicts=F.expr("count_if(two_arms > 0)"),
+        id_bytes=F.expr("sum(length(string(unit_id)))"),
         moved=F.expr("count_if(size(held) > 1)"),
         unknown_arms=F.expr(f"count_if(array_max(held) >= {len(listed.phase.arms)})"),
     )
@@ -40,9 +43,14 @@ def of_newcomers(everyone: DataFrame, listed: Listed, date: dt.date, store: Stor
     enforce("assignments", found, explain)
     groups = max(group_count(found["units"]), 1)
     units = arrived.where("size(held) > 0").selectExpr("unit_id", "unit_id AS cluster_id", "array_min(held) AS level")
-    alone = numbered(units).selectExpr(
-        *("unit_id", "number", f"level * {groups} + number % {groups} AS home"),
+    alone = numbered(units)
+    profile = alone.selectExpr(
+        *("unit_id", f"level * {groups} + number % {groups} AS home"),
         *("0 AS degree", "1 AS c", "true AS interior", "0D AS inside", "1D AS strength"),
         *(f"cast(array() AS array<int>) AS {name}" for name in ("touched", "ties")),
     )
-    return in_slots(alone, found["units"], 0, len(listed.phase.arms), groups), found["moved"]
+    seats, level = (
+        store.put(NEWCOMERS, None, with_seats(alone, found["units"])),
+        levels_of_slots(len(listed.phase.arms), groups),
+    )
+    return Exposure(Side(NEWCOMERS, profile), seats, found["units"], found["id_bytes"], groups, level), found["moved"]

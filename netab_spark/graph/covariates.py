@@ -19,7 +19,7 @@ from netab_spark.tables.reading.cells import not_finite
 from netab_spark.tables.reading.table import Table
 from netab_spark.tables.sources.find import Tables
 from netab_spark.tables.store.pins import fingerprint_of
-from netab_spark.tables.store.store import Store
+from netab_spark.tables.store.store import Store, Stored
 
 REVISION = 1
 MAX_FEATURES = 40
@@ -40,8 +40,11 @@ class Covariates:
     """As a source's."""
     pooled: list[str] = field(default_factory=list)
     """The segments that hold many small values."""
-    key: str | None = None
-    """The stored table's fingerprint."""
+    stored: Stored | None = None
+
+    @property
+    def key(self) -> str | None:
+        return self.stored.fingerprint if self.stored else None
 
 
 def uses_covariates(config: Config, tables: Tables) -> bool:
@@ -62,7 +65,7 @@ def get_covariates(config: Config, tables: Tables, profile: Profile, store: Stor
         read = read_covariates(config, tables, population, store)
         facts = {name: getattr(read, name) for name in ("features", "segments", "evidence", "doubts", "pooled")}
         stored = store.put(slot, key, read.frame, lambda _: facts)
-    return Covariates(stored.frame, **stored.facts, key=key)
+    return Covariates(stored.frame, **stored.facts, stored=stored)
 
 
 def read_covariates(config: Config, tables: Tables, population: DataFrame, store: Store) -> Covariates:

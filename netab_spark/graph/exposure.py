@@ -6,7 +6,7 @@ Spark does a part of that, and stores it, where the clusters are too many to sen
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -14,57 +14,58 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netab_spark.graph.assignments import ClusterArms
-from netab_spark.graph.neighbours import Neighbours
 from netab_spark.graph.profile import Profile
+from netab_spark.graph.seats import with_seats
+from netab_spark.graph.side import Side
 from netab_spark.inference.terms import Array
+from netab_spark.kernel.parcels import LANE
 from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import to_arrow
-from netab_spark.tables.store.store import Store
+from netab_spark.tables.store.store import Store, Stored
 
 log = logging.getLogger(__name__)
 
 MAX_SENT_CLUSTERS = 200_000
-REVISION = 6
+REVISION = 7
 """Raise this when a stored table's columns change, so that it is built again."""
 
 
 @dataclass(frozen=True, eq=False)
 class Exposure:
-    frame: DataFrame
-    """The weighted profile, with the `number` and the slot, `home`, of each unit's cluster."""
+    profile: Side
+    """The weighted profile. Without `cluster_ids`, `touched` lists slots, and `home` is that of a unit's cluster."""
+    seats: Stored
     units: int
-    touches: int
-    """At most this many in all."""
+    id_bytes: int
     groups: int
     level: Array
     """Each slot's."""
     cluster_ids: pa.Array | None = None
-    """Each slot's, if `touched` lists ids and not slots."""
-    shared_as: str | None = None
-    """Exposures with the same text here have the same frame."""
+    """Each slot's, if the slots are the clusters' numbers."""
 
 
 def get_exposure(
     profile: Profile, arms: ClusterArms, groups: int, store: Store, slot: str, made_from: str | None
 ) -> Exposure:
-    touches = sum(min(degree, arms.clusters) * units for degree, units in profile.degrees().items())
+    graph = profile.stored.fingerprint
+    seats = store.table(
+        f"{profile.slot}/seats",
+        graph and digest(REVISION, graph, LANE),
+        lambda: with_seats(profile.frame.join(arms.frame, "cluster_id", "inner"), profile.units),
+    )
+    shared = seats, profile.units, profile.id_bytes, groups
     if arms.clusters <= MAX_SENT_CLUSTERS and not arms.by_unit:
         listed = store.arrow(f"{slot}/levels", made_from, lambda: to_arrow(arms.frame).sort_by("number"))
-        numbers = F.broadcast(arms.frame.selectExpr("cluster_id", "number", "number AS home"))
-        frame = profile.weighted.join(numbers, "cluster_id", "inner")
-        level, ids = np.asarray(listed["level"], np.int8), listed["cluster_id"].combine_chunks()
-        return Exposure(frame, profile.units, touches, groups, level, ids, profile.stored.fingerprint)
+        side = replace(Side.of("profile", profile.stored), frame=profile.weighted)
+        return Exposure(side, *shared, np.asarray(listed["level"], np.int8), listed["cluster_id"].combine_chunks())
     key = made_from and digest(REVISION, made_from, groups)
-    stored = store.get(f"{slot}/exposure", key)
-    if stored is None:
-        log.info("building the exposure")
-        stored = store.put(f"{slot}/exposure", key, _with_slots(profile, arms, groups), lambda _: {})
-    return in_slots(stored.frame, profile.units, touches, arms.arms, groups)
+    stored = store.table(f"{slot}/exposure", key, lambda: _with_slots(profile, arms, groups))
+    return Exposure(Side.of("exposure", stored), *shared, levels_of_slots(arms.arms, groups))
 
 
-def in_slots(frame: DataFrame, units: int, touches: int, arms: int, groups: int) -> Exposure:
-    """For a frame in which a slot is `level * groups + group`."""
-    return Exposure(frame, units, touches, groups, np.arange((arms + 1) * groups) // groups)
+def levels_of_slots(arms: int, groups: int) -> Array:
+    """Where a slot is `level * groups + group`."""
+    return np.arange((arms + 1) * groups) // groups
 
 
 def _touches(profile: Profile, clusters: DataFrame) -> DataFrame:
@@ -75,7 +76,8 @@ def _touches(profile: Profile, clusters: DataFrame) -> DataFrame:
 
 
 def _with_slots(profile: Profile, arms: ClusterArms, groups: int) -> DataFrame:
-    slots = arms.frame.selectExpr("cluster_id", "number", f"level * {groups} + number % {groups} AS home")
+    log.info("building the exposure")
+    slots = arms.frame.selectExpr("cluster_id", f"level * {groups} + number % {groups} AS home")
     own = ["unit_id", "degree", "c", "interior", "strength", "inside"]
     units = (
         _touches(profile, slots)
@@ -86,15 +88,15 @@ def _with_slots(profile: Profile, arms: ClusterArms, groups: int) -> DataFrame:
     return units.join(slots, "cluster_id", "inner")
 
 
-def get_second_hop(neighbours: Neighbours, arms: ClusterArms, slot: str, made_from: str | None) -> DataFrame:
+def get_second_hop(profile: Profile, arms: ClusterArms, store: Store, slot: str, made_from: str | None) -> Stored:
     """`unit_id`; `share2_<a>`, the neighbours' mean share of neighbours in arm a; and `lonely2`, the share of them
     who have no neighbours."""
-    key, store = made_from and digest(REVISION, made_from), neighbours.store
-    if stored := store.get(f"{slot}/second-hop", key):
-        return stored.frame
-    log.info("building the second hop")
-    shares = (F.expr(f"sum(if(level = {arm}, tie, 0)) / strength AS share1_{arm}") for arm in range(arms.arms))
-    first_hop = _touches(neighbours.profile, arms.frame).groupBy("unit_id", "strength", "degree").agg(*shares)
-    means = {f"share2_{arm}": f"share1_{arm}" for arm in range(arms.arms)} | {"lonely2": "double(degree = 0)"}
-    frame = neighbours.with_means(store.cache(first_hop), means).select("unit_id", *means)
-    return store.put(f"{slot}/second-hop", key, frame, lambda _: {}).frame
+
+    def build() -> DataFrame:
+        log.info("building the second hop")
+        shares = (F.expr(f"sum(if(level = {arm}, tie, 0)) / strength AS share1_{arm}") for arm in range(arms.arms))
+        first_hop = _touches(profile, arms.frame).groupBy("unit_id", "strength", "degree").agg(*shares)
+        means = {f"share2_{arm}": f"share1_{arm}" for arm in range(arms.arms)} | {"lonely2": "double(degree = 0)"}
+        return profile.with_means(store.cache(first_hop), means).select("unit_id", *means)
+
+    return store.table(f"{slot}/second-hop", made_from and digest(REVISION, made_from), build)

@@ -1,46 +1,42 @@
-"""Means over each unit's neighbours. They need the edges, so what is made of them is stored."""
+"""Each unit's neighbours. They are worked out once, for all that a run makes of the edges."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
-from netab_spark.graph.edges import PLAIN
-from netab_spark.graph.profile import Profile
+from netab_spark.graph.edges import PLAIN, Ties
 from netab_spark.graph.touches import neighbour_lists
-from netab_spark.tables.frames import join_ids
-from netab_spark.tables.heap import hashed
 from netab_spark.tables.sources.base import Source
 from netab_spark.tables.store.store import Store
 
 
 @dataclass(frozen=True)
 class Neighbours:
-    profile: Profile
-    edges: Source
+    source: Source
+    ties: Ties
     store: Store
+    units: DataFrame
+    """The population, whose `unit_id` the ends must match in type."""
 
     @cached_property
-    def _pairs(self) -> DataFrame:
-        """Each `unit_id` with each `follower` that it influences, and the tie's `weight`."""
-        edges, _ = self.profile.ties.read(self.edges, self.profile.frame)
-        if self.profile.ties != PLAIN:
-            pairs = self.profile.ties.neighbours(edges).selectExpr("dst AS unit_id", "src AS follower", "weight")
-            return self.store.cache(pairs)
-        lists = self.store.cache(neighbour_lists(edges).select("unit_id", "neighbours"))
-        return lists.selectExpr("unit_id", "explode(neighbours) AS follower", "1D AS weight")
+    def read(self) -> tuple[DataFrame, DataFrame]:
+        """The edges and the units, with ids of one type."""
+        edges, units = self.ties.read(self.source, self.units)
+        return edges, units or self.units
 
-    def with_means(self, units: DataFrame, means: Mapping[str, str]) -> DataFrame:
-        """`units`, which has `strength`, with the neighbours' mean of each piece of SQL. Any other id counts as 0."""
-        values = units.selectExpr("unit_id", *(f"{sql} AS {name}" for name, sql in means.items()))
-        totals = (
-            join_ids(self._pairs, hashed(values, self.profile.units), "unit_id", "inner")
-            .groupBy(F.col("follower").alias("unit_id"))
-            .agg(*(F.expr(f"sum(weight * {name}) AS {name}") for name in means))
-        )
-        joined = join_ids(units, totals, "unit_id", "left")
-        return joined.withColumns({name: F.expr(f"coalesce({name} / strength, 0D)") for name in means})
+    @cached_property
+    def cached(self) -> DataFrame:
+        """A list for each unit; or, if ties have a weight or a direction, a row for each tie."""
+        edges, _ = self.read
+        return self.store.cache(neighbour_lists(edges) if self.ties == PLAIN else self.ties.neighbours(edges))
+
+    def pairs(self, *, by_unit: bool = True) -> DataFrame:
+        """Each `unit_id` with each `neighbour` that influences it, and the tie's `weight`. Lists can be read either
+        way round, which leaves them partitioned by the unit or by the neighbour."""
+        if self.ties != PLAIN:
+            return self.cached.selectExpr("src AS unit_id", "dst AS neighbour", "weight")
+        owner, listed = ("unit_id", "neighbour") if by_unit else ("neighbour", "unit_id")
+        return self.cached.selectExpr(f"unit_id AS {owner}", f"explode(neighbours) AS {listed}", "1D AS weight")

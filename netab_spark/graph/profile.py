@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import logging
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,11 +18,13 @@ from pyspark.sql import functions as F
 
 from netab_spark.graph.edges import PLAIN, Ties
 from netab_spark.graph.memory import Array, quartiles
+from netab_spark.graph.neighbours import Neighbours
 from netab_spark.graph.population import checked_members
 from netab_spark.graph.touches import COUNTS, tied_profile, unit_profile
 from netab_spark.tables.contracts.rules import Health, enforce
 from netab_spark.tables.fingerprint import digest
-from netab_spark.tables.frames import BROADCAST_BYTES
+from netab_spark.tables.frames import join_ids
+from netab_spark.tables.heap import can_broadcast, for_join, hashed
 from netab_spark.tables.reading.table import Table
 from netab_spark.tables.sources.find import Tables
 from netab_spark.tables.store.pins import fingerprint_of
@@ -40,8 +43,15 @@ class Profile:
     stored: Stored
     inputs: dict[str, str | None]
     """The fingerprints of edges and clusters."""
-    slot: str
-    ties: Ties
+    neighbours: Neighbours
+
+    @property
+    def slot(self) -> str:
+        return self.stored.slot
+
+    @property
+    def ties(self) -> Ties:
+        return self.neighbours.ties
 
     @cached_property
     def frame(self) -> DataFrame:
@@ -78,6 +88,22 @@ class Profile:
     def units(self) -> int:
         return int(self.stored.facts["clusters"]["units"])
 
+    @property
+    def id_bytes(self) -> int:
+        return int(self.stored.facts["clusters"]["id_bytes"])
+
+    def with_means(self, units: DataFrame, means: Mapping[str, str]) -> DataFrame:
+        """`units`, which has `strength`, with the neighbours' mean of each piece of SQL. Any other id counts as 0."""
+        values = units.selectExpr("unit_id AS neighbour", *(f"{sql} AS {name}" for name, sql in means.items()))
+        pairs = self.neighbours.pairs(by_unit=can_broadcast(self.units, self.id_bytes, len(values.columns)))
+        totals = (
+            join_ids(pairs, for_join(values, self.units, self.id_bytes), "neighbour", "inner")
+            .groupBy("unit_id")
+            .agg(*(F.expr(f"sum(weight * {name}) AS {name}") for name in means))
+        )
+        joined = join_ids(units, hashed(totals, self.units), "unit_id", "left")
+        return joined.withColumns({name: F.expr(f"coalesce({name} / strength, 0D)") for name in means})
+
     def degrees(self, *, interior: bool | None = None) -> dict[int, int]:
         """How many units have each degree: interior units, boundary units, or all."""
         counts: Counter[int] = Counter()
@@ -102,19 +128,19 @@ def get_profile(tables: Tables, store: Store, ties: Ties = PLAIN) -> Profile:
     slot = "profiles/" + digest(*(tables[name].spec.identity for name in inputs), *options)
     key = digest(inputs, *options) if all(inputs.values()) else None
     stored = store.get(slot, key)
-    if stored is None or not _reads_the_same(stored, tables, store, slot):
-        log.info("building the unit profile")
-        members, evidence = checked_members(tables["clusters"])
-        edges, units = ties.read(tables["edges"], members)
-        assert units is not None
-        small = not tables.by_unit and evidence["id_bytes"] + 32 * evidence["units"] <= BROADCAST_BYTES
-        if ties == PLAIN:
-            frame = unit_profile(edges, units, size=evidence["units"], broadcast=small)
-        else:
-            frame = tied_profile(edges, ties, units, size=evidence["units"], broadcast=small)
-        facts = {"reading": READING, "clusters": evidence}
-        stored = store.put(slot, key, frame, lambda built: facts | _facts(built, ties))
-    return Profile(stored, inputs, slot, ties)
+    if stored and _reads_the_same(stored, tables, store, slot):
+        return Profile(stored, inputs, Neighbours(tables["edges"], ties, store, stored.frame))
+    log.info("building the unit profile")
+    members, evidence = checked_members(tables["clusters"])
+    neighbours, size = Neighbours(tables["edges"], ties, store, members), evidence["units"]
+    edges, units = neighbours.read
+    small = not tables.by_unit and can_broadcast(size, evidence["id_bytes"])
+    if ties == PLAIN:
+        frame = unit_profile(neighbours.cached, units, size=size, broadcast=small)
+    else:
+        frame = tied_profile(edges, neighbours.cached, units, size=size, broadcast=small)
+    facts = {"reading": READING, "clusters": evidence}
+    return Profile(store.put(slot, key, frame, lambda built: facts | _facts(built, ties)), inputs, neighbours)
 
 
 def _reads_the_same(stored: Stored, tables: Tables, store: Store, slot: str) -> bool:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
 
 from netab_spark.inference.terms import Term, column
+from netab_spark.tables.store.store import Stored
 
 
 @dataclass(frozen=True)
@@ -15,9 +17,25 @@ class Side:
 
     name: str
     frame: DataFrame
-    missing: str = "0D"
+    missing: float = 0.0
     """The value for a unit that has no row."""
-    brings_strangers: bool = False
+    most_strangers: int = 0
+    """A bound on its ids that are not in the population. With 0, they are left out."""
+    cells: Sequence[str] = ()
+    """If given, a row holds one `value`, and its `cell` is a place among these names."""
+    steps: int = 0
+    """If given, a unit has any number of rows, each with a `step` below this. The column `<name>_<k>` adds up those
+    through step k."""
+    stored: Stored | None = None
+    """What the frame is read from, if that stays the same from day to day."""
+
+    @staticmethod
+    def of(name: str, stored: Stored) -> Side:
+        return Side(f"{name}{stored.fingerprint or id(stored)}", stored.frame, stored=stored)
+
+    def columns_of(self, name: str) -> list[str]:
+        """Those that the kernel makes of one of its own."""
+        return [f"{self.name}_{name}_{step}" for step in range(self.steps)] or [f"{self.name}_{name}"]
 
     def column(self, name: str) -> Term:
         return column(f"{self.name}_{name}")

@@ -22,7 +22,6 @@ from netab_spark.graph.profile import Profile
 from netab_spark.inference.terms import Array
 from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import to_arrow
-from netab_spark.tables.sources.base import Source
 from netab_spark.tables.store.store import Store
 
 BUCKETS, TIERS = 1024, 10
@@ -39,23 +38,22 @@ def sketch_arms(arms: ClusterArms, names: Sequence[str], store: Store, slot: str
     return to_text(store.array(f"{slot}/sketch", made_from and digest(made_from, names), compute)[:, 1:])
 
 
-def sketch_graph(profile: Profile, edges: Source, store: Store) -> dict[str, str]:
+def sketch_graph(profile: Profile, store: Store) -> dict[str, str]:
     def compute() -> Array:
         clusters = hashes(profile.frame, [F.col("unit_id")], [F.col("cluster_id")])
-        return _collect(summarize_hashes(clusters, profile.units), _of_edges(profile, edges))
+        return _collect(summarize_hashes(clusters, profile.units), _of_edges(profile))
 
     rows = store.array(f"{profile.slot}/sketch", profile.stored.fingerprint, compute)
     return {name: to_text(rows[rows[:, 0] == part, 1:]) for part, name in enumerate(("clusters", "edges"))}
 
 
-def _of_edges(profile: Profile, edges: Source) -> DataFrame:
-    pairs, _ = profile.ties.read(edges)
-    ends, facts = [F.col(end).cast("string") for end in ("src", "dst")], profile.stored.facts["edges"]
+def _of_edges(profile: Profile) -> DataFrame:
+    """An edge that runs both ways is taken from the end whose id comes first as text."""
+    ends, facts = [F.col(end).cast("string") for end in ("unit_id", "neighbour")], profile.stored.facts["edges"]
+    ties = profile.neighbours.pairs().where((ends[0] < ends[1]) | F.lit(profile.ties.ends == 1))
     if profile.ties == PLAIN:
-        keys = hashes(pairs.where("src != dst"), [F.least(*ends), F.greatest(*ends)], []).select("key")
-        hashed = keys.distinct().withColumn("row", F.xxhash64("key"))
+        hashed = hashes(ties, ends, []).withColumn("row", F.xxhash64("key"))
     else:
-        ties = profile.ties.neighbours(pairs).where((ends[0] < ends[1]) | F.lit(profile.ties.ends == 1))
         # As a float, a sum of weights does not show the order in which it was added up.
         hashed = hashes(ties, ends, [F.col("weight").cast("float")])
     return summarize_hashes(hashed, facts["edges"] + facts["dangling"])

@@ -5,19 +5,17 @@ from __future__ import annotations
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from netab_spark.graph.edges import Ties
 from netab_spark.tables.heap import hashed
 
 COUNTS = ("blank", "loops", "repeated", "both_ways")
 """Rows of edges that change nothing. Only their totals mean something."""
 
 
-def unit_profile(edges: DataFrame, units: DataFrame, *, size: int, broadcast: bool) -> DataFrame:
+def unit_profile(lists: DataFrame, units: DataFrame, *, size: int, broadcast: bool) -> DataFrame:
     """The profile's columns and the edge counts. Ids outside the population get rows with no cluster.
 
-    `size` is the number of units. With `broadcast`, the edges are shuffled once; without it, twice.
+    It takes `neighbour_lists`, and `size` is the number of units. Without `broadcast`, the edges are shuffled again.
     """
-    lists = neighbour_lists(edges)
     exploded = "posexplode_outer(neighbours) AS (pos, neighbour)"
     if broadcast:
         theirs = F.broadcast(units.selectExpr("unit_id AS neighbour", "cluster_id"))
@@ -47,12 +45,11 @@ def unit_profile(edges: DataFrame, units: DataFrame, *, size: int, broadcast: bo
     return _with_own_cluster(per_unit, units, size)
 
 
-def tied_profile(edges: DataFrame, ties: Ties, units: DataFrame, *, size: int, broadcast: bool) -> DataFrame:
+def tied_profile(edges: DataFrame, pairs: DataFrame, units: DataFrame, *, size: int, broadcast: bool) -> DataFrame:
     """`unit_profile` for ties with a weight or a direction. `touches` also holds each cluster's `weight`."""
     theirs = units.selectExpr("unit_id AS dst", "cluster_id")
     per_cluster = (
-        ties.neighbours(edges)
-        .join(F.broadcast(theirs) if broadcast else hashed(theirs, size), "dst", "left")
+        pairs.join(F.broadcast(theirs) if broadcast else hashed(theirs, size), "dst", "left")
         .groupBy(F.col("src").alias("unit_id"), "cluster_id")
         .agg(F.count("*").alias("neighbours"), F.sum("weight").alias("weight"))
     )

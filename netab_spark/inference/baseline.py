@@ -16,7 +16,7 @@ from scipy import optimize, sparse, special
 
 from netab_spark.inference.heed import HEED, Fitted, choose_heed
 from netab_spark.inference.sample import Sample
-from netab_spark.inference.terms import Array, Term, column, total
+from netab_spark.inference.terms import Array, Term, column, total, weighted_total
 from netab_spark.inference.unit import Unit, arm_flags
 
 SAMPLE = 50_000
@@ -51,7 +51,8 @@ def _predictors(unit: Unit) -> list[Term]:
 @lru_cache(maxsize=8)
 def formulas(unit: Unit) -> dict[str, Term]:
     """The columns behind the unit's `baseline`, `scale`, `sensitivity`, `heed` and `prediction`."""
-    index = total([column(f"k_slope{number}") * each for number, each in enumerate(_predictors(unit))])
+    predictors = _predictors(unit)
+    index = weighted_total([column(f"k_slope{number}") for number in range(len(predictors))], predictors)
     index = (index + column("k_intercept")).at_least(column("k_lowest")).at_most(column("k_highest"))
     has_level, growth, level = column("k_has_level"), column("k_growth"), column("relative_level")
     is_uneven, slope = column("k_is_uneven"), level * (1 - level / column("k_ceiling"))

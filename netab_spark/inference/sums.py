@@ -10,6 +10,8 @@ from netab_spark.inference.terms import ONE, Array, Products, Request, as_produc
 
 Source = Callable[[Products], Array]
 """An engine's sums for one metric and segment, shaped (group, level, left, right)."""
+LONG_ROW = 200
+"""From this length on, a loop over the rows is quicker than NumPy's cumulative sum, which goes down each column."""
 
 
 class Sums:
@@ -56,6 +58,12 @@ class Sums:
         # Adding what comes before and after a group, rather than subtracting it from the total,
         # stays exact when one group's weight dwarfs the rest.
         found = np.zeros((len(by_group) + 1, *by_group.shape[1:]), by_group.dtype)
+        if by_group[0].size < LONG_ROW:
+            before = by_group.cumsum(axis=0)
+            found[-2:0:-1] = by_group[:0:-1].cumsum(axis=0)
+            found[2:] += before[:-1]
+            found[0] = before[-1]
+            return found
         before, after = np.zeros_like(found[:2])
         for group, own in enumerate(by_group):
             found[group + 1] += before

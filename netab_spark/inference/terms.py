@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -34,7 +36,7 @@ class Term:
         number = float(value)
         if not math.isfinite(number):
             raise ValueError(f"a term's constant must be finite, not {number}")
-        return Term(f"({number!r}D)", frozenset(), lambda _: np.float64(number))
+        return Term(f"({number!r}D)", frozenset(), partial(_constant, np.float64(number)))
 
     def __add__(self, other: Term | float) -> Term:
         return _apply("({0} + {1})", np.add, self, other)
@@ -74,7 +76,7 @@ class Term:
 
     def log1p(self) -> Term:
         """log(1 + x); NaN at and below -1."""
-        return _apply("coalesce(log1p({0}), double('NaN'))", lambda x: np.where(x > -1, np.log1p(x), np.nan), self)
+        return _apply("coalesce(log1p({0}), double('NaN'))", _log1p, self)
 
     def exp(self) -> Term:
         return _apply("exp({0})", np.exp, self)
@@ -89,7 +91,26 @@ class Term:
 
     def exceeds(self, threshold: Term | float) -> Term:
         """1 where the term is above the threshold, else 0."""
-        return _apply("if({0} > {1}, 1D, 0D)", lambda a, b: (a > b) * 1.0, self, threshold)
+        return _apply("if({0} > {1}, 1D, 0D)", _exceeds, self, threshold)
+
+
+# Terms hold no closures: thousands are sent to the executors, and each closure would be pickled by itself.
+
+
+def _constant(number: float, _: Any) -> float:
+    return number
+
+
+def _evaluate(function: Callable[..., Any], operands: Sequence[Term], columns: Any) -> Any:
+    return function(*(term.evaluate(columns) for term in operands))
+
+
+def _log1p(x: Any) -> Any:
+    return np.where(x > -1, np.log1p(x), np.nan)
+
+
+def _exceeds(x: Any, threshold: Any) -> Any:
+    return (x > threshold) * 1.0
 
 
 def _divide(top: Any, bottom: Any) -> Any:
@@ -98,18 +119,13 @@ def _divide(top: Any, bottom: Any) -> Any:
 
 def column(name: str) -> Term:
     """A column of doubles."""
-    return Term(name, frozenset([name]), lambda columns: columns[name])
+    return Term(name, frozenset([name]), itemgetter(name))
 
 
 def _apply(template: str, function: Callable[..., Any], *operands: Term | float) -> Term:
-    terms = [Term.of(operand) for operand in operands]
-    return Term(
-        template.format(*(term.sql for term in terms)),
-        frozenset().union(*(term.columns for term in terms)),
-        lambda columns: function(*(term.evaluate(columns) for term in terms)),
-        function,
-        tuple(terms),
-    )
+    terms = tuple(map(Term.of, operands))
+    sql, columns = template.format(*(term.sql for term in terms)), frozenset().union(*(term.columns for term in terms))
+    return Term(sql, columns, partial(_evaluate, function, terms), function, terms)
 
 
 def floor(term: Term) -> Term:
@@ -154,6 +170,20 @@ def total(terms: Sequence[Term]) -> Term:
     """As a tree, since a long chain would overflow the stack."""
     half = len(terms) // 2
     return total(terms[:half]) + total(terms[half:]) if half else terms[0]
+
+
+def weighted_total(weights: Sequence[Term], terms: Sequence[Term]) -> Term:
+    """Each weight is the same for all units, so the terms that all series share take one matrix product."""
+
+    def function(*operands: Any) -> Any:
+        pairs = list(zip(operands[: len(weights)], operands[len(weights) :], strict=True))
+        rest = sum(weight * values for weight, values in pairs if np.ndim(values) != 1)
+        if not (shared := [pair for pair in pairs if np.ndim(pair[1]) == 1]):
+            return rest
+        return np.hstack(np.broadcast_arrays(*(weight for weight, _ in shared))) @ [each for _, each in shared] + rest
+
+    template = " + ".join(f"{{{place}}} * {{{place + len(weights)}}}" for place in range(len(weights)))
+    return _apply(f"({template})", function, *weights, *terms)
 
 
 ONE = Term.of(1)

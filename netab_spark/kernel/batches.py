@@ -1,4 +1,4 @@
-"""Turns a stream of Arrow batches, in which each cluster's rows are together, into the kernel's units."""
+"""Turns a stream of Arrow tables, in which each cluster's rows are together, into the kernel's units."""
 
 from __future__ import annotations
 
@@ -12,15 +12,14 @@ import pyarrow.compute as pc
 
 from netab_spark.inference.terms import Array
 from netab_spark.kernel.exposure import Units
+from netab_spark.kernel.parcels import BATCH
 
-BATCH = 16_384
-"""A few dozen columns of this length fit in a processor's cache."""
-_STRUCTURE = ("order", "home", "touched", "ties")
+_STRUCTURE = ("seat", "number", "home", "touched", "ties")
 
 
-def whole_clusters(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table | Spooled]:
+def whole_clusters(blocks: Iterable[pa.Table]) -> Iterator[pa.Table | Spooled]:
     """A cluster that is too large for a batch waits on disk, since it must be counted before it is summed."""
-    for giant, tables in groupby(_cut(batches), key=lambda pair: pair[0]):
+    for giant, tables in groupby(_cut(blocks), key=lambda pair: pair[0]):
         if giant is None:
             yield from (table for _, table in tables)
         else:
@@ -28,20 +27,20 @@ def whole_clusters(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table | Spo
                 yield Spooled(file.name, (table for _, table in tables))
 
 
-def _cut(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int | None, pa.Table]]:
-    """Tables of whole clusters; and the parts of each large cluster, with its `order`."""
+def _cut(blocks: Iterable[pa.Table]) -> Iterator[tuple[int | None, pa.Table]]:
+    """Tables of whole clusters; and the parts of each large cluster, with its `number`."""
     held, giant = None, None
-    for batch in batches:
-        rows = pa.Table.from_batches([*(held.to_batches() if held else ()), batch])
+    for block in blocks:
+        rows = pa.concat_tables([held, block]) if held else block
         if giant is not None:
-            end = int((np.asarray(rows["order"]) == giant).sum())
+            end = int((np.asarray(rows["number"]) == giant).sum())
             yield giant, rows[:end]
             rows, giant = rows[end:], giant if end == len(rows) else None
         held = rows
         if len(rows) >= BATCH:
-            order = np.asarray(rows["order"])
-            last = int((order != order[-1]).sum())
-            giant = None if last else int(order[0])
+            number = np.asarray(rows["number"])
+            last = int((number != number[-1]).sum())
+            giant = None if last else int(number[0])
             yield giant, rows[: last or None]
             held = rows[last:] if last else None
     if held:
@@ -63,7 +62,7 @@ class Spooled:
 def units_of(rows: pa.Table, cluster_ids: pa.Array | None) -> Units:
     """`touched` and `ties` list each unit's clusters and its ties' weight in them. Without `cluster_ids`, they name
     slots. A null stands for the neighbours in no cluster."""
-    size, home = len(rows), np.asarray(rows["home"]).astype(np.int64)
+    size, home = len(rows), np.asarray(rows["home" if cluster_ids is None else "number"]).astype(np.int64)
     columns = {name: np.asarray(rows[name]) for name in rows.column_names if name not in _STRUCTURE}
     touched, ties = pc.list_flatten(rows["touched"]), np.asarray(pc.list_flatten(rows["ties"]), float)
     if cluster_ids is not None:
@@ -77,7 +76,15 @@ def units_of(rows: pa.Table, cluster_ids: pa.Array | None) -> Units:
     owners = np.concatenate([unit[known], apart])
     by_unit, starts = np.argsort(owners, kind="stable"), np.append(0, np.bincount(owners, minlength=size).cumsum())
     all_slots, weights = np.append(slots[known], home[apart]), np.append(ties[known], np.zeros(len(apart)))
-    return Units(columns, _runs(np.asarray(rows["order"])), home, starts, all_slots[by_unit], weights[by_unit])
+    return Units(columns, _runs(np.asarray(rows["number"])), home, starts, all_slots[by_unit], weights[by_unit])
+
+
+def lone_units(columns: dict[str, Array]) -> Units:
+    """Each in a cluster of its own, with no neighbours."""
+    size = len(next(iter(columns.values())))
+    each, zeros, ones = np.arange(size + 1), np.zeros(size, np.int64), np.ones(size)
+    profile = {"degree": zeros, "inside": zeros, "dangles": zeros, "c": ones, "interior": ones, "strength": ones}
+    return Units(columns | profile, each[:-1], zeros, each, zeros, zeros * 1.0)
 
 
 def _runs(keys: Array) -> Array:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -16,15 +15,18 @@ from netab_spark.inference.terms import Array, Products, Scope, Term
 from netab_spark.kernel.exposure import Arms, Units
 from netab_spark.kernel.layer import Layer
 from netab_spark.kernel.ledger import Kind, Ledger, Table
-from netab_spark.kernel.values import Definitions, Values
+from netab_spark.kernel.values import Definitions, Values, side_by_side
+
+BUNDLE = 5
+"""The most series that are summed at once. More would not fit in a processor's cache."""
 
 
 class Piece(NamedTuple):
     """Some rows of one table."""
 
     kind: Kind
-    start: int
-    """The table's place in the vector."""
+    place: slice
+    """The table's, in the vector."""
     cells: Array
     sums: Array
 
@@ -34,48 +36,59 @@ class Job:
     ledger: Ledger
     arms: Arms
     groups: int
-    layers: Sequence[Term]
+    layers: Sequence[Term] = (Term.of(0),)
     """Each gives a unit the number of one segment, or -1."""
     segments: int = 1
     deepest: Sequence[float] = ()
     defined: Definitions = field(default_factory=dict)
-    series: Sequence[Definitions] = ()
+    series: Sequence[Mapping[str, Term | float]] = ({},)
+    of_strangers: bool = False
+    """Whether it sums the ids that are not in the population, and not the units."""
     only_daily: bool = False
     """Whether the `steady` part of the vector is known already."""
+    _bundles: list[list[int]] = field(init=False, default_factory=list)
+    """The series that are summed together. They have the same heed."""
+    _tables: dict[tuple[Table, int], slice] = field(init=False, default_factory=dict)
+    """By bundle. One that several share is listed under the first of them."""
+
+    def __post_init__(self) -> None:
+        by_heed: dict[object, list[int]] = {}
+        for series, defined in enumerate(self.series):
+            by_heed.setdefault(defined.get(STRENGTH), []).append(series)
+        self._bundles.extend(same[at : at + BUNDLE] for same in by_heed.values() for at in range(0, len(same), BUNDLE))
+        end = 0
+        for table in sorted(self.ledger.sheets, key=lambda table: table.daily):
+            for owner in dict.fromkeys(self._owner(table, bundle) for bundle in range(len(self._bundles))):
+                series = len(self._bundles[owner]) if table.scope == Scope.ONE else 1
+                start, end = end, end + self.cells * series * self.ledger.widths[table]
+                self._tables[table, owner] = slice(start, end)
 
     @property
     def cells(self) -> int:
         return self.segments * self.groups * self.arms.levels
 
-    def _owner(self, table: Table, series: int) -> int:
+    def _owner(self, table: Table, bundle: int) -> int:
         if table.scope == Scope.SAME_HEED:
-            heeds = [each.get(STRENGTH) for each in self.series]
-            return heeds.index(heeds[series])
-        return series if table.scope == Scope.ONE else 0
-
-    @property
-    def _tables(self) -> dict[tuple[Table, int], slice]:
-        """One that several series share is listed under the first of them."""
-        ledger, every = self.ledger, range(len(self.series) or 1)
-        tables = sorted(ledger.sheets, key=lambda table: table.daily)
-        tables = [table for table in tables if self.series or table.scope == Scope.ALL]
-        keys = [(table, series) for table in tables for series in every if self._owner(table, series) == series]
-        ends = accumulate(self.cells * ledger.widths[table] for table, _ in keys)
-        return {key: slice(end - self.cells * ledger.widths[key[0]], end) for key, end in zip(keys, ends, strict=True)}
+            heeds = [self.series[first].get(STRENGTH) for first, *_ in self._bundles]
+            return heeds.index(heeds[bundle])
+        return bundle if table.scope == Scope.ONE else 0
 
     @property
     def size(self) -> int:
-        return max((place.stop for place in self._tables.values()), default=0)
+        return max(place.stop for place in self._tables.values())
 
     @property
     def steady(self) -> slice:
         """The part of the vector that does not change from day to day."""
         return slice(max((place.stop for (table, _), place in self._tables.items() if not table.daily), default=0))
 
+    @property
+    def summed_bytes(self) -> int:
+        return 8 * (self.size - self.steady.stop * self.only_daily)
+
     def layers_of(self, units: Units, whole: Array | None = None) -> Iterator[Layer]:
-        size = len(units.home)
-        values = Values(size, self.defined, units.columns.__getitem__)
-        for segment in values.stack(tuple(self.layers)).astype(np.int64):
+        values = Values(len(units.home), self.defined, units.columns.__getitem__)
+        for segment in values.stack(tuple(self.layers))[0].astype(np.int64):
             if (segment >= 0).any():
                 yield Layer(units, self.arms, self.groups, segment, self.defined, whole)
 
@@ -89,11 +102,11 @@ class Job:
         for layer in self.layers_of(units, tally):
             if self.deepest:
                 layer.set_deepest(self.deepest)
-            for series, defined in enumerate(self.series or [{}]):
-                values = layer.with_series(defined)
+            for bundle, members in enumerate(self._bundles):
+                values = layer.with_series(side_by_side([self.series[each] for each in members]), len(members))
                 for table, sheets in self.ledger.sheets.items():
-                    if place := places.get((table, series)):
-                        yield Piece(table.kind, place.start, *layer.sum(table.kind, sheets, values))
+                    if place := places.get((table, bundle)):
+                        yield Piece(table.kind, place, *layer.sum(table.kind, sheets, values))
 
     def nothing(self) -> Array:
         """The vector for no units."""
@@ -103,12 +116,13 @@ class Job:
                 vector[place] = -np.inf
         return vector
 
-    def source(self, vector: Array, series: int, segment: int) -> Source:
-        tables: Mapping[Table, Array] = {
-            table: vector[place].reshape(self.segments, self.groups * self.arms.levels, -1)[segment]
-            for (table, own), place in self._tables.items()
-            if own == self._owner(table, series)
-        }
+    def source(self, vector: Array, series: int = 0, segment: int = 0) -> Source:
+        bundle = next(number for number, members in enumerate(self._bundles) if series in members)
+        tables = {}
+        for table, width in self.ledger.widths.items():
+            place = self._tables[table, self._owner(table, bundle)]
+            by_series = vector[place].reshape(self.segments, self.groups * self.arms.levels, -1, width)[segment]
+            tables[table] = by_series[:, self._bundles[bundle].index(series) if table.scope == Scope.ONE else 0]
 
         @cache
         def sums(block: Products) -> Array:

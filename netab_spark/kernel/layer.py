@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
 from netab_spark.inference.heed import STRENGTH
-from netab_spark.inference.terms import ONE, Array, column
+from netab_spark.inference.terms import ONE, Array, Term, column
 from netab_spark.kernel.exposure import Arms, Units, expose
 from netab_spark.kernel.ledger import Kind, Sheet
 from netab_spark.kernel.values import Definitions, Values
@@ -50,7 +51,7 @@ class Layer:
         }
         self._values = Values(self._size, columns, cache(lambda name: np.asarray(units.columns[name][rows], float)))
         self._heeded: dict[object, Values] = {}
-        self._flags = self._values.stack(tuple(UNIT_SETS.values()))
+        self._flags = self._values.stack(tuple(UNIT_SETS.values()))[0]
         peers = units.cluster[rows] * (self._segment[-1] + 1) + self._segment
         for place, name in enumerate(UNIT_SETS):
             here = np.bincount(peers, self._flags[place])[peers]
@@ -64,39 +65,51 @@ class Layer:
         """The number of units, shaped (set, segment)."""
         return np.array([np.bincount(self._segment, flag, segments) for flag in self._flags])
 
-    def with_series(self, defined: Definitions) -> Values:
-        """Series with the same heed share the terms that depend on nothing else of theirs."""
+    def with_series(self, defined: Definitions, series: int = 1) -> Values:
+        """For series with the same heed. All that have it share the terms that depend on nothing else of theirs."""
         of_heed = {name: meaning for name, meaning in defined.items() if "heed" in name}
         heeded = self._heeded.setdefault(defined.get(STRENGTH), Values(self._size, of_heed, self._values))
-        return Values(self._size, {name: defined[name] for name in defined.keys() - of_heed.keys()}, heeded)
+        return Values(self._size, {name: defined[name] for name in defined.keys() - of_heed.keys()}, heeded, series)
 
     def sum(self, kind: Kind, sheets: Sequence[Sheet], values: Values) -> tuple[Array, Array]:
-        """Some cells, and a row of sums for each."""
+        """Some cells, and a row for each: the sums of one series, and then those of the next."""
         cells = self._reached_cells if kind == Kind.REACHED else self._cells
         step = {Kind.OWN: self._own, Kind.REACHED: self._reached, Kind.LARGEST: self._largest}[kind]
-        return cells, np.hstack([step(sheet, values).reshape(len(cells), -1) for sheet in sheets])
+        sums = (step(sheet, values) for sheet in sheets)
+        return cells, np.concatenate([each.reshape(*each.shape[:2], -1) for each in sums], axis=2).reshape(
+            len(cells), -1
+        )
+
+    def _by_cell(self, reduction: np.ufunc, terms: Sequence[Term], values: Values) -> Array:
+        return np.stack([reduction.reduceat(values.spread(term), self._firsts, axis=1) for term in terms]).T
 
     def _largest(self, sheet: Sheet, values: Values) -> Array:
-        return np.maximum.reduceat(values.stack(sheet.left), self._firsts, axis=1).T
+        return self._by_cell(np.maximum, sheet.left, values)
 
     def _own(self, sheet: Sheet, values: Values) -> Array:
-        left, right = values.stack(sheet.left), values.stack(sheet.right)
         if sheet.right == (ONE,):
-            return np.add.reduceat(left, self._firsts, axis=1).T
-        if self._size < SMALL_CELL * len(self._cells) and len(left) * len(right) < 40:
-            return np.add.reduceat(left[:, None] * right, self._firsts, axis=2).transpose(2, 0, 1)
-        sums = np.empty((len(self._cells), len(left), len(right)))
-        for cell, start, stop in zip(sums, self._firsts, [*self._firsts[1:], self._size], strict=True):
-            np.matmul(left[:, start:stop], right[:, start:stop].T, out=cell)
-        return sums
+            return self._by_cell(np.add, sheet.left, values)
+        left, right = values.stack(sheet.left), values.stack(sheet.right)
+        if self._size < SMALL_CELL * len(self._cells) and len(sheet.left) * len(sheet.right) < 40:
+            return np.moveaxis(np.add.reduceat(left[:, :, None] * right[:, None], self._firsts, axis=3), 3, 0)
+        by_unit = right.swapaxes(1, 2)
+        return np.array([left[..., a:b] @ by_unit[:, a:b] for a, b in pairwise([*self._firsts.tolist(), self._size])])
 
     def _reached(self, sheet: Sheet, values: Values) -> Array:
-        """One sparse product for each term of the shorter side."""
+        """One sparse product for each series and each term of the shorter side; or one for all, if that is just 1."""
         few, many = sorted((sheet.left, sheet.right), key=len)
-        shares = self._shares if sheet.by_share else self._ones
-        charges = [shares] if few == (ONE,) else (factor[self._unit] * shares for factor in values.stack(few))
-        sums = [self._charge(each, values.stack(many, by_unit=True)) for each in charges]
-        return np.stack(sums, axis=1 if few is sheet.left else 2)
+        shares, rows = self._shares if sheet.by_share else self._ones, values.stack(many)
+        if few == (ONE,):
+            return self._charge(shares, rows.reshape(-1, self._size).T).reshape(-1, *rows.shape[:2])
+        factors, by_unit = values.stack(few), np.ascontiguousarray(rows.swapaxes(1, 2))
+        sums = [
+            [
+                self._charge(factor[self._unit] * shares, by_unit[series % len(rows)])
+                for factor in factors[series % len(factors)]
+            ]
+            for series in range(max(len(rows), len(factors)))
+        ]
+        return np.transpose(sums, (2, 0, 1, 3) if few is sheet.left else (2, 0, 3, 1))
 
 
 def _charger(reaches: Array, unit: Array, starts: Array, cells: int) -> Callable[[Array, Array], Array]:

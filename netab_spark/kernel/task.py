@@ -2,78 +2,95 @@
 
 from __future__ import annotations
 
-import math
+from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import reduce
-from itertools import groupby, islice
+from itertools import groupby, islice, pairwise
 
 import numpy as np
 import pyarrow as pa
 
 from netab_spark.inference.terms import Array
-from netab_spark.kernel.batches import Spooled, units_of, whole_clusters
+from netab_spark.kernel.batches import Spooled, lone_units, units_of, whole_clusters
+from netab_spark.kernel.exposure import Units
 from netab_spark.kernel.job import Job, Piece
 from netab_spark.kernel.ledger import Kind
+from netab_spark.kernel.parcels import Columns, Parcel, joined, of_strangers, unpack
 
-PAGE = 512
+PAGE = 1024
 """The most numbers in a page, which bounds the size of a batch of pages."""
+STRIPE = 16 * PAGE
+"""A task holds a table in stripes of whole rows, with about this many numbers."""
 HELD_BYTES = 128 * 2**20
 PAGE_COLUMNS = "job int, start long, is_largest boolean, numbers binary"
 _PAGES = pa.schema({"job": pa.int32(), "start": pa.int64(), "is_largest": pa.bool_(), "numbers": pa.binary()})
 
 Page = tuple[int, int, bool, bytes]
+Batch = tuple[Units, dict[int, Array]]
+"""Some units; and if they are a part of one large cluster, each job's tally of the whole."""
 
 
-def sum_batches(
-    jobs: Sequence[Job], cluster_ids: pa.Array | None, batches: Iterable[pa.RecordBatch]
-) -> Iterator[pa.RecordBatch]:
-    return _as_batches(_pages(jobs, _pieces(jobs, cluster_ids, batches)))
+@dataclass(frozen=True)
+class Task:
+    jobs: Sequence[Job]
+    tables: Sequence[Columns]
+    cluster_ids: pa.Array | None
+
+    def __call__(self, shreds: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        return self.sum(unpack(shreds))
+
+    def sum(self, parcels: Iterable[Parcel]) -> Iterator[pa.RecordBatch]:
+        """They come in the order of their blocks, and within a block in that of their tables."""
+        return _as_batches(_pages(self._pieces(parcels)))
+
+    def _pieces(self, parcels: Iterable[Parcel]) -> Iterator[tuple[int, Piece]]:
+        for are_strangers, own in groupby(parcels, key=lambda parcel: parcel.block < 0):
+            jobs = {number: job for number, job in enumerate(self.jobs) if job.of_strangers == are_strangers}
+            blocks = (each for _, each in groupby(own, key=lambda parcel: parcel.block))
+            for units, tallies in self._strangers(blocks) if are_strangers else self._members(blocks, jobs):
+                for number, job in jobs.items():
+                    yield from ((number, piece) for piece in job.pieces(units, tallies.get(number)))
+
+    def _strangers(self, blocks: Iterable[Iterable[Parcel]]) -> Iterator[Batch]:
+        return ((lone_units(of_strangers(self.tables, block)), {}) for block in blocks)
+
+    def _members(self, blocks: Iterable[Iterable[Parcel]], jobs: dict[int, Job]) -> Iterator[Batch]:
+        for run in whole_clusters(joined(self.tables, block) for block in blocks):
+            tallies: dict[int, Array] = {}
+            for units in (units_of(rows, self.cluster_ids) for rows in (run if isinstance(run, Spooled) else ())):
+                tallies = {number: tallies.get(number, 0) + job.tally(units) for number, job in jobs.items()}
+            for rows in run if isinstance(run, Spooled) else [run]:
+                yield units_of(rows, self.cluster_ids), tallies
 
 
-def _pieces(
-    jobs: Sequence[Job], cluster_ids: pa.Array | None, batches: Iterable[pa.RecordBatch]
-) -> Iterator[tuple[int, Piece]]:
-    for run in whole_clusters(batches):
-        tallies: Sequence[Array | None] = [None] * len(jobs)
-        if isinstance(run, Spooled):
-            tallies = [np.zeros(1) for _ in jobs]
-            for units in (units_of(rows, cluster_ids) for rows in run):
-                tallies = [so_far + job.tally(units) for so_far, job in zip(tallies, jobs, strict=True)]
-        for units in (units_of(rows, cluster_ids) for rows in (run if isinstance(run, Spooled) else [run])):
-            for number, job in enumerate(jobs):
-                yield from ((number, piece) for piece in job.pieces(units, tallies[number]))
-
-
-def _pages(jobs: Sequence[Job], pieces: Iterable[tuple[int, Piece]]) -> Iterator[Page]:
-    """Tables are held, and added up, while there is room."""
-    held: dict[tuple[int, int, bool], Array] = {}
+def _pages(pieces: Iterable[tuple[int, Piece]]) -> Iterator[Page]:
+    """Stripes are held, and added to, while there is room. The one that has waited longest is handed on first."""
+    held: OrderedDict[tuple[int, int, bool], Array] = OrderedDict()
     room = HELD_BYTES
-    for number, (kind, start, cells, sums) in pieces:
-        is_largest, shape = kind == Kind.LARGEST, (jobs[number].cells, sums.shape[1])
-        # A batch fills few of its own cells, and finishes most of those.
-        if kind == Kind.OWN and 8 * math.prod(shape) > HELD_BYTES // 100:
-            for cell, row in zip(cells.tolist(), sums, strict=True):
-                yield from _paged(number, start + cell * len(row), is_largest, row)
-            continue
-        key = (number, start, is_largest)
-        if key not in held:
-            if room < 0:
-                yield from _release(held)
-                room = HELD_BYTES
-            held[key] = np.full(shape, -np.inf) if is_largest else np.zeros(shape)
-            room -= held[key].nbytes
-        held[key][cells] = _combine(is_largest)(held[key][cells], sums)
-    yield from _release(held)
+    for number, (kind, place, cells, sums) in pieces:
+        is_largest, width = kind == Kind.LARGEST, sums.shape[1]
+        height = max(STRIPE // width, 1)
+        stripes, rows = np.divmod(cells, height)
+        for first, stop in pairwise([0, *np.flatnonzero(np.diff(stripes)) + 1, len(cells)]):
+            start = place.start + int(stripes[first]) * height * width
+            key = (number, start, is_largest)
+            if key not in held:
+                held[key] = np.full(min(height * width, place.stop - start), -np.inf if is_largest else 0.0)
+                room -= held[key].nbytes
+            held.move_to_end(key)
+            stripe, own = held[key].reshape(-1, width), rows[first:stop]
+            stripe[own] = _combine(is_largest)(stripe[own], sums[first:stop])
+            while room < 0:
+                key, oldest = held.popitem(last=False)
+                room += oldest.nbytes
+                yield from _paged(*key, oldest)
+    for key, stripe in held.items():
+        yield from _paged(*key, stripe)
 
 
 def _combine(is_largest: bool) -> np.ufunc:
     return np.maximum if is_largest else np.add
-
-
-def _release(held: dict[tuple[int, int, bool], Array]) -> Iterator[Page]:
-    while held:
-        key, table = held.popitem()
-        yield from _paged(*key, table.ravel())
 
 
 def _paged(job: int, start: int, is_largest: bool, numbers: Array) -> Iterator[Page]:

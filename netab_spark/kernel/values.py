@@ -1,26 +1,40 @@
-"""Works out terms on arrays, each of them once."""
+"""Works out terms on arrays: for one series, or for several at once."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from netab_spark.inference.terms import Array, Term
 
-Meaning = Term | Array | float | Callable[[], Array]
-"""What a column stands for. A term may use the other columns, and a function is called if it is needed."""
+Meaning = Term | tuple[Term, ...] | Array | float | Callable[[], Array]
+"""What a column stands for. A term may use the other columns, a tuple has a term for each series, and a function is
+called if it is needed."""
 Definitions = Mapping[str, Meaning]
+
+
+def side_by_side(series: Sequence[Mapping[str, Term | float]]) -> Definitions:
+    """The columns of several series as one set. Those in which they differ get a row for each."""
+
+    def meaning(each: Sequence[Term | float]) -> Meaning:
+        if len(set(each)) == 1:
+            return each[0]
+        return tuple(map(Term.of, each)) if isinstance(each[0], Term) else np.array(each)[:, None]
+
+    return {name: meaning([own[name] for own in series]) for name in series[0]}
 
 
 class Values:
     """Some columns on top of others. A term that uses none of these is left to `below`, which may serve many."""
 
-    def __init__(self, size: int, defined: Definitions, below: Values | Callable[[str], Array]) -> None:
-        self._size, self._defined, self._below = size, defined, below
+    def __init__(
+        self, size: int, defined: Definitions, below: Values | Callable[[str], Array], series: int = 1
+    ) -> None:
+        self._size, self._defined, self._below, self._series = size, defined, below, series
         self._known: dict[Term, Any] = {}
-        self._stacks: dict[tuple[tuple[Term, ...], bool], Array] = {}
+        self._stacks: dict[tuple[Term, ...], Array] = {}
 
     def _owner(self, *terms: Term) -> Values:
         if isinstance(self._below, Values) and all(self._defined.keys().isdisjoint(each.columns) for each in terms):
@@ -31,25 +45,28 @@ class Values:
         if name not in self._defined:
             return self._below[name] if isinstance(self._below, Values) else self._below(name)
         meaning = self._defined[name]
+        if isinstance(meaning, tuple):
+            return self.stack(meaning)[0]
         return self.of(meaning) if isinstance(meaning, Term) else meaning() if callable(meaning) else meaning
 
     def of(self, term: Term) -> Any:
-        """An array, or one number for all units."""
+        """One number for all units, an array, or an array for each series."""
         owner = self._owner(term)
         if term not in owner._known:
             known = term.function(*map(owner.of, term.operands)) if term.function else term.evaluate(owner)
             owner._known[term] = known
         return owner._known[term]
 
-    def stack(self, terms: tuple[Term, ...], *, by_unit: bool = False) -> Array:
-        """Shaped (term, unit); or, `by_unit`, the other way round."""
+    def spread(self, term: Term) -> Array:
+        """Shaped (series, unit), with one row if the series share it."""
+        return np.broadcast_to(self.of(term), (self._owner(term)._series, self._size))
+
+    def stack(self, terms: tuple[Term, ...]) -> Array:
+        """Shaped (series, term, unit), with one series if they share all of the terms."""
         owner = self._owner(*terms)
-        if (terms, by_unit) not in owner._stacks:
-            if by_unit:
-                stacked = np.ascontiguousarray(owner.stack(terms).T)
-            else:
-                stacked = np.empty((len(terms), self._size))
-                for row, term in zip(stacked, terms, strict=True):
-                    row[:] = owner.of(term)
-            owner._stacks[terms, by_unit] = stacked
-        return owner._stacks[terms, by_unit]
+        if terms not in owner._stacks:
+            stacked = np.empty((owner._series, len(terms), self._size))
+            for place, term in enumerate(terms):
+                stacked[:, place] = owner.of(term)
+            owner._stacks[terms] = stacked
+        return owner._stacks[terms]

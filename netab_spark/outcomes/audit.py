@@ -4,10 +4,16 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from netab_spark.tables.store.store import Store
 
 _ANY = "any"
+
+
+class Audit(NamedTuple):
+    day: dt.date
+    agreed: bool
 
 
 def day_to_audit(store: Store, slot: str, stored: Sequence[dt.date]) -> dt.date:

@@ -61,8 +61,8 @@ class OutcomeTable:
     def values(
         self, cells: Mapping[Cell, str], origin: dt.date, first: dt.date, last: dt.date, *more: Column
     ) -> DataFrame:
-        """`unit_id`, `day` (0 on `origin`), and for each cell, which comes with a series' name: `blank<i>`, and `v<i>`.
-        That is null in a row that does not count, and NaN if it should be a number and is not."""
+        """`unit_id`, `day` (0 on `origin`), and for each cell, which comes with a series' name: `cell<i>`, which is
+        NaN if it should be a number and is not; and `v<i>`, the same but null in a row that does not count."""
         sql = {
             f"_netab_{key}{index}": (f"metrics.{name}.{key}", text)
             for index, (cell, name) in enumerate(cells.items())
@@ -78,11 +78,11 @@ class OutcomeTable:
             *filters,
             *more,
         )
-        columns = {}
-        for index, cell in enumerate(cells):
-            columns[f"v{index}"] = f"if(_netab_where{index}, cell{index}, NULL)" if cell.where else f"cell{index}"
-            columns[f"blank{index}"] = f"int(cell{index} IS NULL)"
-        return read.selectExpr("*", *(f"{sql} AS {name}" for name, sql in columns.items()))
+        values = (
+            f"if(_netab_where{index}, cell{index}, NULL) AS v{index}" if cell.where else f"cell{index} AS v{index}"
+            for index, cell in enumerate(cells)
+        )
+        return read.selectExpr("*", *values)
 
     def explain_not_numbers(self, name: str, part: Series, first: dt.date, last: dt.date) -> str:
         if part.column:

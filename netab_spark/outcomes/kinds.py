@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from netab_spark.config.metrics import Series
+from netab_spark.inference.terms import Term, column
 
 
 class State(NamedTuple):
@@ -26,7 +27,15 @@ class MetricKind:
         return [State(f"coalesce({value}, 0D)")]
 
     def result(self, states: Sequence[str]) -> str:
-        return states[0]
+        return self.of_sum(column(states[0])).sql
+
+    def of_sum(self, total: Term) -> Term:
+        """The result, if a sum is the only state."""
+        return total
+
+    @property
+    def adds_up(self) -> bool:
+        return len(self.states("value", range(1))) == 1
 
 
 def _guard(value: str) -> State:
@@ -37,8 +46,8 @@ class Conversion(MetricKind):
     def states(self, value: str, days: range) -> list[State]:
         return [State(f"coalesce(double({value} > 0) + {value} * 0D, 0D)")]
 
-    def result(self, states: Sequence[str]) -> str:
-        return f"double({states[0]} > 0) + {states[0]} * 0D"
+    def of_sum(self, total: Term) -> Term:
+        return total.exceeds(0) + total * 0
 
 
 class Count(MetricKind):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import math
 import re
 import sys
 from collections import Counter
@@ -16,18 +17,15 @@ from pyspark.sql import functions as F
 
 from netab_spark.config.model import Config
 from netab_spark.errors import InputError
+from netab_spark.graph.side import Side
 from netab_spark.inference.terms import Term, is_nan
 from netab_spark.tables.frames import from_arrow, refuse
 from netab_spark.tables.reading.table import Table
 from netab_spark.tables.sources.base import Source
 
 FORMAT_VERSION = 1
-BLOCK = 8
-FEW_CELLS = 32
-"""So few are cheaper as one block, which is summed before the shuffle."""
-
-MISSING = "double('-Infinity')"
-"""A cell that is null gets this on its way to the kernel. One that is repeated is infinite, and a bad one is NaN."""
+MISSING = -math.inf
+"""The kernel gives this to a cell with no value. One that is repeated is infinite, and a bad one is NaN."""
 
 
 def faults(cells: Sequence[Term]) -> dict[str, Term]:
@@ -39,8 +37,8 @@ def faults(cells: Sequence[Term]) -> dict[str, Term]:
 
 @dataclass(frozen=True)
 class Predictions:
-    frame: DataFrame
-    """`unit_id` and `f<series>_<arm>`, with the cells that cannot be used marked for `faults`."""
+    side: Side
+    """It has `f<series>_<arm>`."""
     dated: bool
     lacking: Mapping[str, str]
     """For each series whose columns a wide table does not have, the reason."""
@@ -54,8 +52,10 @@ def read_predictions(source: Source, config: Config, date: dt.date) -> Predictio
         if table.frame.isEmpty():
             raise InputError(f"predictions: none are dated {date}; those for other days are not used")
     names, arms = list(config.series), list(config.phase_on(date).arms)
+    cells = [f"f{series}_{level}" for series, level in product(range(len(names)), range(len(arms)))]
     frame, lacking = _from_wide(table, names, arms) if table.spec.wide else (_from_long(table, names, arms), {})
-    return Predictions(frame, table.has("date"), lacking)
+    side = Side(f"predictions{id(frame)}", frame, MISSING, cells=() if table.spec.wide else cells)
+    return Predictions(side, table.has("date"), lacking)
 
 
 def _from_wide(table: Table, names: Sequence[str], arms: Sequence[str]) -> tuple[DataFrame, dict[str, str]]:
@@ -76,17 +76,15 @@ def _from_wide(table: Table, names: Sequence[str], arms: Sequence[str]) -> tuple
         except InputError as error:
             lacking.setdefault(name, str(error).replace("predictions.columns", "predictions.wide"))
     rows = table.frame.select(table.id("unit_id").alias("unit_id"), *(cell.alias(name) for name, cell in cells.items()))
-    marked = (F.expr(_marked("count(*)", f"sum({name})")).alias(name) for name in cells)
-    return rows.groupBy("unit_id").agg(*marked), lacking
+    return rows.selectExpr("unit_id", *map(_finite_or_nan, cells)), lacking
 
 
 def _column_of(pattern: str, metric: str, arm: str) -> str:
     return re.sub(r"\{(metric|arm)\}", lambda field: metric if field[1] == "metric" else arm, pattern)
 
 
-def _marked(rows: str, total: str) -> str:
-    """A marked cell, from the number of its rows and their total."""
-    return f"if({rows} > 1, double('Infinity'), {total} + {total} * 0D)"
+def _finite_or_nan(name: str) -> str:
+    return f"{name} + {name} * 0D AS {name}"
 
 
 def _from_long(table: Table, names: Sequence[str], arms: Sequence[str]) -> DataFrame:
@@ -97,8 +95,7 @@ def _from_long(table: Table, names: Sequence[str], arms: Sequence[str]) -> DataF
     rows = _with_cell(table, names, arms).select(
         table.id("unit_id").alias("unit_id"), F.col("_netab_cell").alias("cell"), value.alias("value")
     )
-    cells = [f"f{series}_{level}" for series, level in product(range(len(names)), range(len(arms)))]
-    return _side_by_side(rows, cells)
+    return rows.selectExpr("unit_id", "cell", _finite_or_nan("value"))
 
 
 def _with_cell(table: Table, names: Sequence[str], arms: Sequence[str]) -> DataFrame:
@@ -114,24 +111,3 @@ def _with_cell(table: Table, names: Sequence[str], arms: Sequence[str]) -> DataF
     )
     read = table.place_among("metric", names) * len(arms) + table.place_among("arm", arms)
     return rows.withColumn("_netab_cell", F.coalesce("_netab_exact", read)).where("_netab_cell IS NOT NULL")
-
-
-def _side_by_side(rows: DataFrame, cells: Sequence[str]) -> DataFrame:
-    """A row is compared with the cells of its own block only, so the work grows in step with the cells."""
-
-    def cell(place: int) -> str:
-        return _marked(f"count_if(place = {place})", f"sum(if(place = {place}, value, NULL))")
-
-    width = len(cells) if len(cells) <= FEW_CELLS else BLOCK
-    rows = rows.selectExpr("unit_id", "value", f"cell div {width} AS block", f"cell % {width} AS place")
-    if width == len(cells):
-        return rows.groupBy("unit_id").agg(*(F.expr(cell(place)).alias(name) for place, name in enumerate(cells)))
-    # One shuffle serves both steps.
-    blocks = (
-        rows.repartition("unit_id")
-        .groupBy("unit_id", "block")
-        .agg(F.expr(f"array({', '.join(map(cell, range(width)))}) AS cells"))
-    )
-    picks = [f"first(if(block = {n}, cells, NULL), true) AS block{n}" for n in range(-(-len(cells) // width))]
-    columns = [f"block{n // width}[{n % width}] AS {name}" for n, name in enumerate(cells)]
-    return blocks.groupBy("unit_id").agg(*map(F.expr, picks)).selectExpr("unit_id", *columns)

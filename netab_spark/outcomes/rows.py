@@ -13,8 +13,7 @@ from netab_spark.outcomes.cells import OutcomeTable
 from netab_spark.tables.fingerprint import Fingerprint, Unsure, digest
 from netab_spark.tables.sources.find import Tables
 
-COUNTS = ("rows", "blank_cells", "null_dates")
-REVISION = 5
+REVISION = 6
 """Raise this when the sums' columns or the reading of cells change, so that stored ones are summed again."""
 
 
@@ -62,6 +61,10 @@ class OutcomeRows:
     @cached_property
     def series(self) -> dict[int, tuple[str, Series]]:
         return series_of(self.config, self.name)
+
+    @cached_property
+    def checked_series(self) -> dict[int, str]:
+        return {index: name for index, name in self.config.checked_series.items() if index in self.series}
 
     @cached_property
     def definition(self) -> str:

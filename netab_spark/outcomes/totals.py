@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from typing import NamedTuple
@@ -21,7 +21,6 @@ from netab_spark.inference.quantiles import Distribution, Ladder
 from netab_spark.inference.terms import Term
 from netab_spark.outcomes.facts import Facts
 from netab_spark.outcomes.percentiles import distributions
-from netab_spark.outcomes.rows import COUNTS
 from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import join_ids, summarize
 
@@ -120,7 +119,9 @@ class Totals:
             frame = (
                 self.values(prefix, metric).groupBy("unit_id").agg(*(F.expr(f"{sql} AS n{at}") for at, sql in named))
             )
-            side = Side(f"steps{id(ladder)}", frame, brings_strangers=True)
+            side = replace(
+                self._result(prefix, self.config.parts[metric][0])[0], name=f"ladder{id(ladder)}", frame=frame
+            )
             sides |= {(prefix, index): side for index in self.config.parts[metric]}
         return sides
 
@@ -128,15 +129,14 @@ class Totals:
 
     @property
     def sides(self) -> list[Side]:
-        every = (*(facts.side for facts in self.facts.values()), *self._counts.values())
-        return list({side.name: side for side in every}.values())
+        of_facts = (side for facts in self.facts.values() for side in (facts.side, *facts.sums.other_sides))
+        return list({side.name: side for side in (*of_facts, *self._counts.values())}.values())
 
     def value(self, prefix: str, index: int) -> Term:
         """In terms of the `sides`. Adding total * 0 keeps the NaN of a bad value."""
         if (prefix, index) in self._counts:
             return self._counts[prefix, index].column(f"n{index}")
-        side, name = self._result(prefix, index)
-        value = total = side.column(name)
+        value = total = self.facts[self._series[index].table].sums.terms[f"{prefix}{index}"]
         if (enough := self._series[index].at_least) is not None:
             # A sum of fractions may fall short by its rounding.
             value = total.exceeds(enough * (1 - 1e-12))
@@ -178,13 +178,8 @@ class Totals:
         found = summarize(self.frame(), **sums)
         not_finite = [i for i in indexes if not np.isfinite(found[f"s{i}"])]
         for facts in self.facts.values():
-            names = facts.sums.columns
-            joined = join_ids(facts.side.frame, self.population.withColumn("known", F.lit(1)), "unit_id", "left")
-            counts = {name: F.sum(names[name]) for name in COUNTS} | {
-                "matched": F.expr(f"sum({names['rows']} * known)")
-            }
-            evidence = summarize(joined, **counts)
-            facts.check(evidence, evidence["matched"], not_finite)
+            members = join_ids(facts.side.frame, self.population, "unit_id", "semi")
+            facts.check(int(summarize(members, rows=F.sum(facts.sums.columns["rows"]))["rows"]), not_finite)
 
 
 def _percentile(limit: Percentile | LowPercentile, sizes: Distribution | None) -> Limit:

@@ -21,6 +21,9 @@ class Day:
     """Whether every row has an exact copy."""
     active: Sequence[float]
     """For each series, the rows in which it is not 0."""
+    blank_cells: int = 0
+    content: int = 0
+    """It changes with any row."""
 
 
 def unusual_days(days: Mapping[dt.date, Day], start: dt.date, series: Sequence[str]) -> Iterator[str]:

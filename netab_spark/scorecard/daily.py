@@ -7,6 +7,7 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import product
 from pathlib import Path
 
 from pyspark.sql import SparkSession
@@ -81,48 +82,48 @@ def publish_days(
     for zone in dict.fromkeys(config.timezone for config, _ in experiments):
         # Spark compiles its code anew for each session, so one session serves all the days.
         with own_session(spark, zone) as session:
-            for date in dates:
-                due = [each for each in experiments if each[0].timezone == zone and each[0].is_due(date)]
-                _publish_day(due, date, session, batch)
+            here = [each for each in experiments if each[0].timezone == zone]
+            for span in sharing.spans([config for config, _ in here], dates):
+                _publish_span([each for each in here if each[0].is_due(span[0])], span, session, batch)
 
 
-def _publish_day(
-    experiments: Sequence[tuple[Config, Results]], date: dt.date, session: SparkSession, batch: Batch
+def _publish_span(
+    experiments: Sequence[tuple[Config, Results]], dates: Sequence[dt.date], session: SparkSession, batch: Batch
 ) -> None:
     results = {id(config): target for config, target in experiments}
-    for group in sharing.groups([config for config, _ in experiments], date):
+    for group in sharing.groups([config for config, _ in experiments], dates[0]):
         # Each group looks at the tables afresh, and frees what it cached.
         with ExitStack() as cleanup:
             known: Known = {}
             opened = []
             for config in group:
-                with batch.attempt(f"{config.experiment}, {date}"):
+                with batch.attempt(f"{config.experiment}, {dates[0]}"):
                     tables = Tables(session, config.tables, known=known, by_unit=config.by_unit)
                     own = cleanup.enter_context(on_tables(config, tables, writable=True, fresh=batch.fresh))
-                    opened.append(own.on(date))
-            opened = sharing.share_sums(opened, date)
+                    opened.append(own.on(dates[0]))
+            opened = sharing.share_sums(opened, dates)
             # Those that train take turns, since they may write to the same table.
             trained = [each for each in opened if each.config.network.train.enabled]
             for members in ([each for each in opened if not each.config.network.train.enabled], *zip(trained)):
-                _publish_together(members, date, results, batch)
+                _publish_together(members, dates, results, batch)
 
 
 def _publish_together(
-    experiments: Sequence[Experiment], date: dt.date, results: Mapping[int, Results], batch: Batch
+    experiments: Sequence[Experiment], dates: Sequence[dt.date], results: Mapping[int, Results], batch: Batch
 ) -> None:
     watch, members = Stopwatch(), []
-    for experiment in experiments:
+    for experiment, date in product(experiments, dates):
         _train(experiment, date, batch)
         with batch.attempt(f"{experiment.config.experiment}, {date}"), spark_errors():
             members.append(read_inputs(experiment, date))
     watch.lap("inputs")
     for inputs, found in measure_together(members):
         config = inputs.experiment.config
-        with batch.attempt(f"{config.experiment}, {date}"), spark_errors():
+        with batch.attempt(f"{config.experiment}, {inputs.date}"), spark_errors():
             scorecard = conclude(inputs, found, watch)
             results[id(config)].publish(scorecard)
             batch.published.append(replace(scorecard, designs=[]))
-            log.info("%s: published %s: %s", config.experiment, date, scorecard.decisions[0]["decision"])
+            log.info("%s: published %s: %s", config.experiment, inputs.date, scorecard.decisions[0]["decision"])
 
 
 def _train(experiment: Experiment, date: dt.date, batch: Batch) -> None:

@@ -7,7 +7,6 @@ import numpy as np
 from netab_spark.inference.metric import ENDS, TOTALS
 from netab_spark.inference.terms import Products
 from netab_spark.outcomes.predictions import faults
-from netab_spark.outcomes.rows import COUNTS
 from netab_spark.sums.gather import SIZE, Found, Gathered, rows_block
 from netab_spark.sums.inputs import Inputs
 from netab_spark.tables.contracts.rules import Health
@@ -28,12 +27,12 @@ def judge_outcomes(inputs: Inputs, found: Found) -> list[Health]:
     parts = (found.segments["all"], found.strangers)
     series = range(len(inputs.experiment.config.series))
     not_finite = [i for i in series if not all(np.isfinite(part.source(i)(SIZE).sum()) for part in parts)]
-    health = []
-    for place, facts in enumerate(inputs.totals.facts.values()):
-        inside, outside = (part.source()(rows_block(place)).sum(axis=(0, 1, 3)).astype(int) for part in parts)
-        counts = dict(zip(COUNTS, (inside + outside).tolist(), strict=True))
-        health += facts.check(counts, int(inside[COUNTS.index("rows")]), not_finite)
-    return health
+    matched = (int(parts[0].source()(rows_block(place)).sum()) for place in range(len(inputs.totals.facts)))
+    return [
+        row
+        for facts, rows in zip(inputs.totals.facts.values(), matched, strict=True)
+        for row in facts.check(rows, not_finite)
+    ]
 
 
 def constant_series(inputs: Inputs, everyone: Gathered) -> frozenset[str]:

@@ -76,7 +76,10 @@ def measure_together(members: Sequence[Inputs]) -> Iterator[tuple[Inputs, Found 
     then makes its own, so that a fault stays with the experiment that has it."""
     alike: dict[object, list[Inputs]] = {}
     for each in members:
-        key = (each.experiment.exposure.shared_as or each, each.totals and each.totals.sides[0].name)
+        key = (
+            each.experiment.exposure.profile.name,
+            each.totals and id(next(iter(each.totals.facts.values())).rows.outcomes),
+        )
         alike.setdefault(key, []).append(each)
     for group in alike.values():
         found = _shared_pass(group) if len(group) > 1 else iter(())

@@ -1,4 +1,4 @@
-"""Experiments on the same fact table read it once, and keep one table of per-unit sums."""
+"""Experiments on the same fact table, and the dates of a backfill, read it once and keep one table of per-unit sums."""
 
 from __future__ import annotations
 
@@ -6,14 +6,16 @@ import datetime as dt
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import groupby
 
 from netab_spark.config.model import Config
 from netab_spark.errors import first_line
 from netab_spark.experiment import Experiment
+from netab_spark.outcomes.backfill import MOST_DATES, adds_up, sum_dates
 from netab_spark.outcomes.cells import OutcomeTable
 from netab_spark.outcomes.facts import Facts
 from netab_spark.outcomes.rows import OutcomeRows, first_day, series_of
-from netab_spark.outcomes.running import Summing, slot_of
+from netab_spark.outcomes.running import slot_of
 from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import spark_errors
 
@@ -21,7 +23,29 @@ log = logging.getLogger(__name__)
 
 MAX_COLUMNS = 90
 """Spark compiles no code for a table of over 100 columns, and the tallies of rows by day take up to 8."""
-COUNT_COLUMNS = 3
+MOST_STEPS, MOST_MEMBERS = 400, 100
+"""Bounds on the dates that are summed together, times their columns and times their experiments."""
+
+
+def spans(configs: Sequence[Config], dates: Sequence[dt.date]) -> Iterator[Sequence[dt.date]]:
+    """The dates, in runs that can be summed together."""
+
+    def stage(date: dt.date) -> list[object]:
+        due = [config for config in configs if config.is_due(date)]
+        are_simple = all(_can_span(config, date) for config in due)
+        return [(id(config), config.phase_on(date).number) for config in due] if are_simple else [date]
+
+    for _, alike in groupby(dates, stage):
+        run = list(alike)
+        due = [config for config in configs if config.is_due(run[0])]
+        columns = sum(_width(name, own, run[0]) for (name, _), own in _users(due).items())
+        length = max(min(MOST_DATES, MOST_STEPS // (columns or 1), MOST_MEMBERS // (len(due) or 1)), 1)
+        yield from (run[start : start + length] for start in range(0, len(run), length))
+
+
+def _can_span(config: Config, date: dt.date) -> bool:
+    is_scored = date >= config.phase_on(date).first_scored
+    return is_scored and not config.network.train.enabled and all(map(adds_up, config.series.values()))
 
 
 def groups(configs: Sequence[Config], date: dt.date) -> Iterator[list[Config]]:
@@ -64,25 +88,25 @@ def _width(table: str, configs: Sequence[Config], date: dt.date) -> int:
         scored, before = config.phase_on(date).first_scored, (config.start_date, config.network.pre_days)
         parts = tuple(part for _, part in series_of(config, table).values() if getattr(part, "step", None) is None)
         columns |= {(part, window) for part in parts for window in ([scored, before] if before[1] else [scored])}
-        columns |= {(number, parts, scored, before) for number in range(COUNT_COLUMNS)}
+        columns.add(scored)
     return len(columns)
 
 
-def share_sums(experiments: Sequence[Experiment], date: dt.date) -> list[Experiment]:
+def share_sums(experiments: Sequence[Experiment], dates: Sequence[dt.date]) -> list[Experiment]:
     """If a shared pass fails, each experiment makes its own, so that a fault stays with the one that has it."""
     shared: dict[int, dict[str, Facts]] = {id(each.config): {} for each in experiments}
     for (name, _), users in _users([each.config for each in experiments]).items():
         members = [each for each in experiments if any(each.config is user for user in users)]
         try:
             with spark_errors():
-                for facts in _sum_together(name, members, date) if len(members) > 1 else ():
+                for facts in _sum_together(name, members, dates) if len(members) * len(dates) > 1 else ():
                     shared[id(facts.rows.config)][name] = facts
         except Exception as error:
-            log.warning("%d experiments will each read the %s by themselves: %s", len(members), name, first_line(error))
+            log.warning("the experiments and dates will read the %s by themselves: %s", name, first_line(error))
     return [replace(each, shared=shared[id(each.config)]) for each in experiments]
 
 
-def _sum_together(name: str, experiments: Sequence[Experiment], date: dt.date) -> list[Facts]:
+def _sum_together(name: str, experiments: Sequence[Experiment], dates: Sequence[dt.date]) -> list[Facts]:
     lead, configs = experiments[0], [each.config for each in experiments]
     series = [pair for config in configs for pair in series_of(config, name).values()]
     since = min(first_day(each.config, each.phase.first_scored) for each in experiments)
@@ -92,7 +116,6 @@ def _sum_together(name: str, experiments: Sequence[Experiment], date: dt.date) -
     members = [
         OutcomeRows.of(name, outcomes, each.config, each.phase.first_scored, each.triggers) for each in experiments
     ]
-    sums = Summing(members, date).running(lead.store, f"experiments/{lead.config.key}/shared-{slot_of(name)}")
-    # Cached sums are worked out on first use, and a fault must show here.
-    _ = sums[members[0]].table.days
-    return [Facts(rows, date, sums[rows]) for rows in members]
+    slot = f"experiments/{lead.config.key}/{'shared-' * (len(members) > 1)}{slot_of(name)}"
+    sums = sum_dates(members, dates, lead.store, slot)
+    return [Facts(rows, dates[-1], sums[rows]) for rows in members]

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
@@ -69,7 +68,11 @@ def get_session(
     # Starts the JVM alone, so that SparkConf shows what the user has set.
     packages = launch_settings(configs) if embedded else {}
     try:
-        SparkContext._ensure_initialized(conf=SparkConf().setAll(list(packages.items())))
+        with ThreadPoolExecutor(1) as pool:
+            # Starting the JVM imports nothing, so another thread may.
+            waiting = pool.submit(meanwhile)
+            SparkContext._ensure_initialized(conf=SparkConf().setAll(list(packages.items())))
+            waiting.result()
     except PySparkRuntimeError:
         if "spark.jars.packages" not in packages:
             raise
@@ -98,19 +101,7 @@ def get_session(
         logging.getLogger(name).disabled = True
     for key, value in defaults.items():
         conf.setIfMissing(key, value)
-    with ThreadPoolExecutor(1) as pool:
-        starting = pool.submit(_start_in_jvm, conf)
-        meanwhile()
-        starting.result()
     return SparkSession.builder.config(conf=conf).getOrCreate()
-
-
-def _start_in_jvm(conf: Any) -> None:
-    """The slow part of a start. It imports nothing, so another thread may import meanwhile."""
-    from pyspark import SparkContext
-
-    jvm: Any = SparkContext.getOrCreate(conf)._jvm
-    jvm.SparkSession.builder().getOrCreate().sessionState()
 
 
 def _is_small(config: Config) -> bool:

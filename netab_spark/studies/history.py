@@ -133,7 +133,7 @@ def _totals(experiment: Experiment, stand_in: Config, dates: Sequence[dt.date]) 
     sums = {rows: Summing([rows], last, dates).afresh(store)[rows] for rows in every}
 
     def through(date: dt.date) -> Totals:
-        facts = {rows.name: Facts(rows, date, own.through(date) or own) for rows, own in sums.items()}
+        facts = {rows.name: Facts(rows, date, own) for rows, own in sums.items()}
         return Totals(stand_in, date, facts, experiment.profile.frame.select("unit_id"))
 
     return list(map(through, dates))

@@ -16,15 +16,13 @@ from netab_spark.inference.compare import UNITS, Counts
 from netab_spark.inference.sums import Source
 from netab_spark.inference.terms import Array, Products, Term, column
 from netab_spark.kernel.census import CENSUS, counts_of
-from netab_spark.kernel.job import Job
+from netab_spark.kernel.job import BUNDLE, Job
 from netab_spark.kernel.ledger import Ledger
-from netab_spark.kernel.values import Definitions
 from netab_spark.outcomes.facts import Facts
 from netab_spark.outcomes.presence import rows_on
-from netab_spark.outcomes.rows import COUNTS
-from netab_spark.sums.inputs import Inputs, members_only, outcomes_of
-from netab_spark.sums.joined import LOT, MEMBER, joined
+from netab_spark.sums.inputs import Inputs, outcomes_of
 from netab_spark.sums.passes import run_jobs
+from netab_spark.sums.seated import LOT, seated
 from netab_spark.sums.survey import Survey, survey, with_distances
 from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.store.store import Store
@@ -56,7 +54,7 @@ class Gathered:
 class Found:
     segments: Mapping[str, Gathered]
     strangers: Gathered
-    """The sums of `rows_block` over the ids that are not in the population."""
+    """The sums of SIZE over the ids that are not in the population."""
     sample: Gathered
     """Those of `presence_block`."""
     survey: Survey
@@ -67,13 +65,18 @@ def gather(asked: Mapping[Inputs, Sequence[Products]]) -> Iterator[Found]:
     members, surveys = list(asked), survey(list(asked))
     pairs = [_jobs(each, known, asked[each]) for each, known in zip(members, surveys, strict=True)]
     places = [_steady_place(each, known, pair[0]) for each, known, pair in zip(members, surveys, pairs, strict=True)]
-    jobs = []
-    for each, (population, *others), place in zip(members, pairs, places, strict=True):
-        jobs += [replace(population, only_daily=each.experiment.store.get_array(*place) is not None), *others]
+    jobs: list[Job] = []
+    will_hold: dict[str, str] = {}
+    for each, (population, *others), (slot, key) in zip(members, pairs, places, strict=True):
+        # An earlier date of the same experiment stores its sums before this one's are put together.
+        store = each.experiment.store
+        is_known = will_hold[slot] == key if slot in will_hold else store.has_array(slot, key)
+        will_hold |= {slot: key} if key and store.writable else {}
+        jobs += [replace(population, only_daily=is_known), *others]
 
     exposure, store = members[0].experiment.exposure, members[0].experiment.store
-    rows = joined(exposure, [side for each in members for side in _sides(each)], _columns_of(jobs))
-    done = zip(jobs, run_jobs(jobs, rows, exposure, store), strict=True)
+    tables = seated(exposure, [side for each in members for side in _sides(each)], _columns_of(jobs))
+    done = zip(jobs, run_jobs(jobs, tables, exposure, store), strict=True)
     for each, known, place in zip(members, surveys, places, strict=True):
         (job, vector), outside, sample = islice(done, 3)
         _fill_steady(job, vector, each.experiment.store, *place)
@@ -85,7 +88,7 @@ def _steady_place(inputs: Inputs, known: Survey, job: Job) -> tuple[str, str | N
     """The slot and the fingerprint of the sums that involve neither the day's outcomes nor its predictions."""
     sheets = [(table, listed) for table, listed in job.ledger.sheets.items() if not table.daily]
     can_keep = known.key and inputs.triggered is None and 8 * job.steady.stop <= MAX_STORED_BYTES
-    key = digest(known, repr(sheets), job.cells, job.arms.chances) if can_keep else None
+    key = digest(known, repr(sheets), BUNDLE, job.cells, job.arms.chances) if can_keep else None
     return f"{inputs.experiment.slot}/steady", key
 
 
@@ -105,8 +108,8 @@ def gather_cohort(inputs: Inputs, known: Survey, cohort: Exposure, blocks: Seque
     defined = {name: 0.0 if name in inputs.traits[1] else meaning for name, meaning in whole.defined.items()}
     arms = replace(whole.arms, level=cohort.level)
     job = replace(whole, arms=arms, groups=cohort.groups, layers=[Term.of(0)], segments=1, defined=defined)
-    rows = joined(cohort, members_only(inputs.totals), _columns_of([job]))
-    return Gathered(job, next(run_jobs([job], rows, cohort, inputs.experiment.store)))
+    tables = seated(cohort, [replace(side, most_strangers=0) for side in inputs.totals.sides], _columns_of([job]))
+    return Gathered(job, next(run_jobs([job], tables, cohort, inputs.experiment.store)))
 
 
 def _segments(inputs: Inputs) -> list[str]:
@@ -115,7 +118,7 @@ def _segments(inputs: Inputs) -> list[str]:
 
 def _sides(inputs: Inputs) -> list[Side]:
     totals = inputs.totals.sides if inputs.totals else []
-    return [*inputs.traits[0], *totals, *([inputs.predicted] if inputs.predicted else [])]
+    return [*inputs.traits[0], *totals, *([inputs.predictions.side] if inputs.predictions else [])]
 
 
 def _jobs(inputs: Inputs, known: Survey, blocks: Sequence[Products]) -> tuple[Job, Job, Job]:
@@ -127,26 +130,26 @@ def _jobs(inputs: Inputs, known: Survey, blocks: Sequence[Products]) -> tuple[Jo
     layers += [] if inputs.triggered is None else [column("triggered") * len(segments) - 1]
     tables = list(totals.facts.values()) if totals else []
     for place, facts in enumerate(tables):
-        counts = {name: own for name, own in facts.sums.columns.items() if name.startswith((*COUNTS, "tally"))}
-        defined |= {f"so_far_{place}_{name}": facts.side.column(own) for name, own in counts.items()}
+        counts = {name: term for name, term in facts.sums.terms.items() if name.startswith(("rows", "tally"))}
+        defined |= {f"so_far_{place}_{name}": term for name, term in counts.items()}
     of_rows = (*map(rows_block, range(len(tables))), SIZE) if totals else ()
     population = Job(
         ledger=_ledger((UNITS, CENSUS, *of_rows, *blocks)),
         arms=inputs.arms,
         deepest=known.deepest,
         groups=inputs.experiment.groups,
-        layers=[MEMBER * (layer + 1) - 1 for layer in layers],
+        layers=layers,
         segments=len(segments),
         defined=defined,
         series=_series(inputs, known),
     )
-    of_strangers = _ledger(of_rows or (UNITS,))
+    of_strangers = _ledger((SIZE if totals else UNITS,))
     of_sample = _ledger((UNITS, *(presence_block(*each) for each in enumerate(tables))))
-    is_sampled = MEMBER * (SAMPLED_UNITS / inputs.experiment.exposure.units - LOT).exceeds(0)
+    is_sampled = (SAMPLED_UNITS / inputs.experiment.exposure.units - LOT).exceeds(0)
     return (
         population,
-        replace(population, ledger=of_strangers, groups=1, layers=[-MEMBER], segments=1),
-        replace(population, ledger=of_sample, layers=[is_sampled - 1], segments=1, series=()),
+        replace(population, ledger=of_strangers, groups=1, layers=layers[:1], segments=1, of_strangers=True),
+        replace(population, ledger=of_sample, layers=[is_sampled - 1], segments=1, series=[{}]),
     )
 
 
@@ -156,10 +159,10 @@ def _ledger(blocks: tuple[Products, ...]) -> Ledger:
     return Ledger(blocks)
 
 
-def _series(inputs: Inputs, known: Survey) -> list[Definitions]:
-    totals, side, arms = inputs.totals, inputs.predicted, range(len(inputs.unit.chances))
+def _series(inputs: Inputs, known: Survey) -> list[dict[str, Term | float]]:
+    totals, side, arms = inputs.totals, inputs.predictions and inputs.predictions.side, range(len(inputs.unit.chances))
     if totals is None:
-        return []
+        return [{}]
     series = [
         outcomes_of(totals, index) | {f"f_{arm}": side.column(f"f{index}_{arm}") for arm in arms if side}
         for index in range(len(totals.config.series))
@@ -169,8 +172,8 @@ def _series(inputs: Inputs, known: Survey) -> list[Definitions]:
 
 
 def rows_block(table: int) -> Products:
-    """The COUNTS of the fact table in this place."""
-    return Products([column(f"so_far_{table}_{name}") for name in COUNTS], [1])
+    """The number of rows of the fact table in this place."""
+    return Products([column(f"so_far_{table}_rows")], [1])
 
 
 def presence_block(table: int, facts: Facts) -> Products:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from pyspark.sql import DataFrame
@@ -15,7 +15,7 @@ from netab_spark.inference.compare import Plan
 from netab_spark.inference.terms import Term, column, needs_fit
 from netab_spark.inference.unit import GRAPH_TRAITS, Unit
 from netab_spark.kernel.exposure import Arms
-from netab_spark.outcomes.predictions import MISSING, Predictions
+from netab_spark.outcomes.predictions import Predictions
 from netab_spark.outcomes.totals import Totals
 from netab_spark.tables.contracts.rules import Health
 
@@ -47,34 +47,26 @@ class Inputs:
         terms = (term for plan in self.plans.values() for block in plan.blocks for term in block.left + block.right)
         if self.totals is None or not any(map(needs_fit, terms)):
             return None
-        stored = self.experiment.surroundings(self.totals)
-        return Side(f"around{stored.fingerprint or id(self)}", stored.frame.drop("strength"))
+        return Side.of("around", self.experiment.surroundings(self.totals))
 
     @cached_property
     def traits(self) -> tuple[list[Side], dict[str, Term]]:
         """The tables that say more about a unit, and the kernel's columns in terms of theirs."""
         experiment, covariates = self.experiment, self.experiment.covariates
-        sides = [Side(f"covariates{covariates.key or id(self)}", covariates.frame)] if covariates.evidence else []
+        sides = [Side.of("covariates", covariates.stored)] if covariates.stored else []
         if experiment.design.hops == 2:
-            sides.append(Side(f"hop{id(self)}", experiment.second_hop))
+            sides.append(Side.of("hop", experiment.second_hop))
         if self.triggered is not None:
             sides.append(Side(f"triggers{id(self)}", self.triggered))
         sides += filter(None, [self.surroundings])
         around = [*GRAPH_TRAITS, *(f"near_{term.sql}" for term in self.unit.covariates)]
         around += [f"near_pre{index}" for index in range(len(experiment.config.series))]
-        columns = {name: side.column(name) for side in sides for name in side.frame.columns if name != "unit_id"}
+        columns = {name: side.column(name) for side in sides for name in side.frame.columns}
+        columns = {name: term for name, term in columns.items() if name not in ("unit_id", "strength")}
         return sides, dict.fromkeys(around, Term.of(0)) | columns
-
-    @cached_property
-    def predicted(self) -> Side | None:
-        return Side(f"predictions{id(self)}", self.predictions.frame, MISSING) if self.predictions else None
 
 
 def outcomes_of(totals: Totals, index: int) -> dict[str, Term]:
     """A series' `y`, `pre` and `near_pre`."""
     own = {prefix: totals.value(prefix, index) for prefix in totals.prefixes}
     return own | ({"near_pre": column(f"near_pre{index}")} if "pre" in own else {})
-
-
-def members_only(totals: Totals) -> list[Side]:
-    return [replace(side, brings_strangers=False) for side in totals.sides]

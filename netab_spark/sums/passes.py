@@ -1,11 +1,12 @@
-"""Runs the kernel's jobs over the joined rows: on the executors or, if they cannot, on the driver."""
+"""Runs the kernel's jobs over the seated tables: on the executors or, if they cannot, on the driver."""
 
 from __future__ import annotations
 
 import logging
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial, reduce
+from heapq import merge
 from itertools import islice
 from typing import Any
 from weakref import WeakSet
@@ -20,94 +21,122 @@ from pyspark.sql.pandas.types import to_arrow_schema
 
 import netab_spark
 from netab_spark.graph.exposure import Exposure
+from netab_spark.graph.seats import lane_count
 from netab_spark.inference.terms import Array
-from netab_spark.kernel.batches import BATCH
+from netab_spark.kernel.batches import units_of
+from netab_spark.kernel.exposure import Units
 from netab_spark.kernel.job import Job
-from netab_spark.kernel.task import PAGE_COLUMNS, add_page, merge_pages, read_pages, sum_batches
+from netab_spark.kernel.parcels import BATCH, LANE, SHRED_COLUMNS, Parcel, into_parcels, joined, pack
+from netab_spark.kernel.task import HELD_BYTES, PAGE_COLUMNS, Task, add_page, merge_pages, read_pages
+from netab_spark.kernel.worker import Batches, in_worker
 from netab_spark.spark.session import is_connect
-from netab_spark.sums.joined import by_group
-from netab_spark.tables.frames import spark_errors, to_arrow
+from netab_spark.sums.seated import Seated
+from netab_spark.tables.fingerprint import digest
+from netab_spark.tables.frames import sampled, spark_errors, to_arrow
+from netab_spark.tables.heap import for_join
 from netab_spark.tables.store.store import Store
 
 log = logging.getLogger(__name__)
 
-FETCHED_BYTES = 128 * 2**20
-"""The driver takes the jobs' sums in turns of about this size."""
+REVISION = 1
+FEWEST_UNITS, MOST_UNITS = 25_000, 500_000
+"""For a task."""
 
-Batches = Iterator[pa.RecordBatch]
 _without_python: WeakSet[Any] = WeakSet()
 
 
-def run_jobs(
-    jobs: Sequence[Job], rows: DataFrame, exposure: Exposure, store: Store, *, grouped: bool = True
-) -> Iterator[Array]:
-    """Each job's vector. Unless the rows are `grouped`, the numbers of units in a cluster mean nothing."""
-    spark, turns = rows.sparkSession, list(_turns(jobs))
+def run_jobs(jobs: Sequence[Job], tables: Sequence[Seated], exposure: Exposure, store: Store) -> Iterator[Array]:
+    """Each job's vector. The jobs take turns, so that neither a task nor the driver holds the sums of all."""
+    seats, turns = for_join(exposure.seats.frame, exposure.units, exposure.id_bytes), list(_turns(jobs))
+    spark = seats.sparkSession
     owner = spark if is_connect(spark) else spark.sparkContext
-    if owner not in _without_python:
-        kernel = _by_value(partial(sum_batches, jobs, exposure.cluster_ids))
-        pages = _merged((by_group(rows, exposure.units) if grouped else rows).mapInArrow(kernel, PAGE_COLUMNS))
-        pages = store.cache(pages) if len(turns) > 1 else pages
+
+    @cache
+    def shreds() -> DataFrame:
+        each = (_shreds(table, seats, exposure, store).withColumn("table", F.lit(n)) for n, table in enumerate(tables))
+        every = reduce(lambda left, right: left.union(right), each)
+        return store.cache(every) if len(turns) > 1 else every
+
+    def pages_of(task: Task) -> Batches:
         try:
-            with spark_errors():
-                first = _fetch(jobs, turns[0], pages)
+            if owner not in _without_python:
+                with spark_errors():
+                    return iter(to_arrow(_sum_on_executors(task, shreds(), exposure.units)).to_batches())
         except (PySparkException, Py4JJavaError):
             if _can_run_kernel(spark):
                 raise
             log.warning("the executors have no Python that fits, with NumPy and Arrow; the driver will sum, slowly")
             _without_python.add(owner)
-        else:
-            yield from _handed_over(first)
-            for turn in turns[1:]:
-                yield from _handed_over(_fetch(jobs, turn, pages))
-            return
-    streamed = by_group(rows, exposure.units)
+        streams = (into_parcels(n, _stream(table.rows(seats).orderBy("seat"))) for n, table in enumerate(tables))
+        return task.sum(merge(*streams, key=lambda parcel: (parcel.block, parcel.table)))
+
     for turn in turns:
-        own = [jobs[number] for number in turn]
-        yield from _handed_over(_vectors(own, sum_batches(own, exposure.cluster_ids, _stream(streamed))))
+        vectors = [job.nothing() for job in turn]
+        for page in read_pages(pages_of(Task(turn, [table.columns for table in tables], exposure.cluster_ids))):
+            add_page(vectors[page[0]], page)
+        # None is kept that the caller has finished with.
+        while vectors:
+            yield vectors.pop(0)
 
 
-def _turns(jobs: Sequence[Job]) -> Iterator[range]:
-    first, size = 0, 0
-    for number, job in enumerate(jobs):
-        if size > FETCHED_BYTES:
-            yield range(first, number)
-            first, size = number, 0
-        size += 8 * job.size
-    yield range(first, len(jobs))
+def fetch_sample(tables: Sequence[Seated], exposure: Exposure, store: Store, units: int) -> Units:
+    """About this many units, on the driver."""
+    share = min(units / exposure.units, 1)
+    seats = for_join(store.cache(sampled(exposure.seats.frame, share)), units, round(share * exposure.id_bytes))
+    parcels = (Parcel(0, place, to_arrow(each.rows(seats, with_strangers=False))) for place, each in enumerate(tables))
+    return units_of(joined([each.columns for each in tables], parcels), exposure.cluster_ids)
 
 
-def _handed_over(vectors: list[Array]) -> Iterator[Array]:
-    """Keeps none that the caller has finished with."""
-    while vectors:
-        yield vectors.pop(0)
+def _shreds(table: Seated, seats: DataFrame, exposure: Exposure, store: Store) -> DataFrame:
+    """Those of a table that stays the same from day to day are stored beside it."""
+
+    def packed() -> DataFrame:
+        return (
+            table.rows(seats)
+            .mapInArrow(_by_value(pack), SHRED_COLUMNS)
+            .withColumn("turn", F.monotonically_increasing_id())
+        )
+
+    own, seating = table.side.stored, exposure.seats.fingerprint
+    if not (own and own.fingerprint and seating):
+        return packed()
+    slot, key = f"{own.slot}/parcels", digest(REVISION, own.fingerprint, seating, table.selection, BATCH)
+    stored = store.table(slot, key, packed) if store.writable else store.get(slot, key)
+    return stored.frame if stored else packed()
+
+
+def _sum_on_executors(task: Task, shreds: DataFrame, units: int) -> DataFrame:
+    """Each task hands on a table of all groups, so there are no more tasks than the units or the cores call for."""
+    spark: Any = shreds.sparkSession
+    cores = lane_count(units) if is_connect(spark) else spark.sparkContext.defaultParallelism
+    tasks = min(max(-(-units // MOST_UNITS), min(cores, units // FEWEST_UNITS), 1), lane_count(units))
+    by_lane = shreds.repartition(tasks, F.expr(f"block div {LANE // BATCH}"))
+    in_order = by_lane.sortWithinPartitions("block", "table", "turn")
+    pages = in_order.mapInArrow(_by_value(task), PAGE_COLUMNS)
+    if tasks == 1:
+        return pages
+    together = pages.repartition("job", "start").sortWithinPartitions("job", "start")
+    return together.mapInArrow(_by_value(merge_pages), PAGE_COLUMNS)
+
+
+def _turns(jobs: Sequence[Job]) -> Iterator[list[Job]]:
+    turn: list[Job] = []
+    for job in jobs:
+        if sum(each.summed_bytes for each in turn) > HELD_BYTES:
+            yield turn
+            turn = []
+        turn.append(job)
+    yield turn
 
 
 def _by_value(function: Callable[[Batches], Batches]) -> Callable[[Any], Batches]:
     """The function together with the code of netab that it uses, which the executors then need not have."""
     cloudpickle.register_pickle_by_value(netab_spark)
     try:
-        code = cloudpickle.dumps(function)
+        code = cloudpickle.dumps(partial(in_worker, function))
     finally:
         cloudpickle.unregister_pickle_by_value(netab_spark)
     return lambda batches: pickle.loads(code)(batches)
-
-
-def _merged(pages: DataFrame) -> DataFrame:
-    together = pages.repartition("job", "start").sortWithinPartitions("job", "start")
-    return together.mapInArrow(_by_value(merge_pages), PAGE_COLUMNS)
-
-
-def _fetch(jobs: Sequence[Job], turn: range, pages: DataFrame) -> list[Array]:
-    own = pages.where(F.col("job").between(turn[0], turn[-1])).withColumn("job", F.col("job") - turn[0])
-    return _vectors([jobs[number] for number in turn], iter(to_arrow(own).to_batches()))
-
-
-def _vectors(jobs: Sequence[Job], pages: Batches) -> list[Array]:
-    vectors = [job.nothing() for job in jobs]
-    for page in read_pages(pages):
-        add_page(vectors[page[0]], page)
-    return vectors
 
 
 def _can_run_kernel(spark: SparkSession) -> bool:

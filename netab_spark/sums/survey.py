@@ -14,7 +14,6 @@ import numpy as np
 from netab_spark.inference.baseline import SAMPLE, Parameters, fit_baselines
 from netab_spark.inference.edges import Edge, find_edge
 from netab_spark.inference.terms import Array, Term, column
-from netab_spark.kernel.batches import units_of
 from netab_spark.kernel.census import DEEPEST, deepest_of
 from netab_spark.kernel.exposure import Units
 from netab_spark.kernel.job import Job
@@ -22,14 +21,12 @@ from netab_spark.kernel.ledger import Ledger
 from netab_spark.kernel.sample import sample_of
 from netab_spark.kernel.values import Values
 from netab_spark.outcomes.facts import Facts
-from netab_spark.outcomes.rows import OutcomeRows
-from netab_spark.outcomes.running import Summing, Sums
+from netab_spark.outcomes.running import Summed, Summing
 from netab_spark.outcomes.totals import Totals
-from netab_spark.sums.inputs import Inputs, members_only, outcomes_of
-from netab_spark.sums.joined import joined
-from netab_spark.sums.passes import run_jobs
+from netab_spark.sums.inputs import Inputs, outcomes_of
+from netab_spark.sums.passes import fetch_sample, run_jobs
+from netab_spark.sums.seated import seated
 from netab_spark.tables.fingerprint import digest
-from netab_spark.tables.frames import to_arrow
 from netab_spark.version import VERSION
 
 REVISION = 2
@@ -68,21 +65,22 @@ def _stored(
     key_of: Callable[[Inputs], str | None],
     compute: Callable[[Sequence[Inputs]], list[Any]],
 ) -> list[Any]:
+    """Members with the same slot and key, such as two dates of one experiment, share the result."""
     places = {each: (f"{each.experiment.slot}/{name}", key_of(each)) for each in members}
-    known = {each: each.experiment.store.get_note(*places[each]) for each in members}
-    if missing := [each for each in members if known[each] is None]:
+    firsts = {(places[each] if places[each][1] else each): each for each in reversed(members)}
+    owners = [firsts[places[each] if places[each][1] else each] for each in members]
+    known = {each: each.experiment.store.get_note(*places[each]) for each in owners}
+    if missing := [each for each in known if known[each] is None]:
         for each, found in zip(missing, compute(missing), strict=True):
             known[each] = each.experiment.store.put_note(*places[each], found)
-    return list(known.values())
+    return [known[each] for each in owners]
 
 
 def _find_deepest(members: Sequence[Inputs]) -> list[tuple[float, ...]]:
     exposure, ledger = members[0].experiment.exposure, Ledger([DEEPEST])
-    jobs = [Job(ledger=ledger, arms=each.arms, groups=1, layers=[Term.of(0)]) for each in members]
-    vectors = run_jobs(jobs, joined(exposure, [], ()), exposure, members[0].experiment.store, grouped=False)
-    return [
-        deepest_of(job.source(vector, 0, 0), len(job.arms.chances)) for job, vector in zip(jobs, vectors, strict=True)
-    ]
+    jobs = [Job(ledger=ledger, arms=each.arms, groups=1) for each in members]
+    vectors = run_jobs(jobs, seated(exposure, [], ()), exposure, members[0].experiment.store)
+    return [deepest_of(job.source(vector), len(job.arms.chances)) for job, vector in zip(jobs, vectors, strict=True)]
 
 
 def _fitting_date(totals: Totals) -> dt.date:
@@ -103,12 +101,12 @@ def _early_totals(members: Sequence[Inputs]) -> list[Totals]:
     todays, store = [each.totals for each in members if each.totals], members[0].experiment.store
 
     @cache
-    def summed(outcomes: object, date: dt.date) -> dict[OutcomeRows, Sums]:
+    def summed(outcomes: object, date: dt.date) -> Summed:
         alike = (each.rows for own in todays if _fitting_date(own) == date for each in own.facts.values())
         return Summing([rows for rows in alike if rows.outcomes is outcomes], date).afresh(store)
 
     def through(facts: Facts, date: dt.date) -> Facts:
-        return Facts(facts.rows, date, facts.sums.through(date) or summed(facts.rows.outcomes, date)[facts.rows])
+        return facts.through(date) or Facts(facts.rows, date, summed(facts.rows.outcomes, date)[facts.rows])
 
     def early(totals: Totals, date: dt.date) -> Totals:
         return replace(totals, date=date, facts={name: through(each, date) for name, each in totals.facts.items()})
@@ -121,8 +119,8 @@ def _fit_baselines(members: Sequence[Inputs]) -> list[Fitted]:
     series = [[outcomes_of(totals, index) for index in range(len(totals.config.series))] for totals in early]
     traits = [each.traits[1] for each in members]
     wanted = {name for defined in chain(traits, *series) for term in defined.values() for name in term.columns}
-    sides = [*chain(*map(members_only, early)), *(side for each in members for side in each.traits[0])]
-    sample = units_of(to_arrow(joined(exposure, sides, wanted, SAMPLE / exposure.units)), exposure.cluster_ids)
+    sides = [*(side for each in early for side in each.sides), *(side for each in members for side in each.traits[0])]
+    sample = fetch_sample(seated(exposure, sides, wanted), exposure, members[0].experiment.store, SAMPLE)
     with np.errstate(all="ignore"):
         return [_fit(sample, *each) for each in zip(members, series, strict=True)]
 
@@ -136,7 +134,7 @@ def _fit(units: Units, inputs: Inputs, series: list[dict[str, Term]]) -> Fitted:
     )
 
     def arrays(terms: Mapping[str, Term]) -> dict[str, Array]:
-        return dict(zip(terms, values.stack(tuple(terms.values())), strict=True))
+        return dict(zip(terms, values.stack(tuple(terms.values()))[0], strict=True))
 
     known = arrays({name: column(name) for name in ("degree", "c", "inside", "interior", *traits)})
     sample = sample_of(units, np.arange(size), inputs.arms, experiment.groups, known, size / experiment.exposure.units)

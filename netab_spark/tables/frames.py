@@ -18,7 +18,6 @@ from netab_spark.spark.packages import missing_package
 from netab_spark.spark.session import is_connect
 from netab_spark.tables.reading import limits
 
-BROADCAST_BYTES = 64 * 2**20
 _MARKED = re.compile(r"netab<<(.*?)>>netab", re.DOTALL)
 _PAST_LIMIT = re.compile(
     r"Length of parsed input \(\d+\) exceeds|TextParsingException: java.lang.ArrayIndexOutOfBounds|MALFORMED_CSV_RECORD"

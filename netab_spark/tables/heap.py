@@ -12,6 +12,7 @@ from pyspark.sql import DataFrame
 
 from netab_spark.spark.session import is_connect
 
+BROADCAST_BYTES = 64 * 2**20
 RESERVED_BYTES = 300 * 2**20
 """What Spark keeps of each heap for itself."""
 JOIN_SHARE = 0.5
@@ -19,13 +20,19 @@ JOIN_SHARE = 0.5
 _SETTINGS = ("master", "driver.memory", "executor.memory", "executor.cores", "memory.fraction")
 
 
-def hashed(frame: DataFrame, rows: int, pairs: int = 0) -> DataFrame:
-    """Ask for a hash join, which saves two sorts but cannot spill, if a partition's rows are known to fit.
+def can_broadcast(rows: int, id_bytes: int, columns: int = 2) -> bool:
+    return id_bytes + rows * 8 * (columns + 2) <= BROADCAST_BYTES
 
-    `pairs` counts the pairs of numbers that the rows hold in arrays.
-    """
+
+def for_join(frame: DataFrame, rows: int, id_bytes: int) -> DataFrame:
+    """With the quickest way to look up its ids that is known to fit."""
+    return frame.hint("broadcast") if can_broadcast(rows, id_bytes, len(frame.columns)) else hashed(frame, rows)
+
+
+def hashed(frame: DataFrame, rows: int) -> DataFrame:
+    """Ask for a hash join, which saves two sorts but cannot spill, if a partition's rows are known to fit."""
     spark = frame.sparkSession
-    size = rows * max(8 * len(frame.columns), 256) + 12 * pairs
+    size = rows * max(8 * len(frame.columns), 256)
     partitions = str(spark.conf.get("spark.sql.shuffle.partitions"))
     fits = partitions.isdigit() and size / int(partitions) <= JOIN_SHARE * task_bytes(_settings(spark))
     return frame.hint("shuffle_hash") if fits else frame

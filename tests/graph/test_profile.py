@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import netab_spark
-from netab_spark.graph.touches import unit_profile
+from netab_spark.graph.touches import neighbour_lists, unit_profile
 from tests.support.lab import CLUSTERS, EDGES, MII, Lab
 
 
@@ -14,7 +14,7 @@ def test_degree_touches_c_and_the_interior_flag(spark, broadcast):
     edges = [(1, 2), (2, 1), (1, 2), (2, 3), (2, 4), (3, 3), (5, 99), (None, 1), (7, 3)]
     units = [(1, "a"), (2, "a"), (3, "b"), (4, "b"), (5, "b"), (6, "c"), (7, "c")]
     frames = (
-        spark.createDataFrame(edges, "src long, dst long"),
+        neighbour_lists(spark.createDataFrame(edges, "src long, dst long")),
         spark.createDataFrame(units, "unit_id long, cluster_id string"),
     )
     rows = unit_profile(*frames, size=7, broadcast=broadcast).where("cluster_id IS NOT NULL").collect()
@@ -31,7 +31,7 @@ def test_degree_touches_c_and_the_interior_flag(spark, broadcast):
 
 @pytest.mark.parametrize("broadcast", [True, False])
 def test_messy_edges_change_nothing_and_each_kind_is_counted(lab, monkeypatch, broadcast):
-    monkeypatch.setattr("netab_spark.graph.profile.BROADCAST_BYTES", 2**20 * broadcast)
+    monkeypatch.setattr("netab_spark.tables.heap.BROADCAST_BYTES", 2**20 * broadcast)
     mess = [EDGES[0]] * 2 + [edge[::-1] for edge in EDGES[:3]] + [("a1", "a1")] * 4 + [("a1", ""), ("", "b1")] * 3
     assert lab.table("edges", [*EDGES, *mess, ("b1", "ghost")]).effect("mii") == approx(MII)
     counts = {row["check"]: row["value"] for row in lab.run("results", "--health").rows}
@@ -45,7 +45,7 @@ def test_a_hub_with_a_million_neighbours(spark, setting):
     setting("spark.sql.codegen.factoryMode", "FALLBACK")
     edges = spark.range(1, 1_000_001).selectExpr("0L AS src", "id AS dst")
     clusters = spark.range(1001).selectExpr("id AS unit_id", "id % 500 AS cluster_id")
-    hub = unit_profile(edges, clusters, size=1001, broadcast=True).where("unit_id = 0").first()
+    hub = unit_profile(neighbour_lists(edges), clusters, size=1001, broadcast=True).where("unit_id = 0").first()
     assert (hub.degree, hub.c, hub.inside) == (1_000_000, 500, 2)
 
 

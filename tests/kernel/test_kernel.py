@@ -10,7 +10,7 @@ import pytest
 from pytest import approx
 
 from netab_spark.inference.terms import Largest, Products, Reach, Term, column
-from netab_spark.kernel import batches, task
+from netab_spark.kernel import batches, parcels, task
 from netab_spark.kernel.exposure import Arms
 from netab_spark.kernel.job import Job
 from netab_spark.kernel.ledger import Ledger
@@ -32,7 +32,7 @@ def make_rows():
         weights = {"strength": degree or 1, "inside": ties[home] / (degree or 1)}
         touches = {"touched": [k if k is None else f"k{k}" for k in ties], "ties": list(ties.values())}
         more = {"a": rng.normal(), "b": rng.normal(), "part": int(rng.integers(-1, 2))}
-        rows.append({"order": home, "home": home} | profile | weights | touches | more)
+        rows.append({"seat": len(rows), "number": home} | profile | weights | touches | more)
     return rows
 
 
@@ -41,16 +41,16 @@ def by_hand(rows, series, segment):
         return {int(k[1:]): n / row["strength"] for k, n in zip(row["touched"], row["ties"], strict=True) if k}
 
     def is_clean(row):
-        return None not in row["touched"] and {LEVEL[k] for k in (row["home"], *touched(row))} in ({0}, {1})
+        return None not in row["touched"] and {LEVEL[k] for k in (row["number"], *touched(row))} in ({0}, {1})
 
     members = [row for row in rows if row["part"] == segment]
     own, reached, top = np.zeros((GROUPS, 3, 6, 6)), np.zeros((GROUPS, 3, 2, 6)), np.full((GROUPS, 3, 1, 1), -np.inf)
     for row in members:
-        y, level, share = row[series], LEVEL[row["home"]], sum(n for k, n in touched(row).items() if LEVEL[k] == 1)
-        peers = sum(is_clean(other) for other in members if other["home"] == row["home"])
+        y, level, share = row[series], LEVEL[row["number"]], sum(n for k, n in touched(row).items() if LEVEL[k] == 1)
+        peers = sum(is_clean(other) for other in members if other["number"] == row["number"])
         x = [1, share, peers, is_clean(row) * [0.5, 0.25, 1][level] ** -row["c"], y, y * share]
-        own[row["home"] % GROUPS, level] += np.outer(x, x)
-        top[row["home"] % GROUPS, level] = max(top[row["home"] % GROUPS, level].item(), y)
+        own[row["number"] % GROUPS, level] += np.outer(x, x)
+        top[row["number"] % GROUPS, level] = max(top[row["number"] % GROUPS, level].item(), y)
         for cluster, weight in touched(row).items():
             reached[cluster % GROUPS, level] += weight * np.outer([1, y], x)
     return own, reached, top
@@ -67,8 +67,11 @@ JOB = Job(
 
 
 def vector_of(job, rows, size):
-    table, ids = pa.Table.from_pylist(rows), pa.array([f"k{k}" for k in range(CLUSTERS)])
-    pages = pa.Table.from_batches(task.sum_batches([job], ids, table.to_batches(size))).sort_by("start")
+    ids = pa.array([f"k{k}" for k in range(CLUSTERS)])
+    blocks = (
+        parcels.Parcel(start, 0, pa.Table.from_pylist(rows)[start : start + size]) for start in range(0, 150, size)
+    )
+    pages = pa.Table.from_batches(task.Task([job], [parcels.Columns([], 0.0)], ids).sum(blocks)).sort_by("start")
     vector = job.nothing()
     for page in task.read_pages(task.merge_pages(pages.to_batches())):
         task.add_page(vector, page)
@@ -102,6 +105,8 @@ def test_the_steady_sums_do_not_depend_on_the_outcomes_and_can_be_left_out():
 def test_a_large_cluster_is_never_held_in_memory_whole(monkeypatch):
     monkeypatch.setattr(batches, "BATCH", 10)
     sizes = []
-    for run in batches.whole_clusters(pa.Table.from_pylist(make_rows()).to_batches(10)):
+    for run in batches.whole_clusters(
+        pa.Table.from_pylist(make_rows())[start : start + 10] for start in range(0, 150, 10)
+    ):
         sizes += [len(table) for table in (run if isinstance(run, batches.Spooled) else [run])]
     assert sum(sizes) == 150 and max(sizes) < 20

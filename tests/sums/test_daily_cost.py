@@ -42,16 +42,11 @@ def test_more_metrics_and_estimators_add_no_spark_jobs(lab, spark, setting):
     assert daily_jobs(1, "amii amii_reg") == daily_jobs(50, "dim ht hajek cae mii gnn amii amii_reg")
 
 
-@pytest.mark.parametrize(
-    ("columns", "clusters_touched", "partitions", "in_memory"),
-    [(20, 5, 1, True), (20, 37, 1, False), (20, 37, 16, True), (140, 5, 1, False)],
-)
-def test_wide_or_dense_units_get_a_join_that_can_spill(
-    spark, setting, columns, clusters_touched, partitions, in_memory
-):
+@pytest.mark.parametrize(("columns", "partitions", "in_memory"), [(20, 1, True), (140, 1, False), (140, 16, True)])
+def test_wide_units_get_a_join_that_can_spill(spark, setting, columns, partitions, in_memory):
     setting("spark.sql.shuffle.partitions", partitions)
     units = spark.range(1).selectExpr(*(f"id AS c{index}" for index in range(columns)))
-    joined = hashed(units, 1_000_000, 1_000_000 * clusters_touched)
+    joined = hashed(units, 1_000_000)
     assert ("shuffle_hash" in joined._jdf.queryExecution().analyzed().toString()) == in_memory
 
 

@@ -40,7 +40,7 @@ def _gaps(scene: Scene, table: int, facts: Facts) -> Iterator[Gap]:
     sums, counted = scene.sample.source(), facts.sums.counted_days
     units = sums(UNITS)[:, : len(scene.arms), 0, 0]
     by_day = sums(presence_block(table, facts))[:, : len(scene.arms), :, 0].reshape(*units.shape, -1, 2)
-    days = [day for date, day in facts.days.items() if date >= facts.rows.first_scored]
+    days = [day for date, day in facts.sums.days.items() if date >= facts.rows.first_scored]
     are_events = facts.rows.outcomes.source.spec.allow_empty_days or all(
         n == day.rows for day in days for n in day.active
     )

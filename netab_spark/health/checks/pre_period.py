@@ -24,8 +24,8 @@ def earlier_days(scene: Scene) -> list[str] | None:
 
 def _unseen(facts: Facts, start: dt.date) -> list[str]:
     """The series that have no value in the rows before the start, if there are such rows."""
-    before = [day for date, day in facts.days.items() if date < start]
-    names = enumerate(facts.checked_series.values())
+    before = [day for date, day in facts.sums.days.items() if date < start]
+    names = enumerate(facts.rows.checked_series.values())
     return [name for at, name in names if before and not any(day.active[at] for day in before)]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import threading
 from collections.abc import Mapping, Sequence
 from functools import cache
@@ -16,7 +17,14 @@ _lock = threading.Lock()
 def great_expectations() -> Any:
     """The module. Importing it takes seconds, so a caller may do this ahead of its use."""
     with _lock:
-        import great_expectations
+        collects = gc.isenabled()
+        # The import makes next to no garbage, and looking for some takes a third of its time.
+        gc.disable()
+        try:
+            import great_expectations
+        finally:
+            if collects:
+                gc.enable()
 
     return great_expectations
 

@@ -34,6 +34,7 @@ Written = set[tuple[str | None, str]]
 
 @dataclass(frozen=True)
 class Stored:
+    slot: str
     fingerprint: str | None
     facts: dict[str, Any]
     _read: Callable[[], DataFrame]
@@ -76,14 +77,14 @@ class Store:
         if shelf.size(slot, manifest["data"]) != manifest["bytes"]:
             return None
         schema = StructType.fromJson(json.loads(manifest["schema"]))
-        return Stored(fingerprint, manifest["facts"], lambda: shelf.table(slot, manifest["data"], schema))
+        return Stored(slot, fingerprint, manifest["facts"], lambda: shelf.table(slot, manifest["data"], schema))
 
     def put(
         self,
         slot: str,
         fingerprint: str | None,
         frame: DataFrame,
-        describe: Callable[[DataFrame], dict[str, Any]],
+        describe: Callable[[DataFrame], dict[str, Any]] = lambda _: {},
         *,
         in_use: bool = True,
     ) -> Stored:
@@ -94,7 +95,7 @@ class Store:
         shelf = self._target
         if shelf is None or fingerprint is None:
             cached = self.cache(frame)
-            self._unsaved[slot] = Stored(fingerprint, describe(cached), lambda: cached)
+            self._unsaved[slot] = Stored(slot, fingerprint, describe(cached), lambda: cached)
             return self._unsaved[slot]
         name = f"{int(time.time())}-{uuid.uuid4().hex[:12]}"
         try:
@@ -112,19 +113,28 @@ class Store:
             made = other.partition("-")[0]
             if made.isdigit() and int(made) < time.time() - GRACE_SECONDS:
                 shelf.drop(slot, other)
-        return Stored(fingerprint, facts, lambda: written)
+        return Stored(slot, fingerprint, facts, lambda: written)
+
+    def table(self, slot: str, fingerprint: str | None, build: Callable[[], DataFrame]) -> Stored:
+        """A table, built only when its fingerprint is new."""
+        return self.get(slot, fingerprint) or self.put(slot, fingerprint, build())
 
     def array(self, slot: str, fingerprint: str | None, compute: Callable[[], NDArray[Any]]) -> NDArray[Any]:
         """A NumPy array, computed only when its fingerprint is new."""
         saved = self.get_array(slot, fingerprint)
         return self.put_array(slot, fingerprint, compute()) if saved is None else saved
 
+    def has_array(self, slot: str, fingerprint: str | None) -> bool:
+        return self._archive(slot, fingerprint) is not None
+
     def get_array(self, slot: str, fingerprint: str | None) -> NDArray[Any] | None:
-        if fingerprint and (content := self._record(f"{slot}.npz")):
-            with np.load(io.BytesIO(content)) as saved:
-                if saved["stamp"] == f"{FORMAT_VERSION}/{fingerprint}":
-                    return np.asarray(saved["array"])
-        return None
+        archive = self._archive(slot, fingerprint)
+        return None if archive is None else np.asarray(archive["array"])
+
+    def _archive(self, slot: str, fingerprint: str | None) -> Any:
+        content = fingerprint and self._record(f"{slot}.npz")
+        archive = np.load(io.BytesIO(content)) if content else None
+        return archive if archive and archive["stamp"] == f"{FORMAT_VERSION}/{fingerprint}" else None
 
     def put_array(self, slot: str, fingerprint: str | None, array: NDArray[Any]) -> NDArray[Any]:
         if self._target and fingerprint:

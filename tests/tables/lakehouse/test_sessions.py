@@ -22,6 +22,8 @@ NOT_SWITCHES = {
     "spark.sql.mapKeyDedupPolicy": "LAST_WIN",
     "spark.sql.maxPlanStringLength": "100",
     "spark.sql.execution.arrow.maxRecordsPerBatch": "1",
+    "spark.sql.execution.arrow.maxBytesPerBatch": "1",
+    "spark.sql.codegen.hugeMethodLimit": "1",
     "spark.sql.sources.partitionOverwriteMode": "dynamic",
     "spark.sql.files.maxRecordsPerFile": "1",
     "spark.sql.storeAssignmentPolicy": "LEGACY",
