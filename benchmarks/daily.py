@@ -9,10 +9,20 @@ from typing import Any
 
 from benchmarks.data import ESTIMATORS, World, day
 from benchmarks.measure import baseline, ratios, scorecard
+from netab_spark.spark.session import jvm_options
 
 
 def daily_world(folder: Path) -> World:
     return World(folder, 1_000_000, 10_000_000)
+
+
+def bare_sums(world: World) -> dict[str, Callable[[], float]]:
+    """Ratios are to the first, on a JVM as Spark starts it. The second shows how much is owed to netab's options."""
+
+    def timed(*options: str) -> float:
+        return baseline("sum", world.folder, day(14), SPARK_SUBMIT_OPTS=" ".join(options)).seconds
+
+    return {"bare sum per unit": timed, "the same, with netab's JVM options": lambda: timed(*jvm_options())}
 
 
 def from_state(world: World, config: Path, *, scored: int, then: int) -> Callable[[], float]:
@@ -47,12 +57,11 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
         forget_totals(world)
         return scorecard(config, day(14)).seconds
 
-    cases = {
-        "bare sum per unit": lambda: baseline("sum", world.folder, day(14)).seconds,
+    cases = bare_sums(world) | {
         "daily run": from_state(world, config, scored=13, then=14),
         "daily run, all 14 days summed again": restated,
         "daily run with amii, wide": from_state(world, wide, scored=13, then=14),
         "daily run with amii, long": from_state(world, with_amii, scored=13, then=14),
         "tea-tasting, difference in means": lambda: baseline("tea-tasting", world.folder, day(14)).seconds,
     }
-    yield from ratios(cases, repeats=2)
+    yield from ratios(cases, repeats=5)

@@ -12,12 +12,14 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 from benchmarks.verify import verify
 from netab_spark.config.load import find_configs, load_config
+from netab_spark.dates import days_between
 from netab_spark.spark.session import get_session
 
 
@@ -38,7 +40,9 @@ def process(*arguments: object, **environment: str) -> Cost:
     with tempfile.TemporaryFile("w+") as log:
         start = time.monotonic()
         command = [sys.executable, *map(str, arguments)]
-        child = subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | environment)
+        # The Spark that generates the tables has left its own JVM's options in this process's environment.
+        own = os.environ | {"SPARK_SUBMIT_OPTS": ""} | environment
+        child = subprocess.Popen(command, stdout=log, stderr=log, env=own)
         while child.poll() is None:
             with suppress(OSError, TypeError):
                 for pid in [
@@ -57,15 +61,16 @@ def process(*arguments: object, **environment: str) -> Cost:
 
 
 def scorecard(config: Path, date: str, first: str | None = None, **environment: str) -> Cost:
-    """Of one date, or of all from the `first`. Raises unless what it published for the last is right."""
+    """Of one date, or of all from the `first`. Raises unless what it published is right."""
     cost = process("-m", "netab_spark", "scorecard", config, "--from", first or date, "--to", date, **environment)
-    for each in find_configs([str(config)]):
-        verify(load_config(each), dt.date.fromisoformat(date))
+    configs = sorted(map(load_config, find_configs([str(config)])), key=lambda each: each.start_date)
+    for each, day in product(configs, days_between(dt.date.fromisoformat(first or date), dt.date.fromisoformat(date))):
+        verify(each, day)
     return cost
 
 
-def baseline(name: str, *arguments: object) -> Cost:
-    return process(Path(__file__).with_name("baselines.py"), name, *arguments)
+def baseline(name: str, *arguments: object, **environment: str) -> Cost:
+    return process(Path(__file__).with_name("baselines.py"), name, *arguments, **environment)
 
 
 def step(action: Callable[[], object]) -> float:

@@ -9,33 +9,35 @@ from typing import Any
 
 import yaml
 
-from benchmarks.daily import daily_world
+from benchmarks.daily import bare_sums, daily_world, from_state
 from benchmarks.data import World, day
-from benchmarks.measure import baseline, scorecard
+from benchmarks.measure import ratios, scorecard
 
-SIZES, STARTS, LAST = (8, 32), (1, 3), 14
+SIZES, LAST = (8, 32), 14
 
 
 def run(folder: Path) -> Iterator[dict[str, Any]]:
     world = daily_world(folder)
-    config = world.config("daily", world.experiment(LAST))
+    config, new = world.config("daily", world.experiment(LAST)), portfolio(world, 8, starts=(1,))
 
-    def against_floor(case: str, *arguments: Any) -> dict[str, Any]:
-        floor = baseline("sum", world.folder, day(LAST)).seconds
-        return {"case": case, "bare_seconds": round(floor, 1), **scorecard(*arguments).row(floor)}
+    def first_day() -> float:
+        shutil.rmtree(world.folder / "warehouse", ignore_errors=True)
+        return scorecard(new, day(1)).seconds
 
-    shutil.rmtree(world.folder / "warehouse", ignore_errors=True)
-    yield against_floor("the first day of 8, profile included", portfolio(world, 8, starts=(1,)), day(1))
+    def backfill() -> float:
+        world.forget_experiments()
+        return scorecard(config, day(LAST), day(1)).seconds
+
+    cases = bare_sums(world) | {"the first day of 8, profile included": first_day}
     for size in SIZES:
         world.forget_experiments()
-        scorecard(portfolio(world, size), day(LAST - 1))
-        yield against_floor(f"{size} experiments", portfolio(world, size), day(LAST))
-    world.forget_experiments()
-    yield against_floor(f"a backfill of {LAST} days", config, day(LAST), day(1))
+        members = portfolio(world, size, starts=(1, 3))
+        cases[f"{size} experiments"] = from_state(world, members, scored=LAST - 1, then=LAST)
+    yield from ratios(cases | {f"a backfill of {LAST} days": backfill}, repeats=3)
 
 
-def portfolio(world: World, size: int, starts: tuple[int, ...] = STARTS) -> Path:
-    folder = world.folder / "portfolio"
+def portfolio(world: World, size: int, starts: tuple[int, ...]) -> Path:
+    folder = world.folder / f"portfolio-{size}-{len(starts)}"
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
     for number in range(size):

@@ -95,7 +95,8 @@ def _combine(is_largest: bool) -> np.ufunc:
 
 def _paged(job: int, start: int, is_largest: bool, numbers: Array) -> Iterator[Page]:
     for offset in range(0, len(numbers), PAGE):
-        yield job, start + offset, is_largest, numbers[offset : offset + PAGE].tobytes()
+        if (page := numbers[offset : offset + PAGE]).any() or is_largest:
+            yield job, start + offset, is_largest, page.tobytes()
 
 
 def _as_batches(pages: Iterator[Page]) -> Iterator[pa.RecordBatch]:

@@ -17,6 +17,7 @@ from netab_spark.config.model import Config
 from netab_spark.errors import ConfigError, NetabError
 from netab_spark.experiment import Experiment
 from netab_spark.inference.registry import load_estimators
+from netab_spark.inference.threads import one_blas_thread
 from netab_spark.results.publish import Results, results_of
 from netab_spark.results.schema import Scorecard
 from netab_spark.scorecard import sharing
@@ -52,6 +53,7 @@ class Batch:
             self.errors.append(error.with_traceback(None))
 
 
+@one_blas_thread()
 def run_daily(paths: Sequence[Path], dates: Sequence[dt.date], *, fresh: bool = False) -> Batch:
     batch = Batch(fresh=set() if fresh else None)
     configs: dict[Path, Config] = {}

@@ -22,6 +22,12 @@ from netab_spark.spark.launch import launch_settings
 SMALL_BYTES, GZIP_RATIO = 2**20, 4
 # The second option picks the serial collector, and unlike UseSerialGC it yields to one that the user names.
 SMALL_JVM = ["-XX:TieredStopAtLevel=1", "-XX:+NeverActAsServerClassMachine"]
+# Left alone, the optimizing compiler spends a third of a run on Spark's planner. These keep it for the loops over rows.
+LARGE_JVM = [
+    *("-XX:Tier4InvocationThreshold=100000", "-XX:Tier4MinInvocationThreshold=12000"),
+    *("-XX:Tier4CompileThreshold=200000", "-XX:Tier4BackEdgeThreshold=200000"),
+    *("-XX:InitialRAMPercentage=8", "-XX:MetaspaceSize=256m"),
+]
 SMALL_CONF = {
     "spark.sql.adaptive.enabled": "false",
     "spark.sql.autoBroadcastJoinThreshold": "-1",
@@ -63,7 +69,7 @@ def get_session(
         check_java()
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_DRIVER_MEMORY", "3g")
-        options = [*(SMALL_JVM if small else []), *_quiet_log(), os.environ.get("SPARK_SUBMIT_OPTS", "")]
+        options = [*(SMALL_JVM if small else jvm_options()), *_quiet_log(), os.environ.get("SPARK_SUBMIT_OPTS", "")]
         os.environ["SPARK_SUBMIT_OPTS"] = " ".join(options)
     # Starts the JVM alone, so that SparkConf shows what the user has set.
     packages = launch_settings(configs) if embedded else {}
@@ -102,6 +108,13 @@ def get_session(
     for key, value in defaults.items():
         conf.setIfMissing(key, value)
     return SparkSession.builder.config(conf=conf).getOrCreate()
+
+
+def jvm_options() -> list[str]:
+    """Where Linux has no huge pages to give, asking for them would put a warning on standard output."""
+    huge_pages = Path("/sys/kernel/mm/transparent_hugepage/enabled")
+    on_request = os.access(huge_pages, os.R_OK) and "[madvise]" in huge_pages.read_text()
+    return [*LARGE_JVM, *["-XX:+UseTransparentHugePages"] * on_request]
 
 
 def _is_small(config: Config) -> bool:

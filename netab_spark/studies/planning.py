@@ -12,6 +12,7 @@ from netab_spark.config.model import Config
 from netab_spark.inference.compare import Comparison, Plan, make_plans
 from netab_spark.inference.corrections import look_share
 from netab_spark.inference.registry import load_estimators
+from netab_spark.inference.threads import one_blas_thread
 from netab_spark.inference.unit import describe_unit
 from netab_spark.inference.verdicts import FEWEST_CLUSTERS, FEWEST_INTERIOR, UNEQUAL_CHANCES, each_alpha, look_alpha
 from netab_spark.progress import track
@@ -19,7 +20,6 @@ from netab_spark.studies.cell import Cell, Row, Trial
 from netab_spark.studies.draw import Draw, make_design
 from netab_spark.studies.history import History
 from netab_spark.studies.planted import Planted
-from netab_spark.studies.threads import one_blas_thread
 from netab_spark.studies.training import Predictor, trained, why_untrained
 from netab_spark.studies.trial_metric import TrialMetric
 

@@ -12,11 +12,11 @@ from netab_spark.extras import require_extra
 from netab_spark.graph.memory import MemoryGraph
 from netab_spark.inference.compare import Comparison, make_plan
 from netab_spark.inference.estimator import Estimator
+from netab_spark.inference.threads import one_blas_thread
 from netab_spark.inference.unit import describe_unit
 from netab_spark.progress import track
 from netab_spark.studies.draw import Draw, Outcome, make_design
 from netab_spark.studies.models import OutcomeModel
-from netab_spark.studies.threads import one_blas_thread
 
 
 @one_blas_thread()

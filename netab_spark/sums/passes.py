@@ -41,6 +41,8 @@ log = logging.getLogger(__name__)
 REVISION = 1
 FEWEST_UNITS, MOST_UNITS = 25_000, 500_000
 """For a task."""
+UNMERGED_TASKS = 2
+"""The pages of so few go straight to the driver."""
 
 _without_python: WeakSet[Any] = WeakSet()
 
@@ -113,7 +115,7 @@ def _sum_on_executors(task: Task, shreds: DataFrame, units: int) -> DataFrame:
     by_lane = shreds.repartition(tasks, F.expr(f"block div {LANE // BATCH}"))
     in_order = by_lane.sortWithinPartitions("block", "table", "turn")
     pages = in_order.mapInArrow(_by_value(task), PAGE_COLUMNS)
-    if tasks == 1:
+    if tasks <= UNMERGED_TASKS:
         return pages
     together = pages.repartition("job", "start").sortWithinPartitions("job", "start")
     return together.mapInArrow(_by_value(merge_pages), PAGE_COLUMNS)

@@ -76,11 +76,11 @@ def _read(folder: Folder, dialect: Dialect, paths: list[str], multi_line: bool) 
     columns = [f"{cell} AS {quote(title)}" for cell, title in zip(cells, dialect.header, strict=True) if title]
     titles = {title.lower() for title in dialect.header}
     folders = [quote(field.name) for field in folder.partitions if field.name.lower() not in titles]
-    rows = frame.where(_is_data(cells, dialect, f"{folder.name}: {folder.spec.place}: "))
+    rows = frame.where(_is_data(raw, cells, dialect, f"{folder.name}: {folder.spec.place}: "))
     return rows.selectExpr(*columns, *folders, f"'{dialect.decimal or ''}' AS {DECIMAL}")
 
 
-def _is_data(cells: Sequence[str], dialect: Dialect, where: str) -> str:
+def _is_data(raw: Sequence[str], cells: Sequence[str], dialect: Dialect, where: str) -> str:
     """SQL that is false for blank rows, titles and the header, and refuses a row that was misread."""
     width, filled = len(cells), (f"coalesce({cell}, '')" for cell in cells)
     row = f"concat_ws(char(31), {', '.join(filled)})"
@@ -94,7 +94,11 @@ def _is_data(cells: Sequence[str], dialect: Dialect, where: str) -> str:
         swallowed += r'|\\"[^\x1f]*\n'
     ragged = refuse_sql(f"{where}a row does not have the header's {width} cells: ", f"left({BROKEN}, 120)")
     unclosed = refuse_sql(f"{where}a quoted cell runs on into the next rows. Close its quote, or set `escape`.")
+    # Nearly every row shows by its first cell that it is data, which spares trimming and joining the others.
+    starts = dict.fromkeys(text_sql(line.partition("\x1f")[0]) for line in skipped)
+    is_plain = rf"{BROKEN} IS NULL AND NOT concat_ws('', {', '.join(raw)}) RLIKE r'[\n\ufffd]'"
     return rf"""CASE
+        WHEN {cells[0]} NOT IN ({", ".join(starts)}) AND {is_plain} THEN true
         WHEN {row} IN ({", ".join(map(text_sql, skipped))}) THEN false
         WHEN {BROKEN} IS NOT NULL THEN {ragged}
         WHEN NOT {row} RLIKE r'[\n\ufffd]' THEN true

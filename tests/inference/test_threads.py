@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from threadpoolctl import ThreadpoolController
 
-from netab_spark.studies.threads import one_blas_thread
+from netab_spark.inference.threads import one_blas_thread
 
 
 def test_a_study_has_one_blas_thread_and_gives_the_others_back():

@@ -1,4 +1,4 @@
-"""A study solves thousands of small systems. On a busy machine, BLAS's threads would wait for each other at each."""
+"""Inference solves thousands of small systems. On a busy machine, BLAS's threads would wait for each other at each."""
 
 from __future__ import annotations
 
