@@ -47,7 +47,7 @@ class Exposure:
 def get_exposure(
     profile: Profile, arms: ClusterArms, groups: int, store: Store, slot: str, made_from: str | None
 ) -> Exposure:
-    graph = profile.stored.fingerprint
+    graph = profile.stored.copy
     seats = store.table(
         f"{profile.slot}/seats",
         graph and digest(REVISION, graph, LANE),

@@ -33,8 +33,8 @@ class Side:
     def of(name: str, stored: Stored) -> Side:
         return Side(f"{name}{stored.fingerprint or id(stored)}", stored.frame, stored=stored)
 
-    def columns_of(self, name: str) -> list[str]:
-        """Those that the kernel makes of one of its own."""
+    def names_of(self, name: str) -> list[str]:
+        """Of the columns that the kernel makes of this one."""
         return [f"{self.name}_{name}_{step}" for step in range(self.steps)] or [f"{self.name}_{name}"]
 
     def column(self, name: str) -> Term:

@@ -26,8 +26,10 @@ from netab_spark.inference.terms import Array
 from netab_spark.kernel.batches import units_of
 from netab_spark.kernel.exposure import Units
 from netab_spark.kernel.job import Job
-from netab_spark.kernel.parcels import BATCH, LANE, SHRED_COLUMNS, Parcel, into_parcels, joined, pack
-from netab_spark.kernel.task import HELD_BYTES, PAGE_COLUMNS, Task, add_page, merge_pages, read_pages
+from netab_spark.kernel.join import joined
+from netab_spark.kernel.pages import HELD_BYTES, PAGE_COLUMNS, add_page, merge_pages, read_pages
+from netab_spark.kernel.parcels import BATCH, LANE, SHRED_COLUMNS, Parcel, into_parcels, pack
+from netab_spark.kernel.task import Task
 from netab_spark.kernel.worker import Batches, in_worker
 from netab_spark.spark.session import is_connect
 from netab_spark.sums.seated import Seated
@@ -39,6 +41,7 @@ from netab_spark.tables.store.store import Store
 log = logging.getLogger(__name__)
 
 REVISION = 1
+"""Raise this when parcels change their form, so that stored ones are packed again."""
 FEWEST_UNITS, MOST_UNITS = 25_000, 500_000
 """For a task."""
 UNMERGED_TASKS = 2
@@ -93,16 +96,13 @@ def _shreds(table: Seated, seats: DataFrame, exposure: Exposure, store: Store) -
     """Those of a table that stays the same from day to day are stored beside it."""
 
     def packed() -> DataFrame:
-        return (
-            table.rows(seats)
-            .mapInArrow(_by_value(pack), SHRED_COLUMNS)
-            .withColumn("turn", F.monotonically_increasing_id())
-        )
+        shreds = table.rows(seats).mapInArrow(_by_value(pack), SHRED_COLUMNS)
+        return shreds.withColumn("place", F.monotonically_increasing_id())
 
-    own, seating = table.side.stored, exposure.seats.fingerprint
-    if not (own and own.fingerprint and seating):
+    own, seating = table.side.stored, exposure.seats.copy
+    if not (own and own.copy and seating):
         return packed()
-    slot, key = f"{own.slot}/parcels", digest(REVISION, own.fingerprint, seating, table.selection, BATCH)
+    slot, key = f"{own.slot}/parcels", digest(REVISION, own.copy, seating, table.selection, BATCH)
     stored = store.table(slot, key, packed) if store.writable else store.get(slot, key)
     return stored.frame if stored else packed()
 
@@ -113,7 +113,7 @@ def _sum_on_executors(task: Task, shreds: DataFrame, units: int) -> DataFrame:
     cores = lane_count(units) if is_connect(spark) else spark.sparkContext.defaultParallelism
     tasks = min(max(-(-units // MOST_UNITS), min(cores, units // FEWEST_UNITS), 1), lane_count(units))
     by_lane = shreds.repartition(tasks, F.expr(f"block div {LANE // BATCH}"))
-    in_order = by_lane.sortWithinPartitions("block", "table", "turn")
+    in_order = by_lane.sortWithinPartitions("block", "table", "place")
     pages = in_order.mapInArrow(_by_value(task), PAGE_COLUMNS)
     if tasks <= UNMERGED_TASKS:
         return pages

@@ -10,7 +10,8 @@ from pyspark.sql import DataFrame
 from netab_spark.graph.exposure import Exposure
 from netab_spark.graph.side import Side
 from netab_spark.inference.terms import column
-from netab_spark.kernel.parcels import LANE, Columns
+from netab_spark.kernel.join import Cells, Columns, Steps
+from netab_spark.kernel.parcels import LANE
 from netab_spark.tables.frames import join_ids
 
 STRANGERS_IN_LANE = 100_000
@@ -34,16 +35,22 @@ def seated(exposure: Exposure, sides: Iterable[Side], wanted: Collection[str]) -
     distinct = {side.name: side for side in sides}.values()
     own = [name for name in exposure.profile.frame.columns if name not in ("unit_id", "cluster_id")]
     lot = "float(pmod(xxhash64(string(unit_id)), 65536) / 65536) AS lot"
-    tables = [Seated(exposure.profile, Columns([], 0.0), ["seat", "number", lot, *own])]
     seat = _seat_or_stranger(max((side.most_strangers for side in distinct), default=0))
-    for side in distinct:
-        used = [name for name in side.cells or side.frame.columns if not set(side.columns_of(name)).isdisjoint(wanted)]
-        names = list(side.cells or used)
-        cells = [f"coalesce(double({name}), double('{side.missing}')) AS {name}" for name in names]
-        selection = ["cell", "value"] if side.cells else ["step", *cells] if side.steps else cells
-        columns = Columns([each for name in names for each in side.columns_of(name)], side.missing)
-        tables += [Seated(side, columns, [seat if side.most_strangers else "seat", *selection])] if used else []
-    return tables
+    others = (_of_side(side, seat if side.most_strangers else "seat", wanted) for side in distinct)
+    return [Seated(exposure.profile, Columns(), ["seat", "number", lot, *own]), *filter(None, others)]
+
+
+def _of_side(side: Side, seat: str, wanted: Collection[str]) -> Seated | None:
+    used = [name for name in side.cells or side.frame.columns if any(each in wanted for each in side.names_of(name))]
+    if not used:
+        return None
+    names = [each for name in side.cells or used for each in side.names_of(name)]
+    if side.cells:
+        return Seated(side, Cells(names, side.missing), [seat, "cell", "value"])
+    values = [f"coalesce(double({name}), double('{side.missing}')) AS {name}" for name in used]
+    if side.steps:
+        return Seated(side, Steps(names), [seat, "step", *values])
+    return Seated(side, Columns(names, side.missing), [seat, *values])
 
 
 def _seat_or_stranger(most_strangers: int) -> str:

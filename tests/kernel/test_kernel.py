@@ -10,9 +10,10 @@ import pytest
 from pytest import approx
 
 from netab_spark.inference.terms import Largest, Products, Reach, Term, column
-from netab_spark.kernel import batches, parcels, task
+from netab_spark.kernel import batches, pages, parcels, task
 from netab_spark.kernel.exposure import Arms
 from netab_spark.kernel.job import Job
+from netab_spark.kernel.join import Columns
 from netab_spark.kernel.ledger import Ledger
 
 CLUSTERS, GROUPS = 7, 3
@@ -71,17 +72,18 @@ def vector_of(job, rows, size):
     blocks = (
         parcels.Parcel(start, 0, pa.Table.from_pylist(rows)[start : start + size]) for start in range(0, 150, size)
     )
-    pages = pa.Table.from_batches(task.Task([job], [parcels.Columns([], 0.0)], ids).sum(blocks)).sort_by("start")
+    sent = pa.Table.from_batches(task.Task([job], [Columns()], ids).sum(blocks)).sort_by("start")
     vector = job.nothing()
-    for page in task.read_pages(task.merge_pages(pages.to_batches())):
-        task.add_page(vector, page)
+    for page in pages.read_pages(pages.merge_pages(sent.to_batches())):
+        pages.add_page(vector, page)
     return vector
 
 
 @pytest.mark.parametrize(("size", "held", "has_scipy"), [(1000, 2**27, True), (16, 0, True), (7, 2**27, False)])
 def test_sums_equal_a_loop_over_the_units(monkeypatch, size, held, has_scipy):
     monkeypatch.setattr(batches, "BATCH", size)
-    monkeypatch.setattr(task, "HELD_BYTES", held)
+    monkeypatch.setattr(pages, "HELD_BYTES", held)
+    monkeypatch.setattr(pages, "STRIPE", 50 if size < 100 else 10_000)
     if not has_scipy:
         monkeypatch.setitem(sys.modules, "scipy", None)
     rows = make_rows()

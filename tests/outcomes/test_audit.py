@@ -3,6 +3,7 @@
 import json
 import os
 
+import pytest
 from pytest import approx
 
 from tests.support.lab import DIM, Y, one, write_csv
@@ -21,13 +22,17 @@ def score(lab, day, *options):
     return effect, json.loads(one(lab.run("results", "--runs", "--date", date).rows)["context"])
 
 
-def test_the_audit_finds_a_changed_day_and_fresh_trusts_nothing(lab, tmp_path_factory):
+def on_a_remote_disk(lab, tmp_path_factory, days):
     lab.estimators("dim").config |= {"store": "store"}
     lab.config["tables"]["outcomes"] = (
         f"viewfs://test/tmp/{lab.folder.relative_to(tmp_path_factory.getbasetemp())}/outcomes"
     )
-    for day in (1, 2, 3, 4):
+    for day in range(1, days + 1):
         write_day(lab, day)
+
+
+def test_the_audit_finds_a_changed_day_and_fresh_trusts_nothing(lab, tmp_path_factory):
+    on_a_remote_disk(lab, tmp_path_factory, days=4)
     assert score(lab, 2)[0] == approx(2 * DIM)
 
     write_day(lab, 2, b3=3)
@@ -42,3 +47,13 @@ def test_the_audit_finds_a_changed_day_and_fresh_trusts_nothing(lab, tmp_path_fa
     write_day(lab, 2)
     effect, context = score(lab, 4, "--fresh")
     assert effect == approx(4 * DIM) and context["resumed_from"] is None
+
+
+@pytest.mark.platform
+def test_a_change_that_a_backfill_finds_reaches_all_its_dates(lab, tmp_path_factory):
+    """The first date's audit reads day 1, and the last date's reads day 2."""
+    on_a_remote_disk(lab, tmp_path_factory, days=5)
+    score(lab, 2)
+    write_day(lab, 2, b3=3)
+    rows = lab.run("scorecard", "--from", "2026-03-03", "--to", "2026-03-05").rows
+    assert [row["effect"] for row in rows] == approx([days * DIM - 1 for days in (3, 4, 5)])

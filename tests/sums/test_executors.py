@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 
 from tests.support import jars
-from tests.support.lab import DAY, netab
+from tests.support.lab import DAY, OUTCOMES, netab
 from tests.support.needs import ROOT
 from tests.support.processes import SPARK_BIN, environment, run
 
@@ -28,7 +28,7 @@ def python_with(folder, packages):
 @pytest.mark.platform
 @pytest.mark.parametrize("packages", [NEEDED, ()], ids=["NumPy and Arrow alone", "nothing"])
 def test_executors_with_little_python_give_the_same_numbers(own_lab, tmp_path, packages):
-    lab = own_lab.estimators("hajek cae amii_reg")
+    lab = own_lab.estimators("hajek cae amii_reg").table("outcomes", [*OUTCOMES, ("a stranger", DAY, 3)])
     expected = netab("reanalyze", lab.path, "--date", DAY).rows
     settings = {
         "spark.pyspark.python": python_with(tmp_path / "env", packages),

@@ -17,6 +17,7 @@ import json
 from dataclasses import dataclass
 
 import yaml
+from pytest import approx
 
 from netab_spark.cli.main import main
 
@@ -75,6 +76,11 @@ def netab(*arguments, form="json"):
 def one(rows, **match):
     (row,) = (row for row in rows if all(row[key] == value for key, value in match.items()))
     return row
+
+
+def closely(rows):
+    """Equal to rows whose numbers are the same to nine digits."""
+    return [{key: approx(x, rel=1e-9) if isinstance(x, float) else x for key, x in row.items()} for row in rows]
 
 
 class Lab:

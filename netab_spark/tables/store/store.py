@@ -38,6 +38,8 @@ class Stored:
     fingerprint: str | None
     facts: dict[str, Any]
     _read: Callable[[], DataFrame]
+    copy: str | None = None
+    """It changes whenever the table is written, even with the same fingerprint. None if it is only cached."""
 
     @cached_property
     def frame(self) -> DataFrame:
@@ -53,6 +55,7 @@ class Store:
         self._target = shelf if writable else None
         self._cached: list[DataFrame] = []
         self._unsaved: dict[str, Stored] = {}
+        self._handed_out: set[str] = set()
 
     @property
     def writable(self) -> bool:
@@ -77,7 +80,8 @@ class Store:
         if shelf.size(slot, manifest["data"]) != manifest["bytes"]:
             return None
         schema = StructType.fromJson(json.loads(manifest["schema"]))
-        return Stored(slot, fingerprint, manifest["facts"], lambda: shelf.table(slot, manifest["data"], schema))
+        self._handed_out.add(name := manifest["data"])
+        return Stored(slot, fingerprint, manifest["facts"], lambda: shelf.table(slot, name, schema), name)
 
     def put(
         self,
@@ -105,7 +109,7 @@ class Store:
         except Exception:
             shelf.drop(slot, name)
             raise
-        spared = {name, self._manifest(slot).get("data") if in_use else None}
+        spared = {name, *self._handed_out, self._manifest(slot).get("data") if in_use else None}
         manifest = {"format_version": FORMAT_VERSION, "fingerprint": fingerprint, "data": name}
         manifest |= {"bytes": shelf.size(slot, name), "schema": frame.schema.json(), "facts": facts}
         self._put_record(f"{slot}/manifest.json", json.dumps(manifest).encode())
@@ -113,7 +117,7 @@ class Store:
             made = other.partition("-")[0]
             if made.isdigit() and int(made) < time.time() - GRACE_SECONDS:
                 shelf.drop(slot, other)
-        return Stored(slot, fingerprint, facts, lambda: written)
+        return Stored(slot, fingerprint, facts, lambda: written, name)
 
     def table(self, slot: str, fingerprint: str | None, build: Callable[[], DataFrame]) -> Stored:
         """A table, built only when its fingerprint is new."""

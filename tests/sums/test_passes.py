@@ -1,0 +1,34 @@
+"""A pass gives the same numbers however Spark and the kernel cut it up."""
+
+import numpy as np
+from pytest import approx
+
+from tests.support.lab import closely
+from tests.support.worlds import put_in_lab, ring_of_villages
+
+CUT_SMALL = {
+    "graph.seats.FEWEST_IN_LANE": 1,
+    "kernel.parcels.BATCH": 8,
+    "kernel.batches.BATCH": 8,
+    "sums.passes.BATCH": 8,
+    "sums.passes.HELD_BYTES": 1000,
+    "sums.passes.MOST_UNITS": 70,
+    "sums.seated.STRANGERS_IN_LANE": 50,
+    "tables.heap.BROADCAST_BYTES": 0,
+}
+
+
+def test_many_lanes_blocks_tasks_and_turns_change_nothing(lab, monkeypatch):
+    graph, rng = ring_of_villages(20, 10), np.random.default_rng(0)
+    put_in_lab(lab, graph, np.arange(20) % 2, rng.poisson(5, graph.size + 30)).estimators("cae amii amii_reg")
+    lab.table("predictions", [(unit, "y", arm, rng.random()) for unit in range(200) for arm in lab.config["arms"]])
+
+    def scored(store):
+        lab.config["store"] = store
+        return lab.score().rows, lab.health("outside_share")["value"]
+
+    whole, outside = scored("whole")
+    for name, value in CUT_SMALL.items():
+        monkeypatch.setattr(f"netab_spark.{name}", value)
+    assert scored("cut") == (closely(whole), approx(outside)) and outside > 0
+    assert {row["status"] for row in whole} == {"ok"}
