@@ -48,7 +48,7 @@ def _means(config: Config, folder: Path, date: dt.date) -> dict[tuple[str, str, 
     arms = pd.read_parquet(given if given.parent == folder else folder / "assignments-2")
     units, totals = _units(folder).merge(arms, how="left"), _totals(folder, config.start_date, date)
     members = {arm: np.asarray(units.arm == arm) for arm in config.arms}
-    means = {}
+    means: dict[tuple[str, str, str], float] = {}
     for name, metric in config.metrics.items():
         # Every unit has one row a day, so a constant in an expression counts once for each day.
         column, _, added = (metric.column or str(metric.expression)).partition(" + ")
