@@ -5,12 +5,17 @@ import pytest
 from pyspark.sql import SparkSession
 
 from netab_spark.spark.packages import DELTA_SETTINGS
-from netab_spark.spark.session import SMALL_CONF
+from netab_spark.spark.session import SMALL_CONF, jvm_options
 from tests.support import jars
 from tests.support.lab import Lab
 from tests.support.needs import need
 
-QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC -Xms1500m -XX:MetaspaceSize=400m"
+# The tests spend their time in Spark's planner, and run long enough for its busiest parts to be worth optimizing.
+QUICK_JVM = [
+    *jvm_options(),
+    *("-XX:Tier4InvocationThreshold=40000", "-XX:Tier4MinInvocationThreshold=5000", "-XX:Tier4CompileThreshold=100000"),
+    *("-XX:ReservedCodeCacheSize=512m", "-XX:+UseSerialGC", "-Xms1500m", "-XX:MetaspaceSize=400m"),
+]
 
 os.environ["PYSPARK_PYTHON"] = sys.executable
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
@@ -24,7 +29,7 @@ def spark(tmp_path_factory):
     settings = SMALL_CONF | {
         "spark.sql.codegen.cache.maxEntries": "2000",
         "spark.driver.memory": "3g",
-        "spark.driver.extraJavaOptions": f"{QUICK_JVM} -Dderby.system.home={home}",
+        "spark.driver.extraJavaOptions": " ".join([*QUICK_JVM, f"-Dderby.system.home={home}"]),
         "spark.driver.extraClassPath": jars.class_path(*jars.IN_SESSION),
         "spark.log.level": "OFF",
         "spark.ui.enabled": "false",

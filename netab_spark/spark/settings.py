@@ -1,6 +1,6 @@
-"""The settings of a session that can change what is read or written, and the values that netab holds them at.
+"""The settings of a session that can change what is read or written, or stall the sums, and netab's values for them.
 
-The others are the caller's: those that tune speed, name catalogs and credentials, or only let a read succeed.
+The others are the caller's: those that size the work, name catalogs and credentials, or only let a read succeed.
 """
 
 from __future__ import annotations
