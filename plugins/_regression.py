@@ -71,7 +71,7 @@ class Regression:
     def _solve(self, sums: Sums) -> _Solved:
         features, gram = self._features, sums.by_group("gram")
         expand = features.expansion(gram.sum(axis=(0, 1)))
-        grams = np.asarray(sum(matrix.T @ gram[:, level] @ matrix for level, matrix in enumerate(expand)))
+        grams = np.vstack(list(expand)).T @ (gram @ expand).reshape(len(gram), -1, expand.shape[-1])
         has_level = sums.population("has_level") == sums.size
         penalties = features.penalties()
         kept = ~self._idle_predictions(grams, penalties[0])

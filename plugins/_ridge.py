@@ -83,7 +83,7 @@ def _held_out_score(grams: Array, training: Array, model: _Model, rival: _Model)
 
     def losses(each: _Model) -> Array:
         trained = with_y(_solve(training, *each))[np.arange(len(grams)) % FOLDS]
-        return np.asarray(np.einsum("gi,gij,gj->g", trained, grams, trained))
+        return np.asarray((trained[:, None] @ grams @ trained[..., None]).ravel())
 
     gains = losses(rival) - losses(model)
     return float(gains.sum() / max(float(np.linalg.norm(gains)), np.finfo(float).tiny))

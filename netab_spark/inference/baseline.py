@@ -7,7 +7,7 @@ for the sample.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -16,7 +16,7 @@ from scipy import optimize, sparse, special
 
 from netab_spark.inference.heed import HEED, Fitted, choose_heed
 from netab_spark.inference.sample import Sample
-from netab_spark.inference.terms import Array, Term, column, total, weighted_total
+from netab_spark.inference.terms import Array, Term, apply, column, total, weighted_total
 from netab_spark.inference.unit import Unit, arm_flags
 
 SAMPLE = 50_000
@@ -53,18 +53,39 @@ def formulas(unit: Unit) -> dict[str, Term]:
     """The columns behind the unit's `baseline`, `scale`, `sensitivity`, `heed` and `prediction`."""
     predictors = _predictors(unit)
     index = weighted_total([column(f"k_slope{number}") for number in range(len(predictors))], predictors)
-    index = (index + column("k_intercept")).at_least(column("k_lowest")).at_most(column("k_highest"))
-    has_level, growth, level = column("k_has_level"), column("k_growth"), column("relative_level")
-    is_uneven, slope = column("k_is_uneven"), level * (1 - level / column("k_ceiling"))
+    limits = map(column, ("k_intercept", "k_lowest", "k_highest", "k_ceiling"))
+    level, scale = column("relative_level"), column("scale")
     return {
-        "relative_level": column("k_ceiling") / (1 + (-index).exp()),
-        "baseline": has_level * level + (1 - has_level) * (0 if unit.pre is None else unit.pre),
-        "scale": 1 + growth * (level - 1),
-        "sensitivity": is_uneven * slope / column("scale") + (1 - is_uneven),
+        "relative_level": _term(_level, index, *limits),
+        "baseline": _term(_either, column("k_has_level"), level, 0 if unit.pre is None else unit.pre),
+        "scale": _term(_scale, level, column("k_growth")),
+        "sensitivity": _term(_sensitivity, level, scale, column("k_ceiling"), column("k_is_uneven")),
         "heed": HEED,
         "near_log_pre": _NEAR_LOG_PRE,
         "f_own": total([flag * each for flag, each in zip(arm_flags(unit), unit.predictions, strict=True)]),
     }
+
+
+def _term(function: Callable[..., Any], *operands: Term | float) -> Term:
+    """The function's parameters are numbers, or have a row for each of several series."""
+    places = ", ".join(f"{{{place}}}" for place in range(len(operands)))
+    return apply(f"{function.__name__}({places})", function, *operands)
+
+
+def _level(index: Array, intercept: Any, lowest: Any, highest: Any, ceiling: Any) -> Any:
+    return ceiling / (1 + np.exp(-np.clip(index + intercept, lowest, highest)))
+
+
+def _scale(level: Array, growth: Any) -> Any:
+    return 1 + growth * (level - 1) if np.any(growth) else 1.0
+
+
+def _sensitivity(level: Array, scale: Any, ceiling: Any, is_uneven: Any) -> Any:
+    return _either(is_uneven, level * (1 - level / ceiling) / scale, 1.0) if np.any(is_uneven) else 1.0
+
+
+def _either(flag: Any, chosen: Any, otherwise: Any) -> Any:
+    return chosen if np.all(flag) else np.where(flag, chosen, otherwise)
 
 
 def fit_baselines(
@@ -105,9 +126,10 @@ def _fit(unit: Unit, sample: Sample, known: Mapping[str, Any]) -> tuple[Paramete
     fitted |= {"k_intercept": intercept, "k_lowest": index.min(), "k_highest": index.max(), "k_growth": growth}
     fitted |= {"k_ceiling": 1 / mean, "k_is_uneven": float(seen_growth > 0)}
     fitted["k_has_level"] = float(seen_growth > 0 or (slopes.any() and y.min() >= 0))
-    scale = 1 + growth * (level - 1)
-    sensitivity = level * (1 - level * mean) / scale if seen_growth else 1
-    traits = [known.get("pre", 0) / scale, *(sensitivity * each.evaluate(known) for each in unit.covariates)]
+    scale = _scale(level, growth)
+    sensitivity = _sensitivity(level, scale, 1 / mean, seen_growth)
+    pre = known.get("pre", np.zeros(len(y)))
+    traits = [pre / scale, *(sensitivity * each.evaluate(known) for each in unit.covariates)]
     return fitted, Fitted(y / scale, level / scale, traits)
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netab_spark.inference.sample import Sample
-from netab_spark.inference.terms import Array, column
+from netab_spark.inference.terms import Array, apply, column
 
 STRENGTH = "k_heed_strength"
 STRENGTHS = (0.0, 1.0, 8.0)
@@ -21,7 +21,13 @@ LEAST_GAIN = 0.85
 """Each stronger heed must cut the variance to this share, since it leans more on the small clusters."""
 
 _REACH = column("reach") + column("near_reach")
-HEED = column("k_heed_top") / (1 + column(STRENGTH) * _REACH)
+
+
+def _heed(top: float, strength: float, reach: Array) -> Array | float:
+    return top / (1 + strength * reach) if strength else top
+
+
+HEED = apply("heed({0}, {1}, {2})", _heed, column("k_heed_top"), column(STRENGTH), _REACH)
 
 
 class Fitted(NamedTuple):

@@ -39,10 +39,10 @@ class Term:
         return Term(f"({number!r}D)", frozenset(), partial(_constant, np.float64(number)))
 
     def __add__(self, other: Term | float) -> Term:
-        return _apply("({0} + {1})", np.add, self, other)
+        return apply("({0} + {1})", np.add, self, other)
 
     def __sub__(self, other: Term | float) -> Term:
-        return _apply("({0} - {1})", np.subtract, self, other)
+        return apply("({0} - {1})", np.subtract, self, other)
 
     def __rsub__(self, other: float) -> Term:
         return Term.of(other) - self
@@ -51,22 +51,22 @@ class Term:
         return 0 - self
 
     def __abs__(self) -> Term:
-        return _apply("abs({0})", np.abs, self)
+        return apply("abs({0})", np.abs, self)
 
     def __mul__(self, other: Term | float) -> Term:
         factor = Term.of(other)
         if ONE in (self, factor):
             return factor if self == ONE else self
-        return _apply("({0} * {1})", np.multiply, *sorted((self, factor), key=lambda term: term.sql))
+        return apply("({0} * {1})", _multiply, *sorted((self, factor), key=lambda term: term.sql))
 
     def __truediv__(self, other: Term | float) -> Term:
-        return _apply("if({1} = 0D, 0D, {0} / {1})", _divide, self, other)
+        return apply("if({1} = 0D, 0D, {0} / {1})", _divide, self, other)
 
     def __rtruediv__(self, other: float) -> Term:
         return Term.of(other) / self
 
     def __pow__(self, other: Term | float) -> Term:
-        return _apply("power({0}, {1})", np.power, self, other)
+        return apply("power({0}, {1})", np.power, self, other)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -76,22 +76,22 @@ class Term:
 
     def log1p(self) -> Term:
         """log(1 + x); NaN at and below -1."""
-        return _apply("coalesce(log1p({0}), double('NaN'))", _log1p, self)
+        return apply("coalesce(log1p({0}), double('NaN'))", _log1p, self)
 
     def exp(self) -> Term:
-        return _apply("exp({0})", np.exp, self)
+        return apply("exp({0})", np.exp, self)
 
     def at_most(self, ceiling: Term | float) -> Term:
         """The smaller of the two."""
-        return _apply("least({0}, {1})", np.minimum, self, ceiling)
+        return apply("least({0}, {1})", np.minimum, self, ceiling)
 
     def at_least(self, floor: Term | float) -> Term:
         """The larger of the two."""
-        return _apply("greatest({0}, {1})", np.maximum, self, floor)
+        return apply("greatest({0}, {1})", np.maximum, self, floor)
 
     def exceeds(self, threshold: Term | float) -> Term:
         """1 where the term is above the threshold, else 0."""
-        return _apply("if({0} > {1}, 1D, 0D)", _exceeds, self, threshold)
+        return apply("if({0} > {1}, 1D, 0D)", _exceeds, self, threshold)
 
 
 # Terms hold no closures: thousands are sent to the executors, and each closure would be pickled by itself.
@@ -113,7 +113,18 @@ def _exceeds(x: Any, threshold: Any) -> Any:
     return (x > threshold) * 1.0
 
 
+def _is_one(x: Any) -> bool:
+    """For all units. A metric's scale and heed often are, and then cost no work."""
+    return isinstance(x, float) and x == 1
+
+
+def _multiply(a: Any, b: Any) -> Any:
+    return a if _is_one(b) else b if _is_one(a) else a * b
+
+
 def _divide(top: Any, bottom: Any) -> Any:
+    if _is_one(bottom):
+        return top
     return top / bottom if np.all(bottom) else np.where(bottom == 0, 0.0, top / np.where(bottom == 0, 1, bottom))
 
 
@@ -122,18 +133,23 @@ def column(name: str) -> Term:
     return Term(name, frozenset([name]), itemgetter(name))
 
 
-def _apply(template: str, function: Callable[..., Any], *operands: Term | float) -> Term:
+def apply(template: str, function: Callable[..., Any], *operands: Term | float) -> Term:
+    """The function must leave its operands as they are."""
     terms = tuple(map(Term.of, operands))
     sql, columns = template.format(*(term.sql for term in terms)), frozenset().union(*(term.columns for term in terms))
     return Term(sql, columns, partial(_evaluate, function, terms), function, terms)
 
 
+def factors(term: Term) -> list[Term]:
+    return [each for operand in term.operands for each in factors(operand)] if term.function is _multiply else [term]
+
+
 def floor(term: Term) -> Term:
-    return _apply("double(floor({0}))", np.floor, term)
+    return apply("double(floor({0}))", np.floor, term)
 
 
 def is_nan(term: Term) -> Term:
-    return _apply("double(isnan({0}))", lambda x: np.isnan(x) * 1.0, term)
+    return apply("double(isnan({0}))", lambda x: np.isnan(x) * 1.0, term)
 
 
 def reads_predictions(term: Term) -> bool:
@@ -183,7 +199,7 @@ def weighted_total(weights: Sequence[Term], terms: Sequence[Term]) -> Term:
         return np.hstack(np.broadcast_arrays(*(weight for weight, _ in shared))) @ [each for _, each in shared] + rest
 
     template = " + ".join(f"{{{place}}} * {{{place + len(weights)}}}" for place in range(len(weights)))
-    return _apply(f"({template})", function, *weights, *terms)
+    return apply(f"({template})", function, *weights, *terms)
 
 
 ONE = Term.of(1)

@@ -11,6 +11,7 @@ from itertools import product
 import numpy as np
 
 from netab_spark.inference.terms import Array, column
+from netab_spark.kernel.lazy import lazy
 from netab_spark.kernel.values import Meaning
 
 
@@ -31,11 +32,32 @@ class Units:
     weights: Array
     """For each touch, the weight of the unit's ties with that cluster."""
 
-    def touches_of(self, rows: Array) -> tuple[Array, Array]:
-        """`starts` for these units in this order, and the places of their touches."""
+    @lazy
+    def owners(self) -> Array:
+        """Each touch's unit."""
+        return np.repeat(np.arange(len(self.home)), np.diff(self.starts))
+
+    @lazy
+    def shares(self) -> Array:
+        """Each touch's part of its unit's strength."""
+        return np.asarray(self.weights / self.columns["strength"][self.owners])
+
+    def take(self, rows: Array) -> Units:
         counts = np.diff(self.starts)[rows]
         starts = np.concatenate([[0], counts.cumsum()])
-        return starts, np.repeat(self.starts[rows] - starts[:-1], counts) + np.arange(starts[-1])
+        touches = np.repeat(self.starts[rows] - starts[:-1], counts) + np.arange(starts[-1])
+        columns = _Taken(self.columns, rows)
+        return Units(columns, self.cluster[rows], self.home[rows], starts, self.slots[touches], self.weights[touches])
+
+
+class _Taken(dict[str, Array]):
+    """Of the columns of many experiments, only those that are asked for."""
+
+    def __init__(self, columns: Mapping[str, Array], rows: Array) -> None:
+        self._columns, self._rows = columns, rows
+
+    def __missing__(self, name: str) -> Array:
+        return self.setdefault(name, self._columns[name][self._rows])
 
 
 @dataclass(frozen=True)
@@ -48,37 +70,42 @@ class Arms:
     levels: int
 
 
-def expose(arms: Arms, level: Array, unit: Array, theirs: Array, weights: Array) -> dict[str, Meaning]:
-    """The columns that depend on the arms. `level` is each unit's; `unit`, `theirs` and `weights` give each touch's
-    unit, level and weight."""
-    count, size = len(arms.chances), len(level)
-    places = theirs * size + unit
-    by_level = np.bincount(places, weights, (count + 1) * size).reshape(count + 1, size)
-    unspoilt = (np.bincount(unit, theirs != level[unit], size) == 0) & (level < count)
+def expose(arms: Arms, units: Units) -> dict[str, Meaning]:
+    """The columns that depend on the arms."""
+    count, size, level = len(arms.chances), len(units.home), arms.level[units.home].astype(np.int64)
+
+    @cache
+    def places() -> Array:
+        return np.asarray(arms.level.take(units.slots).astype(np.int64) * size + units.owners)
+
+    @cache
+    def by_level(power: int) -> Array:
+        """Over a unit's touches at each level, the sum of this power of their weights."""
+        weights = math.prod([units.weights] * (power - 1), start=units.weights) if power else None
+        return np.bincount(places(), weights, (count + 1) * size).reshape(count + 1, size)
+
+    def unspoilt() -> Array:
+        return np.asarray((by_level(0)[level, np.arange(size)] == np.diff(units.starts)) & (level < count), float)
+
     clean, c, chance = column("clean"), column("c"), column("chance")
     columns: dict[str, Meaning] = {
         "arm": level * 1.0,
         "chance": np.append(arms.chances, 1.0)[level],
         "full1": column("degree").exceeds(0),
         "full2": column("full1") - column("lonely2"),
-        "unspoilt": unspoilt * 1.0,
+        "unspoilt": unspoilt,
         "clean": column("unspoilt") * (1 - column("dangles")),
         # The exponent is 0 for the others, or it could overflow.
         "weight": clean * chance ** (-c * clean),
         "relative_weight": clean * chance ** ((column("deepest") - c) * clean),
     }
-    columns["ties"] = partial(by_level.sum, axis=0)
+    columns["ties"] = lambda: by_level(1).sum(axis=0)
     columns["drawn"] = column("ties") / column("strength")
     columns["outside"] = column("dangles") * (1 - column("drawn"))
-
-    @cache
-    def powers(power: int) -> Array:
-        return np.bincount(places, math.prod([weights] * power), (count + 1) * size).reshape(count + 1, size)
-
+    for power, own in product((1, 2, 3), range(count + 1)):
+        columns[f"ties{power}_{own}"] = partial(lambda power, own: by_level(power)[own], power, own)
     for arm in range(count):
-        columns |= {f"ties_{arm}": by_level[arm], f"share1_{arm}": column(f"ties_{arm}") / column("strength")}
-    for power, own in product((2, 3), range(count + 1)):
-        columns[f"ties{power}_{own}"] = partial(lambda power, own: powers(power)[own], power, own)
+        columns[f"share1_{arm}"] = column(f"ties1_{arm}") / column("strength")
     for hop in (1, 2):
         first, *others = (column(f"share{hop}_{arm}") for arm in range(count))
         columns[f"share{hop}_{count}"] = column(f"full{hop}") - sum(others, first)

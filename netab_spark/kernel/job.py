@@ -14,6 +14,7 @@ from netab_spark.inference.sums import Source
 from netab_spark.inference.terms import Array, Products, Scope, Term
 from netab_spark.kernel.exposure import Arms, Units
 from netab_spark.kernel.layer import Layer
+from netab_spark.kernel.lazy import lazy
 from netab_spark.kernel.ledger import Kind, Ledger, Table
 from netab_spark.kernel.values import Definitions, Values, side_by_side
 
@@ -86,6 +87,10 @@ class Job:
     def summed_bytes(self) -> int:
         return 8 * (self.size - self.steady.stop * self.only_daily)
 
+    @lazy
+    def _bundled(self) -> list[Definitions]:
+        return [side_by_side([self.series[each] for each in members]) for members in self._bundles]
+
     def layers_of(self, units: Units, whole: Array | None = None) -> Iterator[Layer]:
         values = Values(len(units.home), self.defined, units.columns.__getitem__)
         for segment in values.stack(tuple(self.layers))[0].astype(np.int64):
@@ -103,7 +108,7 @@ class Job:
             if self.deepest:
                 layer.set_deepest(self.deepest)
             for bundle, members in enumerate(self._bundles):
-                values = layer.with_series(side_by_side([self.series[each] for each in members]), len(members))
+                values = layer.with_series(self._bundled[bundle], len(members))
                 for table, sheets in self.ledger.sheets.items():
                     if place := places.get((table, bundle)):
                         yield Piece(table.kind, place, *layer.sum(table.kind, sheets, values))

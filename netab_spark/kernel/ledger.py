@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from enum import IntEnum
 from itertools import chain, product
@@ -9,7 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netab_spark.inference.terms import ONE, Array, Largest, Products, Reach, Scope, Term, changes_daily, scope_of
+from netab_spark.inference.terms import (
+    ONE,
+    Array,
+    Largest,
+    Products,
+    Reach,
+    Scope,
+    Term,
+    changes_daily,
+    factors,
+    scope_of,
+)
 
 FEW = 3
 """So few products are no matrix of their own. They join the plain sums."""
@@ -69,17 +81,20 @@ class Ledger:
             firsts = rows[table, sheet.right, sheet.by_share]
             return np.add.outer([firsts[term] for term in sheet.left], np.arange(len(sheet.right)))
 
-        self._places = {
-            block: [(table, entries.ravel(), columns(table, sheet).ravel()) for table, sheet, entries in listed]
-            for block, listed in parts.items()
-        }
+        self._places: dict[Products, tuple[dict[Table, list[int]], Array]] = {}
+        """The columns that a block takes from each table, and how to put those in its order."""
+        for block, listed in parts.items():
+            listed.sort(key=lambda part: part.table)
+            taken: dict[Table, list[int]] = {}
+            for table, sheet, _ in listed:
+                taken.setdefault(table, []).extend(columns(table, sheet).ravel().tolist())
+            self._places[block] = taken, np.argsort(np.concatenate([part.entries.ravel() for part in listed]))
 
     def read(self, block: Products, tables: Mapping[Table, Array]) -> Array:
         """Shaped (cell, left, right)."""
-        found = np.empty((len(next(iter(tables.values()))), len(block.left) * len(block.right)))
-        for table, entries, columns in self._places[block]:
-            found[:, entries] = tables[table][:, columns]
-        return found.reshape(len(found), len(block.left), len(block.right))
+        taken, order = self._places[block]
+        found = np.hstack([tables[table].take(columns, axis=1) for table, columns in taken.items()])
+        return found.take(order, axis=1).reshape(len(found), len(block.left), len(block.right))
 
 
 def _parts(block: Products) -> Iterator[_Part]:
@@ -89,14 +104,27 @@ def _parts(block: Products) -> Iterator[_Part]:
     for (left_varies, rows), (right_varies, columns) in product(_sorts(block.left), _sorts(block.right)):
         left, right = tuple(block.left[row] for row in rows), tuple(block.right[place] for place in columns)
         entries = np.add.outer(np.multiply(rows, len(block.right)), columns)
-        if len(left) * len(right) <= FEW:
+        table = Table(kind, max(left_varies[0], right_varies[0]), left_varies[1] or right_varies[1])
+        is_few = entries.size <= FEW
+        if kind == Kind.OWN and table.scope == Scope.ONE and (is_few or 1 in entries.shape):
+            for (a, b), entry in zip(product(left, right), entries.flat, strict=True):
+                yield _Part(table, _factored(a * b), np.array([[entry]]))
+            continue
+        if is_few:
             left, right = tuple(a * b for a, b in product(left, right)), (ONE,)
             entries = entries.reshape(-1, 1)
         # What varies less goes on the right, so that the two halves of a symmetric block are one sheet.
         if right != (ONE,) and (left == (ONE,) or right_varies > left_varies):
             left, right, entries = right, left, entries.T
-        scope, daily = max(left_varies[0], right_varies[0]), left_varies[1] or right_varies[1]
-        yield _Part(Table(kind, scope, daily), Sheet(left, right, by_share), entries)
+        yield _Part(table, Sheet(left, right, by_share), entries)
+
+
+def _factored(term: Term) -> Sheet:
+    """What all series share, times the rest. The many weighted sums of `y` then are one matrix product."""
+    each = sorted(factors(term), key=lambda factor: factor.sql)
+    shared = math.prod((factor for factor in each if scope_of(factor) != Scope.ONE), start=ONE)
+    own = math.prod((factor for factor in each if scope_of(factor) == Scope.ONE), start=ONE)
+    return Sheet((own,), (ONE,), False) if shared == ONE else Sheet((shared,), (own,), False)
 
 
 def _sorts(terms: tuple[Term, ...]) -> list[tuple[tuple[Scope, bool], list[int]]]:

@@ -14,14 +14,11 @@ from netab_spark.kernel.exposure import Arms, Units
 
 def sample_of(units: Units, rows: Array, arms: Arms, groups: int, columns: Mapping[str, Array], part: float) -> Sample:
     """`columns` are those of all the `units`, of which these `rows` are taken."""
-    starts, touches = units.touches_of(rows)
-    size, unit = len(rows), np.repeat(np.arange(len(rows)), np.diff(starts))
-    slots, home = units.slots[touches], units.home[rows]
-    shares, level = units.weights[touches] / units.columns["strength"][rows][unit], arms.level.astype(np.int64)
-    by_level = np.bincount(level[slots] * size + unit, shares, arms.levels * size).reshape(arms.levels, size)
+    some, size, level = units.take(rows), len(rows), arms.level.astype(np.int64)
+    by_level = np.bincount(level[some.slots] * size + some.owners, some.shares, arms.levels * size)
 
     cell, shape = np.arange(len(level)) % groups * arms.levels + level, (size, groups * arms.levels)
-    draws = sparse.csr_array((shares, cell[slots], starts), shape, copy=True)
+    draws = sparse.csr_array((some.shares, cell[some.slots], some.starts), shape, copy=True)
     draws.sum_duplicates()
     known = {name: each[rows] * 1.0 for name, each in columns.items()}
-    return Sample(known, level[home], cell[home], by_level, draws, part)
+    return Sample(known, level[some.home], cell[some.home], by_level.reshape(arms.levels, size), draws, part)

@@ -33,7 +33,7 @@ class Values:
         self, size: int, defined: Definitions, below: Values | Callable[[str], Array], series: int = 1
     ) -> None:
         self._size, self._defined, self._below, self._series = size, defined, below, series
-        self._known: dict[Term, Any] = {}
+        self._known: dict[str, Any] = {}
         self._stacks: dict[tuple[Term, ...], Array] = {}
 
     def _owner(self, *terms: Term) -> Values:
@@ -51,11 +51,13 @@ class Values:
 
     def of(self, term: Term) -> Any:
         """One number for all units, an array, or an array for each series."""
-        owner = self._owner(term)
-        if term not in owner._known:
-            known = term.function(*map(owner.of, term.operands)) if term.function else term.evaluate(owner)
-            owner._known[term] = known
-        return owner._known[term]
+        if term.sql not in self._known:
+            if isinstance(self._below, Values) and self._defined.keys().isdisjoint(term.columns):
+                found = self._below.of(term)
+            else:
+                found = term.function(*map(self.of, term.operands)) if term.function else term.evaluate(self)
+            self._known[term.sql] = found
+        return self._known[term.sql]
 
     def spread(self, term: Term) -> Array:
         """Shaped (series, unit), with one row if the series share it."""
@@ -63,6 +65,8 @@ class Values:
 
     def stack(self, terms: tuple[Term, ...]) -> Array:
         """Shaped (series, term, unit), with one series if they share all of the terms."""
+        if len(terms) == 1:
+            return self.spread(terms[0])[:, None]
         owner = self._owner(*terms)
         if terms not in owner._stacks:
             stacked = np.empty((owner._series, len(terms), self._size))

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
+from netab_spark.config.metrics import Series
 from netab_spark.graph.cohorts import TRIGGERED
 from netab_spark.graph.covariates import MAX_SEGMENTS
 from netab_spark.health.checks.predictions import leaked
@@ -46,7 +47,7 @@ def make_rows(scene: Scene, health: Sequence[Health]) -> list[Row]:
 
 def _score(scene: Scene, metric: str, segment: Segment, health: Sequence[Health]) -> Iterator[tuple[Row, Claim]]:
     config, totals, definition = scene.config, scene.inputs.totals, scene.config.metrics[metric]
-    series = list(definition.series(metric))
+    series = definition.series(metric)
     sums = segment.metric(metric) if segment.metric else MetricSums([])
     share_of_alpha = look_share(config.day_number(scene.inputs.date), config.planned_days, config.decision.schedule)
     failed = [row.check for row in health if row.status == "fail" and row.segment == segment.name]
@@ -83,10 +84,10 @@ def _score(scene: Scene, metric: str, segment: Segment, health: Sequence[Health]
             )
 
 
-def _usable(plan: Plan, series: Sequence[str], scene: Scene) -> Plan:
+def _usable(plan: Plan, series: Mapping[str, Series], scene: Scene) -> Plan:
     unpredicted = next((scene.unpredicted[name] for name in series if name in scene.unpredicted), None)
     day = (scene.inputs.date - scene.inputs.experiment.phase.first_scored).days + 1
-    first = max((window.first for name in series if (window := scene.config.series[name].days)), default=day)
+    first = max((part.days.first for part in series.values() if part.days), default=day)
     early = f"it counts from day {first}, and this is day {day}" if day < first else None
     return replace(plan, failure=plan.failure or early or (unpredicted if plan.needs_predictions else None))
 

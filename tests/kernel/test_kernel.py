@@ -1,6 +1,8 @@
 """The kernel against loops over the units, however its rows are cut into batches."""
 
+import gc
 import sys
+import weakref
 from collections import Counter
 from dataclasses import replace
 
@@ -10,7 +12,7 @@ import pytest
 from pytest import approx
 
 from netab_spark.inference.terms import Largest, Products, Reach, Term, column
-from netab_spark.kernel import batches, pages, parcels, task
+from netab_spark.kernel import batches, layer, pages, parcels, task
 from netab_spark.kernel.exposure import Arms
 from netab_spark.kernel.job import Job
 from netab_spark.kernel.join import Columns
@@ -92,6 +94,27 @@ def test_sums_equal_a_loop_over_the_units(monkeypatch, size, held, has_scipy):
         source = JOB.source(vector, series, segment)
         for block, expected in zip((OWN, REACHED, TOP), by_hand(rows, "ab"[series], segment), strict=True):
             assert source(block) == approx(expected)
+
+
+def test_clusters_that_are_summed_as_they_come_give_the_same_sums(monkeypatch):
+    monkeypatch.setattr(layer, "LONG_RUN", 0)
+    monkeypatch.setattr(layer, "SMALL_CELL", 0)
+    rows = [row | {"part": 1} for row in make_rows()]
+    source = JOB.source(vector_of(JOB, rows, 1000), series=1, segment=1)
+    for block, expected in zip((OWN, REACHED, TOP), by_hand(rows, "b", 1), strict=True):
+        assert source(block) == approx(expected)
+
+
+def test_a_finished_batch_is_freed_without_the_garbage_collector():
+    units = batches.lone_units({"a": np.ones(3), "b": np.ones(3), "part": np.zeros(3)})
+    watched = weakref.ref(units)
+    gc.disable()
+    try:
+        assert list(JOB.pieces(units))
+        del units
+        assert watched() is None
+    finally:
+        gc.enable()
 
 
 def test_the_steady_sums_do_not_depend_on_the_outcomes_and_can_be_left_out():
