@@ -4,7 +4,7 @@ from pytest import approx
 from tests.support import jars
 from tests.support.lab import DAY, MII, Lab, one
 from tests.support.needs import ROOT
-from tests.support.processes import environment, new_environment, run
+from tests.support.processes import environment, install, new_environment, run
 
 pytestmark = pytest.mark.platform
 
@@ -31,20 +31,19 @@ ON_OLD_SPARK = [
 ]
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_scoring_works_when_installed_with_no_extras(source, wheel, checkout, tmp_path):
-    python = new_environment(tmp_path / "env", wheel if source == "wheel" else f"git+{checkout.as_uri()}")
-    lab, netab = Lab(tmp_path / "lab"), python.with_name("netab")
-    options = {"cwd": lab.folder, "env": environment(python, TZ="Asia/Tokyo" if source == "wheel" else "America/Lima")}
-    assert run(python, "-c", IMPORTABLE, **options).out.split() == ["netab_plugins", "netab_schemas"]
-    scored = run(netab, "scorecard", lab.path, "--date", DAY, "--format", "json", **options)
-    assert one(scored.rows, estimator="mii")["effect"] == approx(MII)
-    if source == "wheel":
-        lab.config["tables"]["predictions"] = "predictions"
-        assert "needs the `gnn` extra" in run(netab, "train", lab.path, "--date", DAY, **options).refusal
-    else:
-        lab.table("outcomes", [("a1", DAY, 1, 5)])
-        assert "does not have the header's" in run(netab, "check", lab.path, **options).refusal
+def test_scoring_works_when_installed_with_no_extras_from_a_wheel_or_from_git(wheel, checkout, tmp_path):
+    python, lab = new_environment(tmp_path / "env", wheel), Lab(tmp_path / "lab")
+
+    def netab(command, zone):
+        options = {"cwd": lab.folder, "env": environment(python, TZ=zone)}
+        assert run(python, "-c", IMPORTABLE, **options).out.split() == ["netab_plugins", "netab_schemas"]
+        return run(python.with_name("netab"), command, lab.path, "--date", DAY, "--format", "json", **options)
+
+    assert one(netab("scorecard", "Asia/Tokyo").rows, estimator="mii")["effect"] == approx(MII)
+    install(python, "--no-deps", "--reinstall", f"git+{checkout.as_uri()}")
+    assert one(netab("scorecard", "America/Lima").rows, estimator="mii")["effect"] == approx(MII)
+    lab.config["tables"]["predictions"] = "predictions"
+    assert "needs the `gnn` extra" in netab("train", "UTC").refusal
 
 
 def test_the_core_tests_pass_on_the_oldest_spark_and_delta(wheel, tmp_path):

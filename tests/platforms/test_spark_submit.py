@@ -16,12 +16,12 @@ from netab_spark.studies.models import OutcomeModel
 from tests.support import jars
 from tests.support.lab import DAY, Lab, netab, one
 from tests.support.needs import ROOT, need, shared
-from tests.support.processes import NETAB, SPARK_BIN, environment, free_port, run, started, wait_for
+from tests.support.processes import NETAB, SPARK_BIN, as_options, environment, free_port, run, started, wait_for
 from tests.support.worlds import put_in_lab, ring_of_villages
 
 pytestmark = pytest.mark.platform
 
-SUBMIT = SPARK_BIN / "spark-submit"
+SUBMIT = [SPARK_BIN / "spark-submit", "--conf", "spark.sql.shuffle.partitions=2"]
 
 
 def numbers(rows):
@@ -42,14 +42,14 @@ def test_the_real_graph_is_scored_alike_by_netab_and_by_spark_submit(own_lab):
     lab.config["tables"] |= {"edges": str(edges), "clusters": str(clusters), "predictions": "predictions"}
     arguments = [lab.path, "--date", DAY, "--format", "json"]
 
-    assert run(SUBMIT, ROOT / "jobs/train.py", *arguments, cwd=lab.folder).rows
+    assert run(*SUBMIT, ROOT / "jobs/train.py", *arguments, cwd=lab.folder).rows
     rows = run(*NETAB, "scorecard", *arguments, cwd=lab.folder).rows
     assert [row["status"] for row in rows] == ["ok"] * 7
     mii = one(rows, estimator="mii")
     assert mii["arm_units"] + mii["control_units"] == 915
     assert "almost never clean" in one(rows, estimator="ht", std_error=None)["reason"]
     shutil.rmtree(lab.folder / "warehouse")
-    submitted = run(SUBMIT, "--master", "local[2]", ROOT / "jobs/scorecard.py", *arguments, cwd=lab.folder).rows
+    submitted = run(*SUBMIT, "--master", "local[2]", ROOT / "jobs/scorecard.py", *arguments, cwd=lab.folder).rows
     assert numbers(submitted) == approx(numbers(rows), rel=1e-9)
     assert lab.run("results").rows == submitted
 
@@ -98,7 +98,6 @@ def test_a_portfolio_on_a_standalone_cluster_that_loses_an_executor_gives_the_sa
         "spark.eventLog.rolling.enabled": "false",
         "spark.driver.host": "127.0.0.1",
         "spark.ui.enabled": "false",
-        "spark.sql.shuffle.partitions": 4,
         "spark.shuffle.io.maxRetries": 0,
         "spark.scheduler.minRegisteredResourcesRatio": 1,
         "spark.cores.max": 2,
@@ -143,19 +142,8 @@ def test_a_portfolio_on_a_standalone_cluster_that_loses_an_executor_gives_the_sa
             )
             for n in range(2)
         ]
-        options = [part for key, value in settings.items() for part in ("--conf", f"{key}={value}")]
-        command = [
-            SUBMIT,
-            "--master",
-            master,
-            "--py-files",
-            archive,
-            *options,
-            ROOT / "jobs/scorecard.py",
-            lab.folder,
-            "--date",
-            DAY,
-        ]
+        options = ["--master", master, "--py-files", archive, *as_options(settings)]
+        command = [*SUBMIT, *options, ROOT / "jobs/scorecard.py", lab.folder, "--date", DAY]
         job = stack.enter_context(started(*command, log=tmp_path / "job.log", env=env))
         # By then the executors hold the sums that the experiments share.
         wait_for(lambda: "building the unit profile" in (tmp_path / "job.log").read_text() or job.poll() is not None)
@@ -177,11 +165,6 @@ def test_distributed_clustering_under_spark_submit_needs_and_takes_a_jar(tmp_pat
     job = [ROOT / "jobs/cluster.py", lab.path, "--method", "distributed", "--resolution", 1, "--format", "json"]
     # An empty home has no Maven repository to fall back on.
     env = environment(HOME=tmp_path, SPARK_HOME=SPARK_BIN.parent)
-    assert jars.GRAPHFRAMES[0] in run(SUBMIT, *job, cwd=tmp_path, env=env).refusal
+    assert jars.GRAPHFRAMES[0] in run(*SUBMIT, *job, cwd=tmp_path, env=env).refusal
     files = ",".join(str(jars.in_local_maven(each)) for each in jars.GRAPHFRAMES)
-    assert (
-        one(run(SUBMIT, "--conf", "spark.sql.shuffle.partitions=2", "--jars", files, *job, cwd=tmp_path, env=env).rows)[
-            "units"
-        ]
-        == 12
-    )
+    assert one(run(*SUBMIT, "--jars", files, *job, cwd=tmp_path, env=env).rows)["units"] == 12

@@ -8,10 +8,11 @@ from pathlib import Path
 import pytest
 from pytest import approx
 
+from netab_spark.spark.session import SMALL_CONF
 from tests.support import jars
 from tests.support.lab import DAY, OUTCOMES, netab
 from tests.support.needs import ROOT
-from tests.support.processes import SPARK_BIN, environment, run
+from tests.support.processes import SPARK_BIN, as_options, environment, run
 
 NEEDED = ("numpy", "pyarrow")
 
@@ -30,14 +31,14 @@ def python_with(folder, packages):
 def test_executors_with_little_python_give_the_same_numbers(own_lab, tmp_path, packages):
     lab = own_lab.estimators("hajek cae amii_reg").table("outcomes", [*OUTCOMES, ("a stranger", DAY, 3)])
     expected = netab("reanalyze", lab.path, "--date", DAY).rows
-    settings = {
+    settings = SMALL_CONF | {
         "spark.pyspark.python": python_with(tmp_path / "env", packages),
         "spark.pyspark.driver.python": sys.executable,
         "spark.sql.shuffle.partitions": 2,
         "spark.ui.enabled": "false",
         "spark.log.level": "OFF",
     }
-    options = [part for key, value in settings.items() for part in ("--conf", f"{key}={value}")]
+    options = as_options(settings)
     job = [ROOT / "jobs/reanalyze.py", lab.path, "--date", DAY, "--format", "json"]
     env = environment(SPARK_HOME=SPARK_BIN.parent, SPARK_SCALA_VERSION=jars.SCALA)
     done = run(SPARK_BIN / "spark-submit", "--master", "local-cluster[1,2,1024]", *options, *job, cwd=tmp_path, env=env)

@@ -14,6 +14,7 @@ from tests.support.lab import Run
 
 SPARK_BIN = Path(pyspark.__file__).parent / "bin"
 NETAB = [sys.executable, "-m", "netab_spark"]
+UV = [sys.executable, "-m", "uv", "--quiet"]
 
 
 def environment(python=sys.executable, **more):
@@ -68,10 +69,17 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def as_options(settings):
+    """For `spark-submit`."""
+    return [part for key, value in settings.items() for part in ("--conf", f"{key}={value}")]
+
+
 def new_environment(folder, *requirements):
     """A fresh virtual environment; returns its Python."""
-    python = folder / "bin/python"
-    uv = [sys.executable, "-m", "uv", "--quiet"]
-    subprocess.run([*uv, "venv", "--python", sys.executable, folder], check=True)
-    subprocess.run([*uv, "pip", "install", "--python", python, *requirements], check=True)
-    return python
+    subprocess.run([*UV, "venv", "--python", sys.executable, folder], check=True)
+    install(folder / "bin/python", *requirements)
+    return folder / "bin/python"
+
+
+def install(python, *arguments):
+    subprocess.run([*UV, "pip", "install", "--python", python, *arguments], check=True)

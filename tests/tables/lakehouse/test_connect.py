@@ -10,7 +10,7 @@ from netab_spark.spark.session import SMALL_CONF
 from tests.support import jars
 from tests.support.lab import BASE, DAY, HEADERS, MII, Lab, one
 from tests.support.needs import need
-from tests.support.processes import NETAB, SPARK_BIN, environment, free_port, run, started, wait_for
+from tests.support.processes import NETAB, SPARK_BIN, as_options, environment, free_port, run, started, wait_for
 
 pytestmark = pytest.mark.platform
 
@@ -60,7 +60,7 @@ def remote(tmp_path_factory):
         "sql.catalog.ice.warehouse": home / "iceberg",
     }
     settings = SMALL_CONF | {f"spark.{key}": value for key, value in settings.items()}
-    options = [part for key, value in settings.items() for part in ("--conf", f"{key}={value}")]
+    options = as_options(settings)
     main, log = "org.apache.spark.sql.connect.service.SparkConnectServer", home / "server.log"
     with started(SPARK_BIN / "spark-submit", *options, "--class", main, log=log):
         wait_for(lambda: "Spark Connect server started" in log.read_text())
