@@ -28,6 +28,7 @@ def spark(tmp_path_factory):
     home = tmp_path_factory.mktemp("spark")
     settings = SMALL_CONF | {
         "spark.sql.codegen.cache.maxEntries": "2000",
+        "spark.sql.ui.retainedExecutions": "20",
         "spark.driver.memory": "3g",
         "spark.driver.extraJavaOptions": " ".join([*QUICK_JVM, f"-Dderby.system.home={home}"]),
         "spark.driver.extraClassPath": jars.class_path(*jars.IN_SESSION),

@@ -29,6 +29,7 @@ LARGE_JVM = [
     *("-XX:InitialRAMPercentage=8", "-XX:MetaspaceSize=256m"),
 ]
 SMALL_CONF = {
+    "spark.buffer.pageSize": "1m",
     "spark.sql.adaptive.enabled": "false",
     "spark.sql.autoBroadcastJoinThreshold": "-1",
     "spark.sql.codegen.factoryMode": "NO_CODEGEN",
