@@ -169,7 +169,13 @@ class DeltaSource(Source):
         return list(rows.selectExpr("count(*)", positions).collect()[0])
 
     def exists(self) -> bool:
-        return bool(describe(self.spark, f"TABLE {self._table}").keys() - {""})
+        """A log with no commit is no table: its maker was killed, or is still at work."""
+        if not describe(self.spark, f"TABLE {self._table}").keys() - {""}:
+            return False
+        try:
+            return bool(self.spark.table(self._table).columns)
+        except AnalysisException as error:
+            return not (self.spec.path and "DELTA_TABLE_NOT_FOUND" in str(error))
 
     def require_writable(self) -> None:
         if self.spec.path and _PINNED_PATH.fullmatch(self.spec.path):
@@ -186,10 +192,17 @@ class DeltaSource(Source):
             # By name, this would also reset the table's properties.
             writer.mode("overwrite").option("overwriteSchema", True).save(self._detail.location)
 
+    def _create(self, rows: DataFrame, part: Part) -> None:
+        if self.spec.path:
+            # SQL would take a log with no commit for a table, and do nothing.
+            with_part(rows, part).limit(0).write.save(self.spec.path, "delta", "ignore", list(part))
+        else:
+            create_table(self.spark, self._table, rows, part, "delta")
+
     def replace_part(self, rows: DataFrame, part: Part) -> None:
         def commit() -> None:
             if not self.exists():
-                create_table(self.spark, self._table, rows, part, "delta")
+                self._create(rows, part)
             same = must_fit(with_part(rows, part), self.spark.table(self._table).schema, self.spec.place)
             same.writeTo(self._table).overwrite(F.expr(" AND ".join(equalities(part))))
 

@@ -27,7 +27,7 @@ ATTEMPTS = 6
 _RACES = re.compile(
     r"Concurrent\w+Exception|(Protocol|Metadata)ChangedException|DELTA_CONCURRENT|DELTA_(PROTOCOL|METADATA)_CHANGED"
     r"|CommitFailedException|AlreadyExistsException|ALREADY_EXISTS?\b|DELTA_CREATE_TABLE_WITH_NON_EMPTY"
-    r"|Found conflicting"
+    r"|Found conflicting|DELTA_TABLE_NOT_FOUND"
 )
 
 

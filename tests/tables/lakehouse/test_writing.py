@@ -123,6 +123,15 @@ def test_experiments_that_publish_at_once_all_land(where, lake, own_lab):
             assert (row["experiment"], row["effect"]) == (config.experiment, approx(MII))
 
 
+@pytest.mark.platform
+@pytest.mark.parametrize("keep_others", [True, False])
+def test_a_delta_log_with_no_commit_does_not_stop_a_write(keep_others, lake, tmp_path):
+    (tmp_path / "rows/_delta_log").mkdir(parents=True)
+    spec, part = {"path": str(tmp_path / "rows"), "format": "delta"}, {"date": dt.date(2026, 3, 1)}
+    source_of(lake, spec).write(frame_of(lake, "assignments", NEW), part, keep_others=keep_others)
+    assert [row[:2] for row in content(lake, spec)] == NEW
+
+
 class Killed(BaseException):
     pass
 
