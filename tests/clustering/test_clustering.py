@@ -115,6 +115,7 @@ def test_refinement_adds_interior_units_within_the_cap():
     assert refine(adjacency, labels, 3).tolist() == labels.tolist()
 
 
+@pytest.mark.platform
 def test_refinement_by_flag_raises_the_interior_share(lab):
     lab.table("edges", nx.barabasi_albert_graph(200, 2, seed=0).edges)
     plain, refined = (

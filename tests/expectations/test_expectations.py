@@ -19,6 +19,7 @@ def expect(kind, **more):
     return {"table": "outcomes", "type": f"expect_{kind}", "severity": "warn", **more}
 
 
+@pytest.mark.platform
 def test_the_users_expectations_are_judged_and_stored(lab):
     lab.table("outcomes", [*OUTCOMES, ("a1", "2026-02-01", 1000)])
     lab.config["expectations"] = [

@@ -31,6 +31,7 @@ def on_a_remote_disk(lab, tmp_path_factory, days):
         write_day(lab, day)
 
 
+@pytest.mark.platform
 def test_the_audit_finds_a_changed_day_and_fresh_trusts_nothing(lab, tmp_path_factory):
     on_a_remote_disk(lab, tmp_path_factory, days=4)
     assert score(lab, 2)[0] == approx(2 * DIM)

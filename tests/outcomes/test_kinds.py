@@ -108,6 +108,7 @@ class Shop:
         return json.loads(one(self.lab.run("results", "--runs", "--date", date).rows)["context"])["resumed_from"]
 
 
+@pytest.mark.platform
 def test_every_kind_on_a_first_run_a_resumed_one_and_after_a_restated_day(lab):
     shop = Shop(lab)
     assert shop.score(1) is None

@@ -116,6 +116,7 @@ def test_someone_elses_predictions_are_not_replaced(lab):
     assert (lab.folder / "predictions.csv").read_text().count("\n") == 2
 
 
+@pytest.mark.platform
 def test_an_aa_study_trains_in_each_draw(lab):
     graph, rng = ring_of_villages(30, 10), np.random.default_rng(0)
     age = rng.normal(size=graph.size)

@@ -50,6 +50,7 @@ def demo(spark, tmp_path_factory):
         return folder, netab("demo", folder, "--units", 4000, "--days", 2).rows
 
 
+@pytest.mark.platform
 def test_the_demo_prints_the_scorecard_beside_the_truth(demo):
     rows = [row for row in demo[1] if row["segment"] == "all"]
     assert {row["status"] for row in rows} == {"ok"}
@@ -95,6 +96,7 @@ def test_the_quickstart_reaches_a_verdict(spark, browser, tmp_path):
     assert page.locator("#results .tag").all_inner_texts() == ["✓ better"]
 
 
+@pytest.mark.platform
 def test_thirty_metrics_by_three_arms_share_one_axis(browser, tmp_path):
     lifts = {
         (f"metric_with_a_long_name_{n}", arm): (n - 15) * (k + 1) / 500

@@ -103,6 +103,7 @@ def test_the_dates_must_make_a_range(dates):
     assert "--to" in netab("scorecard", "config.yaml", *dates).refusal
 
 
+@pytest.mark.platform
 def test_paths_go_through_hadoop_file_systems(own_lab, tmp_path_factory):
     remote = f"viewfs://test/tmp/{own_lab.folder.relative_to(tmp_path_factory.getbasetemp())}"
     own_lab.config["tables"] = {name: f"{remote}/{file}" for name, file in own_lab.config["tables"].items()}

@@ -34,6 +34,7 @@ def put_by_unit(lab, level, y, days=(DAY,)):
     return lab.table("outcomes", [(name(u), day, value) for day in days for u, value in enumerate(y.tolist())])
 
 
+@pytest.mark.platform
 def test_the_scorecard_splits_a_known_effect_and_the_report_says_what_it_assumes(lab):
     rng = np.random.default_rng(0)
     draw = Draw.random(GRAPH, DESIGN, rng)

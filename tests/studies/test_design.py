@@ -53,6 +53,7 @@ def with_history(lab):
     return lab.table("outcomes", [(unit, "2026-02-28", value) for unit, value in enumerate(y.tolist())])
 
 
+@pytest.mark.platform
 def test_design_writes_the_clusters_that_it_recommends(lab):
     assert "no rows before start_date" in lab.run("design").refusal
     run = with_history(lab).run("design", "--reps", 10, "--write", "--effect", 0.001)

@@ -11,6 +11,7 @@ from tests.support.lab import one
 from tests.support.worlds import HALVES, put_in_lab, ring_of_villages, score_in_memory
 
 
+@pytest.mark.platform
 def test_power_and_false_alarms_on_the_users_own_history(lab):
     graph, rng = ring_of_villages(60, 10), np.random.default_rng(0)
     daily = rng.normal(5, 1, (4, graph.size))

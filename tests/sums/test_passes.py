@@ -1,6 +1,7 @@
 """A pass gives the same numbers however Spark and the kernel cut it up."""
 
 import numpy as np
+import pytest
 from pytest import approx
 
 from tests.support.lab import closely
@@ -18,6 +19,7 @@ CUT_SMALL = {
 }
 
 
+@pytest.mark.platform
 def test_many_lanes_blocks_tasks_and_turns_change_nothing(lab, monkeypatch):
     graph, rng = ring_of_villages(20, 10), np.random.default_rng(0)
     put_in_lab(lab, graph, np.arange(20) % 2, rng.poisson(5, graph.size + 30)).estimators("cae amii amii_reg")

@@ -33,6 +33,7 @@ def now():
     return dt.datetime.now(dt.timezone.utc)
 
 
+@pytest.mark.platform
 def test_delta_is_pinned_by_version_or_time(lake, tmp_path):
     edges = Delta(lake, tmp_path, "edges", EDGES)
     launch = now()
