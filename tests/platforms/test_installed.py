@@ -44,6 +44,8 @@ def test_scoring_works_when_installed_with_no_extras_from_a_wheel_or_from_git(wh
     assert one(netab("scorecard", "America/Lima").rows, estimator="mii")["effect"] == approx(MII)
     lab.config["tables"]["predictions"] = "predictions"
     assert "needs the `gnn` extra" in netab("train", "UTC").refusal
+    lab.table("outcomes", [("a1", DAY, 1, 5)])
+    assert "does not have the header's" in netab("check", "America/Lima").refusal
 
 
 def test_the_core_tests_pass_on_the_oldest_spark_and_delta(wheel, tmp_path):
