@@ -7,7 +7,7 @@ for the sample.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -16,7 +16,7 @@ from scipy import optimize, sparse, special
 
 from netab_spark.inference.heed import HEED, Fitted, choose_heed
 from netab_spark.inference.sample import Sample
-from netab_spark.inference.terms import Array, Term, apply, column, total, weighted_total
+from netab_spark.inference.terms import Array, Term, call, column, total, weighted_total
 from netab_spark.inference.unit import Unit, arm_flags
 
 SAMPLE = 50_000
@@ -56,20 +56,14 @@ def formulas(unit: Unit) -> dict[str, Term]:
     limits = map(column, ("k_intercept", "k_lowest", "k_highest", "k_ceiling"))
     level, scale = column("relative_level"), column("scale")
     return {
-        "relative_level": _term(_level, index, *limits),
-        "baseline": _term(_either, column("k_has_level"), level, 0 if unit.pre is None else unit.pre),
-        "scale": _term(_scale, level, column("k_growth")),
-        "sensitivity": _term(_sensitivity, level, scale, column("k_ceiling"), column("k_is_uneven")),
+        "relative_level": call(_level, index, *limits),
+        "baseline": call(_either, column("k_has_level"), level, 0 if unit.pre is None else unit.pre),
+        "scale": call(_scale, level, column("k_growth")),
+        "sensitivity": call(_sensitivity, level, scale, column("k_ceiling"), column("k_is_uneven")),
         "heed": HEED,
         "near_log_pre": _NEAR_LOG_PRE,
         "f_own": total([flag * each for flag, each in zip(arm_flags(unit), unit.predictions, strict=True)]),
     }
-
-
-def _term(function: Callable[..., Any], *operands: Term | float) -> Term:
-    """The function's parameters are numbers, or have a row for each of several series."""
-    places = ", ".join(f"{{{place}}}" for place in range(len(operands)))
-    return apply(f"{function.__name__}({places})", function, *operands)
 
 
 def _level(index: Array, intercept: Any, lowest: Any, highest: Any, ceiling: Any) -> Any:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netab_spark.inference.sample import Sample
-from netab_spark.inference.terms import Array, apply, column
+from netab_spark.inference.terms import Array, call, column
 
 STRENGTH = "k_heed_strength"
 STRENGTHS = (0.0, 1.0, 8.0)
@@ -27,7 +27,7 @@ def _heed(top: float, strength: float, reach: Array) -> Array | float:
     return top / (1 + strength * reach) if strength else top
 
 
-HEED = apply("heed({0}, {1}, {2})", _heed, column("k_heed_top"), column(STRENGTH), _REACH)
+HEED = call(_heed, column("k_heed_top"), column(STRENGTH), _REACH)
 
 
 class Fitted(NamedTuple):

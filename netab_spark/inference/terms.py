@@ -39,10 +39,10 @@ class Term:
         return Term(f"({number!r}D)", frozenset(), partial(_constant, np.float64(number)))
 
     def __add__(self, other: Term | float) -> Term:
-        return apply("({0} + {1})", np.add, self, other)
+        return _apply("({0} + {1})", np.add, self, other)
 
     def __sub__(self, other: Term | float) -> Term:
-        return apply("({0} - {1})", np.subtract, self, other)
+        return _apply("({0} - {1})", np.subtract, self, other)
 
     def __rsub__(self, other: float) -> Term:
         return Term.of(other) - self
@@ -51,22 +51,22 @@ class Term:
         return 0 - self
 
     def __abs__(self) -> Term:
-        return apply("abs({0})", np.abs, self)
+        return _apply("abs({0})", np.abs, self)
 
     def __mul__(self, other: Term | float) -> Term:
         factor = Term.of(other)
         if ONE in (self, factor):
             return factor if self == ONE else self
-        return apply("({0} * {1})", _multiply, *sorted((self, factor), key=lambda term: term.sql))
+        return _apply("({0} * {1})", _multiply, *sorted((self, factor), key=lambda term: term.sql))
 
     def __truediv__(self, other: Term | float) -> Term:
-        return apply("if({1} = 0D, 0D, {0} / {1})", _divide, self, other)
+        return _apply("if({1} = 0D, 0D, {0} / {1})", _divide, self, other)
 
     def __rtruediv__(self, other: float) -> Term:
         return Term.of(other) / self
 
     def __pow__(self, other: Term | float) -> Term:
-        return apply("power({0}, {1})", np.power, self, other)
+        return _apply("power({0}, {1})", np.power, self, other)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -76,22 +76,22 @@ class Term:
 
     def log1p(self) -> Term:
         """log(1 + x); NaN at and below -1."""
-        return apply("coalesce(log1p({0}), double('NaN'))", _log1p, self)
+        return _apply("coalesce(log1p({0}), double('NaN'))", _log1p, self)
 
     def exp(self) -> Term:
-        return apply("exp({0})", np.exp, self)
+        return _apply("exp({0})", np.exp, self)
 
     def at_most(self, ceiling: Term | float) -> Term:
         """The smaller of the two."""
-        return apply("least({0}, {1})", np.minimum, self, ceiling)
+        return _apply("least({0}, {1})", np.minimum, self, ceiling)
 
     def at_least(self, floor: Term | float) -> Term:
         """The larger of the two."""
-        return apply("greatest({0}, {1})", np.maximum, self, floor)
+        return _apply("greatest({0}, {1})", np.maximum, self, floor)
 
     def exceeds(self, threshold: Term | float) -> Term:
         """1 where the term is above the threshold, else 0."""
-        return apply("if({0} > {1}, 1D, 0D)", _exceeds, self, threshold)
+        return _apply("if({0} > {1}, 1D, 0D)", _exceeds, self, threshold)
 
 
 # Terms hold no closures: thousands are sent to the executors, and each closure would be pickled by itself.
@@ -133,11 +133,17 @@ def column(name: str) -> Term:
     return Term(name, frozenset([name]), itemgetter(name))
 
 
-def apply(template: str, function: Callable[..., Any], *operands: Term | float) -> Term:
+def _apply(template: str, function: Callable[..., Any], *operands: Term | float) -> Term:
     """The function must leave its operands as they are."""
     terms = tuple(map(Term.of, operands))
     sql, columns = template.format(*(term.sql for term in terms)), frozenset().union(*(term.columns for term in terms))
     return Term(sql, columns, partial(_evaluate, function, terms), function, terms)
+
+
+def call(function: Callable[..., Any], *operands: Term | float) -> Term:
+    """For a function that Spark does not have. Its arguments may have a row for each of several series."""
+    places = ", ".join(f"{{{place}}}" for place in range(len(operands)))
+    return _apply(f"{function.__name__}({places})", function, *operands)
 
 
 def factors(term: Term) -> list[Term]:
@@ -145,11 +151,11 @@ def factors(term: Term) -> list[Term]:
 
 
 def floor(term: Term) -> Term:
-    return apply("double(floor({0}))", np.floor, term)
+    return _apply("double(floor({0}))", np.floor, term)
 
 
 def is_nan(term: Term) -> Term:
-    return apply("double(isnan({0}))", lambda x: np.isnan(x) * 1.0, term)
+    return _apply("double(isnan({0}))", lambda x: np.isnan(x) * 1.0, term)
 
 
 def reads_predictions(term: Term) -> bool:
@@ -199,7 +205,7 @@ def weighted_total(weights: Sequence[Term], terms: Sequence[Term]) -> Term:
         return np.hstack(np.broadcast_arrays(*(weight for weight, _ in shared))) @ [each for _, each in shared] + rest
 
     template = " + ".join(f"{{{place}}} * {{{place + len(weights)}}}" for place in range(len(weights)))
-    return apply(f"({template})", function, *weights, *terms)
+    return _apply(f"({template})", function, *weights, *terms)
 
 
 ONE = Term.of(1)

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from netab_spark.inference.heed import STRENGTH
-from netab_spark.inference.terms import ONE, Array, Term, apply, column
+from netab_spark.inference.terms import ONE, Array, Term, call, column
 from netab_spark.kernel.exposure import Arms, Units, expose
 from netab_spark.kernel.lazy import lazy
 from netab_spark.kernel.ledger import Kind, Sheet
@@ -78,11 +78,11 @@ class Layer:
         step = {Kind.OWN: self._own, Kind.REACHED: self._reached, Kind.LARGEST: self._largest}[kind]
         parts = (step(sheet, values) for sheet in sheets)
         sums = np.concatenate([each.reshape(*each.shape[:2], -1) for each in parts], axis=2)
-        if kind != Kind.REACHED:
-            merge = np.maximum if kind == Kind.LARGEST else np.add
-            sums = sums[self._by_cell]
-            sums = merge.reduceat(sums, self._first_runs) if len(sums) > len(self._cells) else sums
-        return self._reached_cells if kind == Kind.REACHED else self._cells, sums.reshape(len(sums), -1)
+        sums = sums.reshape(len(sums), -1)
+        if kind == Kind.REACHED:
+            return self._reached_cells, sums
+        merge, sums = np.maximum if kind == Kind.LARGEST else np.add, sums[self._by_cell]
+        return self._cells, merge.reduceat(sums, self._first_runs) if len(sums) > len(self._cells) else sums
 
     def _by_run(self, reduction: np.ufunc, terms: Sequence[Term], values: Values) -> Array:
         return np.stack([reduction.reduceat(values.spread(term), self._runs, axis=1) for term in terms]).T
@@ -125,10 +125,10 @@ def _in_cluster(units: Units, segment: Array, whole: Array | None) -> Definition
         return {f"{name}_in_cluster": counts[segment] for name, counts in zip(UNIT_SETS, whole, strict=True)}
     peers = units.cluster * (segment.max() + 1) + segment
 
-    def count(flag: Array | float) -> Array:
+    def in_cluster(flag: Array | float) -> Array:
         return np.asarray(np.bincount(peers, np.broadcast_to(flag, len(peers)))[peers])
 
-    return {f"{name}_in_cluster": apply("in_cluster({0})", count, flag) for name, flag in UNIT_SETS.items()}
+    return {f"{name}_in_cluster": call(in_cluster, flag) for name, flag in UNIT_SETS.items()}
 
 
 def _firsts(keys: Array) -> Array:

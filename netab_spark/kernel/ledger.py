@@ -81,20 +81,17 @@ class Ledger:
             firsts = rows[table, sheet.right, sheet.by_share]
             return np.add.outer([firsts[term] for term in sheet.left], np.arange(len(sheet.right)))
 
-        self._places: dict[Products, tuple[dict[Table, list[int]], Array]] = {}
-        """The columns that a block takes from each table, and how to put those in its order."""
-        for block, listed in parts.items():
-            listed.sort(key=lambda part: part.table)
-            taken: dict[Table, list[int]] = {}
-            for table, sheet, _ in listed:
-                taken.setdefault(table, []).extend(columns(table, sheet).ravel().tolist())
-            self._places[block] = taken, np.argsort(np.concatenate([part.entries.ravel() for part in listed]))
+        self._places = {
+            block: [(table, entries.ravel(), columns(table, sheet).ravel()) for table, sheet, entries in listed]
+            for block, listed in parts.items()
+        }
 
     def read(self, block: Products, tables: Mapping[Table, Array]) -> Array:
         """Shaped (cell, left, right)."""
-        taken, order = self._places[block]
-        found = np.hstack([tables[table].take(columns, axis=1) for table, columns in taken.items()])
-        return found.take(order, axis=1).reshape(len(found), len(block.left), len(block.right))
+        found = np.empty((len(next(iter(tables.values()))), len(block.left) * len(block.right)))
+        for table, entries, columns in self._places[block]:
+            found[:, entries] = tables[table][:, columns]
+        return found.reshape(len(found), len(block.left), len(block.right))
 
 
 def _parts(block: Products) -> Iterator[_Part]:

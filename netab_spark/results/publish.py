@@ -178,8 +178,9 @@ def _at_path(config: Config, output: Output, spark: SparkSession | None) -> Resu
     files = Files() if is_local or spark is None else files_for(spark, path, "output")
     require_plain_folder(files, path, "output")
     # In this order, since another job may be making the table.
-    has_files, is_delta = bool(files.children(table)), files.exists(f"{table}/_delta_log")
-    if output.format == "delta" and has_files and not is_delta:
+    must_be_delta = output.format == "delta" and bool(files.children(table))
+    is_delta = files.exists(f"{table}/_delta_log")
+    if must_be_delta and not is_delta:
         raise ConfigError(f"output.format: {table} holds results as Parquet files; name another folder for Delta")
     if is_delta or output.format == "delta":
         return _Table(spark or get_session(config), TableSpec(path=table, format="delta"), config.key)
