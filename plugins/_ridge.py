@@ -33,10 +33,10 @@ class Fit:
 
 def fit_ridge(grams: Array, candidates: Array, plain: Array | None) -> Fit:
     """`grams` is [X y]'[X y] for each group, with a constant first column. `plain` picks a plain model's columns."""
-    total = grams.sum(axis=0)
+    held_out = _folds(grams)
+    total = held_out.sum(axis=0)
     units, everything = total[0, 0], np.full(candidates.shape[1], True)
     candidates = candidates + JITTER * units
-    held_out = _folds(grams)
 
     trained = with_y(_solve_each(total - held_out, candidates))
     loss = ((trained @ held_out) * trained).sum(axis=(0, 2))
@@ -49,7 +49,7 @@ def fit_ridge(grams: Array, candidates: Array, plain: Array | None) -> Fit:
     shares = [1.0]
     if plain is not None:
         models.append(_Model(candidates[0], plain))
-        shares = _verdict_of_clusters(grams, total - held_out, *models)
+        shares = _verdict_of_clusters(grams, held_out, *models)
     # The plain model has the last row, even where it has no weight.
     weights, fits = np.append(shares[0] * weights, 1 - shares[0]), np.vstack([fits, _solve(total, *models[-1])])
 
@@ -59,14 +59,13 @@ def fit_ridge(grams: Array, candidates: Array, plain: Array | None) -> Fit:
     return Fit(coefficients, np.sqrt(weights)[:, None] * (fits - coefficients[0]), inverse)
 
 
-def _verdict_of_clusters(grams: Array, training: Array, full: _Model, plain: _Model) -> list[float]:
+def _verdict_of_clusters(grams: Array, folds: Array, full: _Model, plain: _Model) -> list[float]:
     """The weights of the two models, from how consistently the full one predicts held-out groups better.
 
     A likelihood would not do: on skewed metrics a few units, or one cluster, would decide it.
     """
-
-    score = _held_out_score(grams, training, full, plain)
-    evidence = score * abs(score) / 2 / _design_effect(grams, full)
+    score = _held_out_score(grams, folds, full, plain)
+    evidence = score * abs(score) / 2 / _design_effect(grams, folds.sum(axis=0), full)
     for_full = float(special.expit(evidence - np.log(PLAIN_ODDS)))
     return [for_full, 1 - for_full]
 
@@ -74,15 +73,14 @@ def _verdict_of_clusters(grams: Array, training: Array, full: _Model, plain: _Mo
 def earns_its_place(grams: Array, penalty: Array, fewer: Array, more: Array) -> bool:
     """Whether the model with more columns consistently predicts held-out groups better."""
     penalty = penalty + JITTER * grams[:, 0, 0].sum()
-    training = grams.sum(axis=0) - _folds(grams)
-    return _held_out_score(grams, training, _Model(penalty, more), _Model(penalty, fewer)) > LEAST_SCORE
+    return _held_out_score(grams, _folds(grams), _Model(penalty, more), _Model(penalty, fewer)) > LEAST_SCORE
 
 
-def _held_out_score(grams: Array, training: Array, model: _Model, rival: _Model) -> float:
+def _held_out_score(grams: Array, folds: Array, model: _Model, rival: _Model) -> float:
     """The model's gain over its rival, in standard errors."""
 
     def losses(each: _Model) -> Array:
-        trained = with_y(_solve(training, *each))[np.arange(len(grams)) % FOLDS]
+        trained = with_y(_solve(folds.sum(axis=0) - folds, *each))[np.arange(len(grams)) % FOLDS]
         return np.asarray((trained[:, None] @ grams @ trained[..., None]).ravel())
 
     gains = losses(rival) - losses(model)
@@ -93,10 +91,9 @@ def _folds(grams: Array) -> Array:
     return np.stack([grams[fold::FOLDS].sum(axis=0) for fold in range(FOLDS)])
 
 
-def _design_effect(grams: Array, model: _Model) -> float:
+def _design_effect(grams: Array, total: Array, model: _Model) -> float:
     """How far the residuals within a group go together. Where they do, friends in other groups resemble them too,
     and a held-out group is less of a fresh test."""
-    total = grams.sum(axis=0)
     residual = with_y(_solve(total, *model))
     return max(float(((grams[:, 0] @ residual) ** 2).sum() / max(residual @ total @ residual, np.finfo(float).tiny)), 1)
 
@@ -115,12 +112,10 @@ def penalized_inverse(gram: Array, penalty: Array, kept: Array) -> Array:
 
 
 def _solve(gram: Array, penalty: Array, kept: Array) -> Array:
-    columns, places = np.flatnonzero(kept), np.arange(kept.sum())
-    rows = gram[..., :-1, :] if kept.all() else gram[..., columns, :]
-    penalized = rows.take(columns, axis=-1)
-    penalized[..., places, places] += penalty[columns]
+    and_y = np.append(kept, True)
+    rows = gram[..., :-1, :] if kept.all() else gram.compress(np.append(kept, False), axis=-2).compress(and_y, axis=-1)
     coefficients = np.zeros((*gram.shape[:-2], len(kept)))
-    coefficients[..., columns] = np.linalg.solve(penalized, rows[..., -1:])[..., 0]
+    coefficients[..., kept] = np.linalg.solve(rows[..., :-1] + np.diag(penalty[kept]), rows[..., -1:])[..., 0]
     return coefficients
 
 

@@ -30,11 +30,11 @@ class Sums:
 
     def __getitem__(self, name: str) -> Array:
         """The sum over each arm's units, shaped (replicate, arm, ...)."""
-        return self.replicates(self.by_group(name)[:, : self.arms])
+        return self.replicates(self._shared(name)[:, : self.arms])
 
     def population(self, name: str) -> Array:
         """The sum over all units, assigned or not. No draw changes it, so it has no replicates."""
-        return np.asarray(self.by_group(name).sum(axis=(0, 1)))
+        return np.asarray(self._shared(name).sum(axis=(0, 1)))
 
     @property
     def size(self) -> float:
@@ -48,9 +48,13 @@ class Sums:
 
     def by_group(self, name: str) -> Array:
         """The raw sums, shaped (group, level, ...). The levels are the arms, then any "no arm"."""
+        return self._shared(name).copy()
+
+    def _shared(self, name: str) -> Array:
+        """Other estimators read the same array."""
         products, shape = as_products(self._requests[name])
         block = self._source(products)
-        return block.reshape(block.shape[:2] + shape).copy()
+        return block.reshape(block.shape[:2] + shape)
 
     @staticmethod
     def replicates(by_group: Array) -> Array:
@@ -64,10 +68,9 @@ class Sums:
             found[2:] += before[:-1]
             found[0] = before[-1]
             return found
-        before, after = np.zeros_like(found[:2])
-        for group, own in enumerate(by_group):
-            found[group + 1] += before
-            found[-1 - group] += after
-            before, after = before + own, after + by_group[-1 - group]
-        found[0] = before
+        for group in range(len(by_group) - 1, 0, -1):
+            np.add(found[group + 1], by_group[group], out=found[group])
+        for replicate, own in zip(found[1:], by_group, strict=True):
+            replicate += found[0]
+            found[0] += own
         return found

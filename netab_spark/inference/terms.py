@@ -110,7 +110,7 @@ def _log1p(x: Any) -> Any:
 
 
 def _exceeds(x: Any, threshold: Any) -> Any:
-    return (x > threshold) * 1.0
+    return np.greater(x, threshold).astype(float)
 
 
 def _is_one(x: Any) -> bool:
@@ -155,7 +155,7 @@ def floor(term: Term) -> Term:
 
 
 def is_nan(term: Term) -> Term:
-    return _apply("double(isnan({0}))", lambda x: np.isnan(x) * 1.0, term)
+    return _apply("double(isnan({0}))", lambda x: np.isnan(x).astype(float), term)
 
 
 def reads_predictions(term: Term) -> bool:
@@ -199,10 +199,11 @@ def weighted_total(weights: Sequence[Term], terms: Sequence[Term]) -> Term:
 
     def function(*operands: Any) -> Any:
         pairs = list(zip(operands[: len(weights)], operands[len(weights) :], strict=True))
-        rest = sum(weight * values for weight, values in pairs if np.ndim(values) != 1)
+        rest = (weight * values for weight, values in pairs if np.ndim(values) != 1)
         if not (shared := [pair for pair in pairs if np.ndim(pair[1]) == 1]):
-            return rest
-        return np.hstack(np.broadcast_arrays(*(weight for weight, _ in shared))) @ [each for _, each in shared] + rest
+            return sum(rest)
+        slopes, columns = zip(*shared, strict=True)
+        return sum(rest, np.hstack(np.broadcast_arrays(*slopes)) @ columns)
 
     template = " + ".join(f"{{{place}}} * {{{place + len(weights)}}}" for place in range(len(weights)))
     return _apply(f"({template})", function, *weights, *terms)

@@ -18,8 +18,8 @@ from netab_spark.kernel.lazy import lazy
 from netab_spark.kernel.ledger import Kind, Ledger, Table
 from netab_spark.kernel.values import Definitions, Values, side_by_side
 
-BUNDLE = 5
-"""The most series that are summed at once. More would not fit in a processor's cache."""
+BUNDLE = 10
+"""The most series that are summed at once. It bounds a task's memory."""
 
 
 class Piece(NamedTuple):

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-BATCH = 16_384
-"""A few dozen columns of this length fit in a processor's cache."""
+BATCH = 32_768
+"""With fewer, Python's own work shows. With more, a task needs more memory and gains little."""
 LANE = 2**46
 """The distance between the first seats of two lanes, each of which goes to one task."""
 PACKED_BYTES = 32 * 2**20

@@ -94,7 +94,7 @@ FIXED = [
         SQL,
         "subexpressionElimination.skipForShortcutExpr",
     ),
-    Fixed("a batch would not fit a processor's cache", "16384", SQL, "execution.arrow.maxRecordsPerBatch"),
+    Fixed("batches would be too many, or too large", "16384", SQL, "execution.arrow.maxRecordsPerBatch"),
     Fixed("a batch would be measured after each row", "2147483647", SQL, "execution.arrow.maxBytesPerBatch"),
     Fixed("the JVM would interpret the sums of many metrics", "8000", SQL, "codegen.hugeMethodLimit"),
     Fixed("old partitions would outlive an overwrite", None, SQL, "sources.partitionOverwriteMode"),

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import datetime as dt
+import os
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import chain
@@ -30,6 +32,8 @@ from netab_spark.tables.fingerprint import digest
 from netab_spark.version import VERSION
 
 REVISION = 2
+MOST_THREADS = 4
+"""The executors wait while the driver fits, so it fits this many experiments at once."""
 Fitted = tuple[list[Parameters], dict[str, tuple[float, float]]]
 
 
@@ -121,8 +125,13 @@ def _fit_baselines(members: Sequence[Inputs]) -> list[Fitted]:
     wanted = {name for defined in chain(traits, *series) for term in defined.values() for name in term.columns}
     sides = [*(side for each in early for side in each.sides), *(side for each in members for side in each.traits[0])]
     sample = fetch_sample(seated(exposure, sides, wanted), exposure, members[0].experiment.store, SAMPLE)
-    with np.errstate(all="ignore"):
-        return [_fit(sample, *each) for each in zip(members, series, strict=True)]
+
+    def fit(inputs: Inputs, own: list[dict[str, Term]]) -> Fitted:
+        with np.errstate(all="ignore"):
+            return _fit(sample, inputs, own)
+
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool:
+        return list(pool.map(fit, members, series))
 
 
 def _fit(units: Units, inputs: Inputs, series: list[dict[str, Term]]) -> Fitted:
