@@ -11,6 +11,7 @@ import netab_spark
 from netab_spark.spark.java import check_java
 from tests.support.lab import BASE, DAY, HEADERS, MII, Y
 from tests.support.needs import ROOT
+from tests.support.processes import NETAB, environment, run
 
 
 def test_dataframes_in_and_out_leave_the_callers_session_as_it_was(lab, spark):
@@ -52,6 +53,13 @@ def test_the_api_publishes_only_when_asked(lab, spark):
     assert netab_spark.read_results(lab.path).scorecard.count() == 0
     netab_spark.score(lab.path, DAY, publish=True)
     assert netab_spark.read_results(lab.path).scorecard.count() == 2
+
+
+def test_a_java_that_does_not_start_gets_a_plain_message(base_lab):
+    broken = environment(SPARK_SUBMIT_OPTS="-javaagent:missing.jar")
+    failed = run(*NETAB, "scorecard", base_lab.path, "--date", DAY, cwd=ROOT, env=broken)
+    assert "missing.jar" in failed.refusal
+    assert "Spark did not start, and Java has said why above" in failed.refusal
 
 
 def test_a_missing_java_gets_a_plain_message(base_lab):

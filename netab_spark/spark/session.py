@@ -82,7 +82,10 @@ def get_session(
             waiting.result()
     except PySparkRuntimeError:
         if "spark.jars.packages" not in packages:
-            raise
+            raise SetupError(
+                "Spark did not start, and Java has said why above. Check the options in SPARK_SUBMIT_OPTS, "
+                "PYSPARK_SUBMIT_ARGS, JAVA_TOOL_OPTIONS and spark-defaults.conf"
+            ) from None
         raise SetupError(
             f"Spark did not start; could it fetch {packages['spark.jars.packages']}? Set spark.jars.ivySettings "
             "for a mirror, or put those in Maven's local repository"
