@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,8 +33,10 @@ class Candidates:
     sample: float | None
 
     def _history(self, clusters: Source, *, by_unit: bool = False) -> History:
+        """It lies in memory, so what Spark cached on the way is freed before the next design."""
         tables = self.experiment.tables.with_clusters(clusters, by_unit=by_unit)
-        return read_history(replace(self.experiment, tables=tables), self.days, self.sample, daily=False)
+        with closing(self.experiment.store):
+            return read_history(replace(self.experiment, tables=tables), self.days, self.sample, daily=False)
 
     def by_unit(self) -> History:
         edges_and_units = self.experiment.tables.own_clusters("edges", "units")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import hashlib
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 from pyspark.sql import DataFrame, DataFrameWriter
@@ -47,6 +47,8 @@ class FileSource(Source):
         super().__init__(place)
         self._path = str(self.spec.path).rstrip("/")
         self._system = files_for(self.spark, self._path, key_of(self.name))
+        # A second refresh would throw away what this run has cached.
+        self._refresh_once = cache(partial(refresh_path, self.spark, self._path))
 
     @classmethod
     def claims(cls, place: Place) -> bool:
@@ -132,7 +134,7 @@ class FileSource(Source):
             return False
 
     def _read_files(self, files: Sequence[FileInfo], wanted: Wanted) -> DataFrame:
-        refresh_path(self.spark, self._path)
+        self._refresh_once()
         folder = Folder(self.spark, self.name, self.spec, files, self._listing.has_others)
         if self.format == "csv":
             parts = read_delimited(folder, wanted)

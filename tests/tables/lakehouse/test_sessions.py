@@ -5,10 +5,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import unquote, urlparse
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from pytest import approx
 
+from netab_spark.config.tables import TableSpec
 from netab_spark.spark.settings import FIXED, wanted_settings
+from netab_spark.tables.sources.find import find_source
 from tests.support.lab import ASSIGNMENTS, DAY, DIM, MII, Y
 from tests.tables.lakehouse.tables import Delta, Hive, Iceberg, frame_of
 
@@ -118,3 +122,24 @@ def test_assign_replaces_every_partition_of_a_delta_table(lake, lab):
     with settings(lake, {"spark.sql.sources.partitionOverwriteMode": "dynamic"}):
         assert lab.run("assign", "--force").rows
     assert sorted(row.cluster_id for row in lake.table("steps").collect()) == list("abcd")
+
+
+def test_the_callers_cache_of_old_files_is_dropped_and_netabs_own_is_kept(spark, tmp_path):
+    def write(name, cluster):
+        pq.write_table(pa.table({"cluster_id": [cluster], "arm": ["control"]}), tmp_path / name)
+
+    def loaded():
+        return set(spark.sparkContext._jsc.getPersistentRDDs())
+
+    write("first.parquet", "a")
+    theirs = spark.read.parquet(str(tmp_path)).persist()
+    assert theirs.count() == 1
+    write("second.parquet", "b")
+    source = find_source(spark, "assignments", TableSpec(path=str(tmp_path)))
+    ours = source.open().frame.select("cluster_id").persist()
+    assert sorted(ours.collect()) == [("a",), ("b",)]
+    before = loaded()
+    source.open()
+    assert loaded() == before != set()
+    for frame in (ours, theirs):
+        frame.unpersist()
