@@ -12,6 +12,7 @@ import yaml
 from pytest import approx
 
 from netab_spark.cli.studying import read_graph
+from netab_spark.spark.session import jvm_options
 from netab_spark.studies.models import OutcomeModel
 from tests.support import jars
 from tests.support.lab import DAY, Lab, netab, one
@@ -41,15 +42,17 @@ def test_the_real_graph_is_scored_alike_by_netab_and_by_spark_submit(own_lab):
     lab.table("outcomes", [(unit, DAY, value) for (unit, _), value in zip(members, y, strict=True)])
     lab.config["tables"] |= {"edges": str(edges), "clusters": str(clusters), "predictions": "predictions"}
     arguments = [lab.path, "--date", DAY, "--format", "json"]
+    # Half a million edges are too many for the JVM options that suit the other tests.
+    options = {"cwd": lab.folder, "env": environment(JAVA_TOOL_OPTIONS=" ".join(jvm_options()))}
 
-    assert run(*SUBMIT, ROOT / "jobs/train.py", *arguments, cwd=lab.folder).rows
-    rows = run(*NETAB, "scorecard", *arguments, cwd=lab.folder).rows
+    assert run(*SUBMIT, ROOT / "jobs/train.py", *arguments, **options).rows
+    rows = run(*NETAB, "scorecard", *arguments, **options).rows
     assert [row["status"] for row in rows] == ["ok"] * 7
     mii = one(rows, estimator="mii")
     assert mii["arm_units"] + mii["control_units"] == 915
     assert "almost never clean" in one(rows, estimator="ht", std_error=None)["reason"]
     shutil.rmtree(lab.folder / "warehouse")
-    submitted = run(*SUBMIT, "--master", "local[2]", ROOT / "jobs/scorecard.py", *arguments, cwd=lab.folder).rows
+    submitted = run(*SUBMIT, "--master", "local[2]", ROOT / "jobs/scorecard.py", *arguments, **options).rows
     assert numbers(submitted) == approx(numbers(rows), rel=1e-9)
     assert lab.run("results").rows == submitted
 

@@ -24,7 +24,9 @@ def environment(python=sys.executable, **more):
         "JAVA_TOOL_OPTIONS": " ".join([*SMALL_JVM, os.environ.get("JAVA_TOOL_OPTIONS", "")]),
         "PATH": f"{Path(python).parent}:{os.environ['PATH']}",
     }
-    inherited = {key: value for key, value in os.environ.items() if key not in ("PYTHONPATH", "SPARK_HOME")}
+    # Without bytecode, a fresh environment would compile pandas, SciPy and PySpark again in each process.
+    left_out = ("PYTHONPATH", "SPARK_HOME", "PYTHONDONTWRITEBYTECODE")
+    inherited = {key: value for key, value in os.environ.items() if key not in left_out}
     return inherited | {key: str(value) for key, value in (own | more).items()}
 
 
