@@ -18,8 +18,8 @@ from netab_spark.kernel.lazy import lazy
 from netab_spark.kernel.ledger import Kind, Ledger, Table
 from netab_spark.kernel.values import Definitions, Values, side_by_side
 
-BUNDLE = 10
-"""The most series that are summed at once. It bounds a task's memory."""
+MOST_SERIES, MOST_ARRAYS = 10, 500
+"""A *bundle* of series is summed at once. These bound its size, and so a task's memory."""
 
 
 class Piece(NamedTuple):
@@ -56,13 +56,18 @@ class Job:
         by_heed: dict[object, list[int]] = {}
         for series, defined in enumerate(self.series):
             by_heed.setdefault(defined.get(STRENGTH), []).append(series)
-        self._bundles.extend(same[at : at + BUNDLE] for same in by_heed.values() for at in range(0, len(same), BUNDLE))
+        most = self.bundle_size
+        self._bundles.extend(same[at : at + most] for same in by_heed.values() for at in range(0, len(same), most))
         end = 0
         for table in sorted(self.ledger.sheets, key=lambda table: table.daily):
             for owner in dict.fromkeys(self._owner(table, bundle) for bundle in range(len(self._bundles))):
                 series = len(self._bundles[owner]) if table.scope == Scope.ONE else 1
                 start, end = end, end + self.cells * series * self.ledger.widths[table]
                 self._tables[table, owner] = slice(start, end)
+
+    @property
+    def bundle_size(self) -> int:
+        return min(max(MOST_ARRAYS // (self.ledger.arrays_per_series or 1), 1), MOST_SERIES)
 
     @property
     def cells(self) -> int:

@@ -76,6 +76,8 @@ class Ledger:
             firsts.update({term: start + row * len(right) for row, term in enumerate(firsts)})
             self.sheets.setdefault(table, []).append(Sheet(tuple(firsts), right, by_share))
             self.widths[table] = start + len(firsts) * len(right)
+        sides = {side for sheet in chain(*self.sheets.values()) for side in (sheet.left, sheet.right)}
+        self.arrays_per_series = sum(scope_of(term) == Scope.ONE for term in chain(*sides))
 
         def columns(table: Table, sheet: Sheet) -> Array:
             firsts = rows[table, sheet.right, sheet.by_share]

@@ -16,7 +16,7 @@ from netab_spark.inference.compare import UNITS, Counts
 from netab_spark.inference.sums import Source
 from netab_spark.inference.terms import Array, Products, Term, column
 from netab_spark.kernel.census import CENSUS, counts_of
-from netab_spark.kernel.job import BUNDLE, Job
+from netab_spark.kernel.job import Job
 from netab_spark.kernel.ledger import Ledger
 from netab_spark.outcomes.facts import Facts
 from netab_spark.outcomes.presence import rows_on
@@ -88,7 +88,7 @@ def _steady_place(inputs: Inputs, known: Survey, job: Job) -> tuple[str, str | N
     """The slot and the fingerprint of the sums that involve neither the day's outcomes nor its predictions."""
     sheets = [(table, listed) for table, listed in job.ledger.sheets.items() if not table.daily]
     can_keep = known.key and inputs.triggered is None and 8 * job.steady.stop <= MAX_STORED_BYTES
-    key = digest(known, repr(sheets), BUNDLE, job.cells, job.arms.chances) if can_keep else None
+    key = digest(known, repr(sheets), job.bundle_size, job.cells, job.arms.chances) if can_keep else None
     return f"{inputs.experiment.slot}/steady", key
 
 

@@ -105,6 +105,17 @@ def test_clusters_that_are_summed_as_they_come_give_the_same_sums(monkeypatch):
         assert source(block) == approx(expected)
 
 
+@pytest.mark.parametrize(("width", "bundle"), [(2, 10), (200, 2), (600, 1)])
+def test_a_wide_estimator_has_fewer_series_summed_at_once_and_the_same_sums(width, bundle):
+    wide = Products([column("y") + n for n in range(width)], [1])
+    job = replace(JOB, ledger=Ledger([wide, OWN]), series=[{"y": column(name)} for name in "aab"])
+    rows = make_rows()
+    vector = vector_of(job, rows, 1000)
+    assert job.bundle_size == bundle
+    for series, name in enumerate("aab"):
+        assert job.source(vector, series)(OWN) == approx(by_hand(rows, name, 0)[0])
+
+
 def test_a_finished_batch_is_freed_without_the_garbage_collector():
     units = batches.lone_units({"a": np.ones(3), "b": np.ones(3), "part": np.zeros(3)})
     watched = weakref.ref(units)
