@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from pytest import approx
 
 from netab_spark.config.load import load_config
@@ -49,6 +50,7 @@ def test_heed_makes_the_estimate_quieter(monkeypatch):
     assert heeded < 0.85 * error()
 
 
+@pytest.mark.platform
 def test_metrics_with_different_heeds_share_one_pass(lab):
     draw = DRAWS[0]
     rows = [(unit, DAY, *values) for unit, values in enumerate(zip(NOISE.tolist(), BY_CITY.tolist(), strict=True))]

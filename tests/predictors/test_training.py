@@ -109,6 +109,7 @@ def test_every_unit_gets_a_prediction_in_a_graph_with_no_edges(lab, spark, targe
     assert one(lab.estimators("amii").score().rows)["status"] == "ok"
 
 
+@pytest.mark.platform
 def test_someone_elses_predictions_are_not_replaced(lab):
     lab.table("predictions", [("a1", "y", "control", 1)])
     assert "--force" in lab.run("train", "--date", DAY).refusal

@@ -45,6 +45,7 @@ def test_a_refused_rerun_and_a_reanalysis_leave_the_published_result(lab):
     assert lab.run("results", "--date", DAY).rows == published
 
 
+@pytest.mark.platform
 def test_analysts_can_query_the_results_and_the_record_of_the_run(lab, spark):
     lab.score()
     table = f"parquet.`{lab.folder}/warehouse/results`"

@@ -106,6 +106,7 @@ def test_a_sample_of_all_clusters_is_the_whole_and_a_smaller_one_is_scaled_to_it
 
 
 @pytest.mark.parametrize("rule", [{}, {"end_date": "2026-03-14", "decision": {"schedule": "late"}}])
+@pytest.mark.platform
 def test_the_verdict_finds_the_promised_effect_as_often_as_promised(base_lab, rule):
     """Each draw is scored as the scorecard would: ten metrics, of which the first has the effect."""
     graph, rng = ring_of_villages(100, 10), np.random.default_rng(0)

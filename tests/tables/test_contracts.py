@@ -73,6 +73,7 @@ def test_a_late_day_stops_the_run_unless_empty_days_are_allowed(lab):
     assert lab.health("outcomes.allowed_empty_days")["status"] == "warn"
 
 
+@pytest.mark.platform
 def test_check_validates_and_writes_nothing(own_lab):
     before = {own_lab.path, *own_lab.folder.rglob("*")}
     assert one(own_lab.run("check").rows, check="outcomes.matched_rows")["value"] == 12

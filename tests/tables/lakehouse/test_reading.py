@@ -45,6 +45,7 @@ def test_delta_is_pinned_by_version_or_time(lake, tmp_path):
     assert "is not an Iceberg table" in refusal(lake, **edges.spec, tag="launch")
 
 
+@pytest.mark.platform
 def test_iceberg_is_pinned_by_snapshot_time_tag_or_branch(lake, tmp_path):
     edges = Iceberg(lake, tmp_path, "edges", EDGES)
     (snapshot, _), launch = edges.mark(), now()

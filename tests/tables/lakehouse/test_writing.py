@@ -136,6 +136,7 @@ class Killed(BaseException):
     pass
 
 
+@pytest.mark.platform
 def test_a_kill_at_any_step_of_replacing_a_folder_leaves_the_old_rows_or_the_new(spark, tmp_path, monkeypatch):
     """As on an object store, a move is a copy and then a delete. After the kill, nothing more is done."""
     spec, steps = {"path": str(tmp_path / "assignments")}, iter(())
