@@ -113,9 +113,10 @@ def penalized_inverse(gram: Array, penalty: Array, kept: Array) -> Array:
 
 def _solve(gram: Array, penalty: Array, kept: Array) -> Array:
     and_y = np.append(kept, True)
-    rows = gram[..., :-1, :] if kept.all() else gram.compress(np.append(kept, False), axis=-2).compress(and_y, axis=-1)
+    chosen = gram if kept.all() else gram.compress(and_y, axis=-2).compress(and_y, axis=-1)
+    xx, xy = chosen[..., :-1, :-1], chosen[..., :-1, -1:]
     coefficients = np.zeros((*gram.shape[:-2], len(kept)))
-    coefficients[..., kept] = np.linalg.solve(rows[..., :-1] + np.diag(penalty[kept]), rows[..., -1:])[..., 0]
+    coefficients[..., kept] = np.linalg.solve(xx + np.diag(penalty[kept]), xy)[..., 0]
     return coefficients
 
 

@@ -35,7 +35,6 @@ def test_executors_with_little_python_give_the_same_numbers(own_lab, tmp_path, p
         "spark.pyspark.python": python_with(tmp_path / "env", packages),
         "spark.pyspark.driver.python": sys.executable,
         "spark.sql.shuffle.partitions": 2,
-        "spark.task.maxFailures": 1,
         "spark.ui.enabled": "false",
         "spark.log.level": "OFF",
     }
