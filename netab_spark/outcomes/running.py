@@ -6,7 +6,7 @@ import datetime as dt
 import logging
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -28,6 +28,8 @@ from netab_spark.tables.store.running import Resumed, resume
 from netab_spark.tables.store.store import Store
 
 log = logging.getLogger(__name__)
+
+FEW_ROWS, ROWS_A_UNIT = 100_000, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,7 @@ class Summing:
         self._cells = {self._outcomes.cell_of(part): name for name, part in named}
         self._triggers = {rows.triggers.name: rows.triggers for rows in members if rows.triggers}
         self._book = DayBook(members, list(self._cells), self._first, self._values)
+        self._read_days = cache(self._book.read)
         self._states: dict[str, State] = {}
         self._results: dict[str, tuple[str, State]] = {}
         """The SQL of each, and its first state."""
@@ -136,11 +139,17 @@ class Summing:
         if earlier is not None:
             rows, earlier = same_id_type(rows, earlier, "unit_id")
             rows = rows.unionByName(earlier, allowMissingColumns=True)
+            rows = rows.repartition("unit_id") if self._adds_little_to_each(first, earlier) else rows
         merged = [F.expr(f"{state.merge.format(name)} AS {name}") for name, state in self._states.items()]
         return rows.groupBy("unit_id").agg(*merged)
 
+    def _adds_little_to_each(self, first: dt.date, units: DataFrame) -> bool:
+        """If so, the merging that Spark would do before the shuffle is wasted. For few rows, asking costs more."""
+        added = self._book.rows(self._read_days(first, self._date), self._date)
+        return added > FEW_ROWS and added <= ROWS_A_UNIT * units.count()
+
     def _add_days(self, first: dt.date, earlier: Pages) -> Pages:
-        return {**earlier, **self._book.read(first, self._date)}
+        return {**earlier, **self._read_days(first, self._date)}
 
     def _split(self, found: Resumed, audit: Audit | None = None) -> Summed:
         units = found.frame.selectExpr("unit_id", *(f"{sql} AS {name}" for name, (sql, _) in self._results.items()))

@@ -9,7 +9,9 @@ import pyarrow.parquet as pq
 import pytest
 from pytest import approx
 
+from netab_spark.tables.frames import analyzed_plan
 from netab_spark.tables.heap import hashed, task_bytes
+from netab_spark.tables.store.shelves import FolderShelf
 from tests.support.lab import DAY, DIM, Y, one, write_csv
 from tests.support.needs import slow
 from tests.support.worlds import put_in_lab, ring_of_villages
@@ -144,3 +146,24 @@ def test_running_totals_resume_and_notice_a_restated_day(lab, layout):
     lab.config["metrics"]["y"] = {"expression": "2 * y"}
     assert score(4) == (approx(2224), None)
     assert "2026-03-05" in lab.score("2026-03-05").refusal
+
+
+@pytest.mark.platform
+@pytest.mark.parametrize(("rows_a_unit", "is_shuffled_first"), [(1, True), (3, False)])
+def test_only_a_day_with_few_rows_a_unit_is_shuffled_before_it_is_merged(
+    lab, monkeypatch, rows_a_unit, is_shuffled_first
+):
+    monkeypatch.setattr("netab_spark.outcomes.running.FEW_ROWS", 0)
+    lab.config["tables"]["outcomes"] = "days"
+    write_csv(lab.folder / f"days/date={DAY}/part.csv", "unit_id,y", Y.items())
+    write_csv(lab.folder / "days/date=2026-03-02/part.csv", "unit_id,y", [*Y.items()] * rows_a_unit)
+    assert lab.effect() == approx(DIM)
+    plans, put_table = [], FolderShelf.put_table
+
+    def watched(self, slot, name, frame):
+        plans.extend([analyzed_plan(frame)] if "totals" in slot else [])
+        put_table(self, slot, name, frame)
+
+    monkeypatch.setattr(FolderShelf, "put_table", watched)
+    assert lab.effect(date="2026-03-02") == approx((1 + rows_a_unit) * DIM)
+    assert ["RepartitionByExpression" in plan for plan in plans] == [is_shuffled_first]
