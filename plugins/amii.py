@@ -16,6 +16,7 @@ class AugmentedMeanInInterior(Estimator):
     rank = 50
     adjusts_for_selection = True
     from_edge = True
+    thread_safe = True
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
         own: dict[str, Request] = {

@@ -10,6 +10,7 @@ from ._clean import weighted_mean, weighted_sums
 class ClusterAdaptive(Estimator):
     units = "clean"
     rank = 30
+    thread_safe = True
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
         return weighted_sums(unit, unit.clean / unit.clean_in_cluster)

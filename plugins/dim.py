@@ -8,6 +8,7 @@ from netab_spark.plugin import Array, Estimator, Request, Sums, Unit
 class DifferenceInMeans(Estimator):
     units = "arm"
     rank = 10
+    thread_safe = True
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
         return {"y": unit.y, "n": 1}

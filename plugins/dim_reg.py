@@ -13,6 +13,7 @@ class AdjustedDifferenceInMeans(Estimator):
     units = "arm"
     rank = 15
     from_edge = True
+    thread_safe = True
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
         row = [Term.of(1), *unit.covariates, *([] if unit.pre is None else [unit.pre]), unit.y]

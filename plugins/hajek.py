@@ -10,6 +10,7 @@ from ._clean import weighted_mean, weighted_sums
 class Hajek(Estimator):
     units = "clean"
     rank = 20
+    thread_safe = True
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
         return weighted_sums(unit, unit.relative_weight)

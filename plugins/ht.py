@@ -12,6 +12,7 @@ HEAVY_TAILS = "many units are almost never clean, so most draws fall far below t
 class HorvitzThompson(Estimator):
     units = "clean"
     rank = 5
+    thread_safe = True
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
         return {**weighted_sums(unit, unit.weight), "variance": [Term.of(p) ** -unit.c - 1 for p in unit.chances]}

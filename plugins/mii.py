@@ -8,6 +8,7 @@ from netab_spark.plugin import Array, Estimator, Request, Sums, Unit
 class MeanInInterior(Estimator):
     units = "interior"
     rank = 40
+    thread_safe = True
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
         return {"y": unit.interior * unit.y, "n": unit.interior}

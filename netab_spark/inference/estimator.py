@@ -60,6 +60,8 @@ class Estimator(ABC):
     from_edge: ClassVar[bool] = False
     """Whether `unit.y` may be the metric's distance from a ceiling or floor, such as failures for successes. The
     estimator's mean of `a + b * y` must then be meant to be `a + b` times that of `y`."""
+    thread_safe: ClassVar[bool] = False
+    """Whether `mean` may run for several metrics at once."""
 
     @abstractmethod
     def sums(self, unit: Unit) -> Mapping[str, Request]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 
 from netab_spark.config.metrics import Series
 from netab_spark.graph.cohorts import TRIGGERED
@@ -13,6 +14,7 @@ from netab_spark.health.scene import Scene, Segment
 from netab_spark.inference.compare import Comparison, Plan
 from netab_spark.inference.corrections import benjamini_hochberg, holm, look_share
 from netab_spark.inference.metric import MetricSums
+from netab_spark.inference.threads import in_threads
 from netab_spark.inference.verdicts import Claim, look_alpha, verdicts
 from netab_spark.results.schema import SCORECARD, Row
 from netab_spark.tables.contracts.rules import Health
@@ -23,17 +25,18 @@ CAUTIONS = {
 }
 """What a segment's rows say if this check fails on it."""
 POOLED = f"the column has over {MAX_SEGMENTS} values, and its smallest are pooled here"
+MOST_PRODUCTS = 8000
+"""Over the metrics that are scored at once. It bounds the driver's memory where regressions are wide."""
 Judged = list[tuple[Row, Claim]]
 
 
 def make_rows(scene: Scene, health: Sequence[Health]) -> list[Row]:
     config = scene.config
-    scored = [
-        pair
-        for metric in config.metrics
-        for segment in scene.segments.values()
-        for pair in _score(scene, metric, segment, health)
-    ]
+
+    def of_metric(metric: str) -> Judged:
+        return [pair for segment in scene.segments.values() for pair in _score(scene, metric, segment, health)]
+
+    scored = list(chain(*in_threads(of_metric, list(config.metrics), _metrics_at_once(scene.inputs.plans))))
     for name in dict.fromkeys([config.decision.segment, "all"]):
         family = [
             (row, claim)
@@ -43,6 +46,13 @@ def make_rows(scene: Scene, health: Sequence[Health]) -> list[Row]:
         healthy = not any(row.status == "fail" and row.segment in (None, name) for row in health)
         _judge(scene, family, healthy=healthy, is_backstop=name != config.decision.segment)
     return [row for row, _ in scored]
+
+
+def _metrics_at_once(plans: Mapping[str, Plan]) -> int:
+    if not all(plan.estimator.thread_safe for plan in plans.values()):
+        return 1
+    blocks = {block for plan in plans.values() for block in plan.blocks}
+    return MOST_PRODUCTS // max(sum(len(block.left) * len(block.right) for block in blocks), 1)
 
 
 def _score(scene: Scene, metric: str, segment: Segment, health: Sequence[Health]) -> Iterator[tuple[Row, Claim]]:

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
-import os
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import chain
@@ -16,6 +14,7 @@ import numpy as np
 from netab_spark.inference.baseline import SAMPLE, Parameters, fit_baselines
 from netab_spark.inference.edges import Edge, find_edge
 from netab_spark.inference.terms import Array, Term, column
+from netab_spark.inference.threads import in_threads
 from netab_spark.kernel.census import DEEPEST, deepest_of
 from netab_spark.kernel.exposure import Units
 from netab_spark.kernel.job import Job
@@ -32,8 +31,6 @@ from netab_spark.tables.fingerprint import digest
 from netab_spark.version import VERSION
 
 REVISION = 2
-MOST_THREADS = 4
-"""The executors wait while the driver fits, so it fits this many experiments at once."""
 Fitted = tuple[list[Parameters], dict[str, tuple[float, float]]]
 
 
@@ -126,12 +123,11 @@ def _fit_baselines(members: Sequence[Inputs]) -> list[Fitted]:
     sides = [*(side for each in early for side in each.sides), *(side for each in members for side in each.traits[0])]
     sample = fetch_sample(seated(exposure, sides, wanted), exposure, members[0].experiment.store, SAMPLE)
 
-    def fit(inputs: Inputs, own: list[dict[str, Term]]) -> Fitted:
+    def fit(place: int) -> Fitted:
         with np.errstate(all="ignore"):
-            return _fit(sample, inputs, own)
+            return _fit(sample, members[place], series[place])
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool:
-        return list(pool.map(fit, members, series))
+    return in_threads(fit, range(len(members)))
 
 
 def _fit(units: Units, inputs: Inputs, series: list[dict[str, Term]]) -> Fitted:

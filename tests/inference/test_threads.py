@@ -1,8 +1,12 @@
+import threading
+
 import numpy as np
 import pytest
 from threadpoolctl import ThreadpoolController
 
+from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.threads import one_blas_thread
+from tests.support.lab import closely
 
 
 def test_a_study_has_one_blas_thread_and_gives_the_others_back():
@@ -15,3 +19,20 @@ def test_a_study_has_one_blas_thread_and_gives_the_others_back():
 
     with blas.limit(limits=2):
         assert (one_blas_thread()(threads)(), threads()) == ({1}, {2})
+
+
+def test_metrics_are_scored_at_once_only_if_every_estimator_allows_it(lab, monkeypatch):
+    lab.estimators("mii amii_reg").config["metrics"] |= {f"m{n}": {"expression": f"pow(y, {n})"} for n in (2, 3)}
+    mii, callers = type(load_estimators(["mii"])["mii"]), set()
+    mean = mii.mean
+    monkeypatch.setattr(mii, "mean", lambda self, sums: callers.add(threading.current_thread()) or mean(self, sums))
+    monkeypatch.setattr("os.cpu_count", lambda: 4)
+
+    def scored():
+        callers.clear()
+        return lab.score().rows, bool(callers - {threading.current_thread()})
+
+    at_once, used_others = scored()
+    assert used_others
+    monkeypatch.setattr(mii, "thread_safe", False)
+    assert scored() == (closely(at_once), False)
