@@ -65,6 +65,7 @@ def test_the_demo_does_not_overwrite_other_files(tmp_path):
     assert "not empty" in netab("demo", tmp_path).refusal
 
 
+@pytest.mark.platform
 def test_a_healthy_experiment_leads_with_its_decision_and_shows_no_warning(demo, browser):
     page = visit(browser, demo[0] / "report.html")
     primary, plain = (one(demo[1], metric="messages", segment="all", estimator=name) for name in ("amii_reg", "dim"))

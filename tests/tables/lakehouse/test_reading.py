@@ -14,6 +14,8 @@ from netab_spark.tables.sources.find import find_source
 from tests.support.lab import DAY, DIM, EDGES, MII, Y, one
 from tests.tables.lakehouse.tables import Delta, Files, Hive, Iceberg, frame_of, streamed_with_a_stray_file
 
+pytestmark = pytest.mark.platform
+
 FIRST = dt.date.fromisoformat(DAY)
 OUTCOMES = [(unit, FIRST, y) for unit, y in Y.items()]
 
@@ -33,7 +35,6 @@ def now():
     return dt.datetime.now(dt.timezone.utc)
 
 
-@pytest.mark.platform
 def test_delta_is_pinned_by_version_or_time(lake, tmp_path):
     edges = Delta(lake, tmp_path, "edges", EDGES)
     launch = now()
@@ -45,7 +46,6 @@ def test_delta_is_pinned_by_version_or_time(lake, tmp_path):
     assert "is not an Iceberg table" in refusal(lake, **edges.spec, tag="launch")
 
 
-@pytest.mark.platform
 def test_iceberg_is_pinned_by_snapshot_time_tag_or_branch(lake, tmp_path):
     edges = Iceberg(lake, tmp_path, "edges", EDGES)
     (snapshot, _), launch = edges.mark(), now()
@@ -66,7 +66,6 @@ def test_plain_files_cannot_be_pinned(spark, tmp_path):
     assert "is not a Delta or Iceberg table" in refusal(spark, **edges.spec, version=1)
 
 
-@pytest.mark.platform
 @pytest.mark.parametrize("kind", [Delta, Iceberg])
 def test_a_run_reads_one_version_while_another_job_commits(kind, lake, own_lab):
     edges, outcomes = (kind(lake, own_lab.folder, *each) for each in (("edges", EDGES), ("outcomes", OUTCOMES)))
@@ -117,7 +116,6 @@ def test_a_view_with_a_map_column_is_read(lab, spark):
     assert lab.effect("mii") == approx(MII)
 
 
-@pytest.mark.platform
 @pytest.mark.parametrize("kind", [Delta, Iceberg])
 def test_a_table_without_partitions_resumes_by_its_statistics_and_sees_a_merge(kind, lake, own_lab):
     name = f"{kind.catalog}.events_{kind.using}"

@@ -16,6 +16,8 @@ from netab_spark.tables.sources.find import find_source
 from tests.support.lab import ASSIGNMENTS, DAY, DIM, MII, Y
 from tests.tables.lakehouse.tables import Delta, Hive, Iceberg, frame_of
 
+pytestmark = pytest.mark.platform
+
 OUTCOMES = [(unit, dt.date.fromisoformat(DAY), y) for unit, y in Y.items()]
 NOT_SWITCHES = {
     "spark.sql.timestampType": "TIMESTAMP_NTZ",
@@ -66,7 +68,6 @@ def all_against_us(spark):
     return {key: value for key, value in switches.items() if value and spark.conf.isModifiable(key)} | NOT_SWITCHES
 
 
-@pytest.mark.platform
 def test_a_session_with_every_setting_against_us_changes_nothing_and_is_left_as_it_was(lake, own_lab):
     hostile = all_against_us(lake)
     for fixed in FIXED:
@@ -96,7 +97,6 @@ def test_a_table_is_found_in_the_callers_current_catalog(lake, lab):
         lake.sql("USE spark_catalog.default")
 
 
-@pytest.mark.platform
 @pytest.mark.parametrize("kind", [Delta, Hive])
 def test_a_missing_file_is_an_error_whatever_the_session_says(kind, lake, own_lab):
     """A Hive table has no list of its files, so its file is there but broken."""
@@ -113,7 +113,6 @@ def test_a_missing_file_is_an_error_whatever_the_session_says(kind, lake, own_la
         assert own_lab.effect() == approx(DIM)
 
 
-@pytest.mark.platform
 def test_assign_replaces_every_partition_of_a_delta_table(lake, lab):
     columns = "(cluster_id string, arm string) USING delta PARTITIONED BY (arm)"
     lake.sql(f"CREATE TABLE steps {columns}")

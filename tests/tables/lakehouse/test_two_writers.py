@@ -13,6 +13,8 @@ from netab_spark.tables.sources.find import find_source
 from netab_spark.tables.sources.hive_writer import HiveWriter
 from tests.tables.lakehouse.tables import frame_of
 
+pytestmark = pytest.mark.platform
+
 PART = {"date": dt.date(2026, 3, 1)}
 ROWS = {writer: [(f"{writer}{number}", writer) for number in range(5)] for writer in ("old", "first", "second")}
 STEPS = {"path": (FileSystem, ("put", "move")), "table": (HiveWriter, ("_sql", "_details"))}
@@ -22,7 +24,9 @@ STEPS = {"path": (FileSystem, ("put", "move")), "table": (HiveWriter, ("_sql", "
     ("place", "part"),
     [
         ("path", {}),
-        *(pytest.param(*each, marks=pytest.mark.platform) for each in (("path", PART), ("table", PART), ("table", {}))),
+        ("path", PART),
+        ("table", PART),
+        ("table", {}),
     ],
 )
 def test_of_two_writers_one_stands_whole(place, part, spark, tmp_path, monkeypatch):

@@ -21,6 +21,8 @@ from tests.support.lab import ASSIGNMENTS, DAY, MII, one
 from tests.support.worlds import put_in_lab, ring_of_villages
 from tests.tables.lakehouse.tables import Delta, Files, Hive, Iceberg, frame_of
 
+pytestmark = pytest.mark.platform
+
 NEW = [("a", "control"), ("z", "treatment")]
 
 
@@ -32,7 +34,7 @@ def content(spark, spec, name="assignments"):
     return sorted(map(tuple, source_of(spark, spec, name).open().frame.collect()))
 
 
-@pytest.mark.parametrize("kind", [Files, Hive, pytest.param(Delta, marks=pytest.mark.platform), Iceberg])
+@pytest.mark.parametrize("kind", [Files, Hive, Delta, Iceberg])
 def test_a_failed_write_keeps_the_old_rows(kind, lake, tmp_path):
     table = kind(lake, tmp_path, "assignments", ASSIGNMENTS)
     failing = lake.range(2).selectExpr("string(id) AS cluster_id", f"if(id = 0, 'a', {refuse_sql('no')}) AS arm")
@@ -63,7 +65,6 @@ def test_assign_keeps_a_hive_tables_place_format_and_properties(lab, spark, stor
     assert not list(lab.folder.glob("arms.*")) and not spark.sql("SHOW TABLES LIKE 'netab_scratch*'").count()
 
 
-@pytest.mark.platform
 @pytest.mark.parametrize("kind", [Delta, Iceberg])
 def test_the_whole_flow_writes_one_commit_at_a_time(kind, lake, own_lab):
     database = f"{kind.catalog.removesuffix('default')}flow_{kind.using}"
@@ -99,7 +100,6 @@ def test_the_whole_flow_writes_one_commit_at_a_time(kind, lake, own_lab):
         assert describe(lake, f"TABLE EXTENDED {database}.{name}")["Provider"] == kind.using
 
 
-@pytest.mark.platform
 @pytest.mark.parametrize("where", ["delta path", "delta", "iceberg"])
 def test_experiments_that_publish_at_once_all_land(where, lake, own_lab):
     own_lab.score()
@@ -123,7 +123,6 @@ def test_experiments_that_publish_at_once_all_land(where, lake, own_lab):
             assert (row["experiment"], row["effect"]) == (config.experiment, approx(MII))
 
 
-@pytest.mark.platform
 @pytest.mark.parametrize("keep_others", [True, False])
 def test_a_delta_log_with_no_commit_does_not_stop_a_write(keep_others, lake, tmp_path):
     (tmp_path / "rows/_delta_log").mkdir(parents=True)
@@ -136,7 +135,6 @@ class Killed(BaseException):
     pass
 
 
-@pytest.mark.platform
 def test_a_kill_at_any_step_of_replacing_a_folder_leaves_the_old_rows_or_the_new(spark, tmp_path, monkeypatch):
     """As on an object store, a move is a copy and then a delete. After the kill, nothing more is done."""
     spec, steps = {"path": str(tmp_path / "assignments")}, iter(())
