@@ -6,7 +6,8 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from threading import Lock
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -15,12 +16,25 @@ MOST_THREADS = 4
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_lock, _limit, _holders = Lock(), ExitStack(), 0
+
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Torch, which does gain from its threads, brings another BLAS than NumPy's OpenBLAS."""
-    with ThreadpoolController().select(internal_api="openblas").limit(limits=1):
+    """The limit holds for the whole process, so of callers that overlap, the first sets it and the last lifts it."""
+    global _holders
+    with _lock:
+        if not _holders:
+            # Torch, which does gain from its threads, brings another BLAS than NumPy's OpenBLAS.
+            _limit.enter_context(ThreadpoolController().select(internal_api="openblas").limit(limits=1))
+        _holders += 1
+    try:
         yield
+    finally:
+        with _lock:
+            _holders -= 1
+            if not _holders:
+                _limit.close()
 
 
 def in_threads(work: Callable[[Item], Result], items: Sequence[Item], most: int = MOST_THREADS) -> list[Result]:

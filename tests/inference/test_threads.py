@@ -9,7 +9,7 @@ from netab_spark.inference.threads import one_blas_thread
 from tests.support.lab import closely
 
 
-def test_a_study_has_one_blas_thread_and_gives_the_others_back():
+def test_blas_has_one_thread_until_the_last_of_overlapping_callers_is_done():
     blas = ThreadpoolController().select(internal_api="openblas")
     if not blas.info():
         pytest.skip(f"NumPy {np.__version__} has another BLAS here")
@@ -19,6 +19,12 @@ def test_a_study_has_one_blas_thread_and_gives_the_others_back():
 
     with blas.limit(limits=2):
         assert (one_blas_thread()(threads)(), threads()) == ({1}, {2})
+        first, second = one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert threads() == {1}
+        assert threads() == {2}
 
 
 def test_metrics_are_scored_at_once_only_if_every_estimator_allows_it(lab, monkeypatch):
