@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import logging
-import pickle
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial, reduce
+from collections.abc import Iterator, Sequence
+from functools import cache, reduce
 from heapq import merge
 from itertools import islice
 from typing import Any
@@ -13,13 +12,11 @@ from weakref import WeakSet
 
 import pyarrow as pa
 from py4j.protocol import Py4JJavaError
-from pyspark import cloudpickle
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 
-import netab_spark
 from netab_spark.graph.exposure import Exposure
 from netab_spark.graph.seats import lane_count
 from netab_spark.inference.terms import Array
@@ -30,9 +27,10 @@ from netab_spark.kernel.join import joined
 from netab_spark.kernel.pages import HELD_BYTES, PAGE_COLUMNS, add_page, merge_pages, read_pages
 from netab_spark.kernel.parcels import BATCH, LANE, SHRED_COLUMNS, Parcel, into_parcels, pack
 from netab_spark.kernel.task import Task
-from netab_spark.kernel.worker import Batches, in_worker
+from netab_spark.kernel.worker import Batches
 from netab_spark.spark.session import is_connect
 from netab_spark.sums.seated import Seated
+from netab_spark.sums.shipping import by_value
 from netab_spark.tables.fingerprint import digest
 from netab_spark.tables.frames import sampled, spark_errors, to_arrow
 from netab_spark.tables.heap import for_join
@@ -96,7 +94,7 @@ def _shreds(table: Seated, seats: DataFrame, exposure: Exposure, store: Store) -
     """Those of a table that stays the same from day to day are stored beside it."""
 
     def packed() -> DataFrame:
-        shreds = table.rows(seats).mapInArrow(_by_value(pack), SHRED_COLUMNS)
+        shreds = table.rows(seats).mapInArrow(by_value(pack), SHRED_COLUMNS)
         return shreds.withColumn("place", F.monotonically_increasing_id())
 
     own, seating = table.side.stored, exposure.seats.copy
@@ -114,11 +112,11 @@ def _sum_on_executors(task: Task, shreds: DataFrame, units: int) -> DataFrame:
     tasks = min(max(-(-units // MOST_UNITS), min(cores, units // FEWEST_UNITS), 1), lane_count(units))
     by_lane = shreds.repartition(tasks, F.expr(f"block div {LANE // BATCH}"))
     in_order = by_lane.sortWithinPartitions("block", "table", "place")
-    pages = in_order.mapInArrow(_by_value(task), PAGE_COLUMNS)
+    pages = in_order.mapInArrow(by_value(task), PAGE_COLUMNS)
     if tasks <= UNMERGED_TASKS:
         return pages
     together = pages.repartition("job", "start").sortWithinPartitions("job", "start")
-    return together.mapInArrow(_by_value(merge_pages), PAGE_COLUMNS)
+    return together.mapInArrow(by_value(merge_pages), PAGE_COLUMNS)
 
 
 def _turns(jobs: Sequence[Job]) -> Iterator[list[Job]]:
@@ -131,20 +129,10 @@ def _turns(jobs: Sequence[Job]) -> Iterator[list[Job]]:
     yield turn
 
 
-def _by_value(function: Callable[[Batches], Batches]) -> Callable[[Any], Batches]:
-    """The function together with the code of netab that it uses, which the executors then need not have."""
-    cloudpickle.register_pickle_by_value(netab_spark)
-    try:
-        code = cloudpickle.dumps(partial(in_worker, function))
-    finally:
-        cloudpickle.unregister_pickle_by_value(netab_spark)
-    return lambda batches: pickle.loads(code)(batches)
-
-
 def _can_run_kernel(spark: SparkSession) -> bool:
     one_page = spark.range(0, 1, 1, 1).selectExpr("0 AS job", "id AS start", "false AS is_largest", "X'' AS numbers")
     try:
-        return one_page.mapInArrow(_by_value(merge_pages), PAGE_COLUMNS).count() == 1
+        return one_page.mapInArrow(by_value(merge_pages), PAGE_COLUMNS).count() == 1
     except (PySparkException, Py4JJavaError):
         return False
 

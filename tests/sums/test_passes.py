@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from netab_spark.sums import shipping
 from tests.support.lab import closely
 from tests.support.worlds import put_in_lab, ring_of_villages
 
@@ -32,5 +33,6 @@ def test_many_lanes_blocks_tasks_and_turns_change_nothing(lab, monkeypatch):
     whole, outside = scored("whole")
     for name, value in CUT_SMALL.items():
         monkeypatch.setattr(f"netab_spark.{name}", value)
+    monkeypatch.setattr(shipping, "pickled_code", shipping.pickled_code.__wrapped__)
     assert scored("cut") == (closely(whole), approx(outside)) and outside > 0
     assert {row["status"] for row in whole} == {"ok"}
