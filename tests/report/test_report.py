@@ -117,6 +117,7 @@ def test_thirty_metrics_by_three_arms_share_one_axis(browser, tmp_path):
     assert set(page.locator("#results .tag").all_inner_texts()) == {"✓ better", "✗ worse", "? inconclusive"}
 
 
+@pytest.mark.platform
 def test_the_report_marks_a_ramp_and_dilutes_a_triggered_effect(browser, tmp_path):
     rows = [row("y", "A", 0.02, day=day, verdict=None, phase=1 + (day > 2)) for day in (1, 2, 3, 4)]
     rows += [each | {"segment": "triggered", "verdict": "better", "diluted_effect": 0.1} for each in rows]
@@ -128,6 +129,7 @@ def test_the_report_marks_a_ramp_and_dilutes_a_triggered_effect(browser, tmp_pat
     assert "a dashed line marks" in page.locator("#metric-1").text_content()
 
 
+@pytest.mark.platform
 def test_names_stay_text_and_a_withheld_verdict_says_so_on_the_page_and_in_the_index(lab, browser):
     name = "<script>console.log(1)</script>$\\frac$&|[x](y)"
     lab.config |= {"experiment": name, "metrics": {name: {"column": "y"}}, "arms": {"control": 0.5, name: 0.5}}
