@@ -55,7 +55,7 @@ def test_the_api_publishes_only_when_asked(lab, spark):
     assert netab_spark.read_results(lab.path).scorecard.count() == 2
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_java_that_does_not_start_gets_a_plain_message(base_lab):
     broken = environment(SPARK_SUBMIT_OPTS="-javaagent:missing.jar")
     failed = run(*NETAB, "scorecard", base_lab.path, "--date", DAY, cwd=ROOT, env=broken)
@@ -86,7 +86,7 @@ def test_an_unsupported_java_gets_the_same_message(tmp_path, monkeypatch, pyspar
         assert check_java() is None
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_great_expectations_opens_no_connection():
     script = """
 import sys

@@ -63,7 +63,7 @@ def test_imports_point_the_way_that_the_contributors_page_says():
             assert imported <= set(order[: order.index(part) + 1]), path
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_the_first_pages_commands_lead_from_two_tables_to_a_report(spark, tmp_path, monkeypatch):
     for name in ("edges.csv", "outcomes.csv"):
         shutil.copy(QUICKSTART / name, tmp_path)
@@ -76,7 +76,7 @@ def test_the_first_pages_commands_lead_from_two_tables_to_a_report(spark, tmp_pa
     assert 'id="decision"' in (tmp_path / "first.html").read_text()
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_the_guide_finds_what_a_test_by_user_missed(spark, tmp_path, monkeypatch):
     for path in (QUICKSTART / "edges.csv", *(ROOT / "examples/by_unit").glob("*.csv")):
         shutil.copy(path, tmp_path)
@@ -88,7 +88,7 @@ def test_the_guide_finds_what_a_test_by_user_missed(spark, tmp_path, monkeypatch
     assert "comes through friends" in (tmp_path / "past.html").read_text()
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_the_scorecard_with_two_fact_tables_leads_to_a_launch(spark, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("warehouse"))
     rows = netab("scorecard", tmp_path / "shop/config.yaml", "--date", "2026-03-02").rows
@@ -98,7 +98,7 @@ def test_the_scorecard_with_two_fact_tables_leads_to_a_launch(spark, tmp_path):
     assert "**Launch:**" in netab("report", tmp_path / "shop/config.yaml", form="markdown").out
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_the_example_of_changes_runs_with_every_feature_at_once(spark, tmp_path):
     for name in ("clusters.csv", "outcomes.csv"):
         shutil.copy(QUICKSTART / name, tmp_path)
@@ -133,7 +133,7 @@ def test_the_example_of_changes_runs_with_every_feature_at_once(spark, tmp_path)
     assert netab("report", path).rows and "from 2026-03-02: control 50%" in path.with_suffix(".html").read_text()
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_the_python_examples_agree_with_the_command(spark, tmp_path, capsys):
     need(find_spec("tea_tasting"), "the tea-tasting extra")
     shutil.copytree(QUICKSTART, tmp_path / "copy", ignore=shutil.ignore_patterns("warehouse"))

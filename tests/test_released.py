@@ -66,7 +66,7 @@ def test_a_ramp_with_triggers_goes_on_from_its_results_and_its_store(lake, tmp_p
     )
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 @pytest.mark.parametrize("using", ["parquet", "iceberg"])
 def test_a_released_results_table_gains_the_new_columns(config, lake, using):
     database, folder = {"parquet": "released", "iceberg": "ice.released"}[using], config.parent / "warehouse/results"

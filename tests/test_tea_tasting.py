@@ -10,7 +10,7 @@ from tests.support.needs import need
 from tests.support.worlds import ring_of_villages
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_amii_appears_beside_the_platforms_own_metrics(spark):
     need(find_spec("tea_tasting"), "the tea-tasting extra")
     import tea_tasting as tt
@@ -43,7 +43,7 @@ def test_amii_appears_beside_the_platforms_own_metrics(spark):
     assert [line.split()[0] for line in result.to_string().splitlines()] == ["metric", "plain", "mii", "amii"]
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_the_global_confidence_level_and_alternative_apply(spark):
     need(find_spec("tea_tasting"), "the tea-tasting extra")
     import tea_tasting as tt

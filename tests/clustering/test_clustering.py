@@ -43,7 +43,7 @@ def cluster(lab, *arguments):
     return summary, {name: sorted(units) for name, units in members.items()}, run.err
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_communities_are_found_and_summarized(lab, method):
     lab.table("edges", [*EDGES, ("loop", "loop"), ("a00", "")]).table("units", [["007"], ["7"], ["a00"]])
     summary, members, log = cluster(lab, *method, "--resolution", 1)
@@ -55,7 +55,7 @@ def test_communities_are_found_and_summarized(lab, method):
     assert "--force" in lab.run("cluster").refusal
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_the_cap_holds_and_neither_row_order_nor_partitions_matter(lab, method, setting):
     edges = list(zip(*sparse.triu(ring_of_villages(6, 20).adjacency).nonzero(), strict=True))
     arguments = [
@@ -82,7 +82,7 @@ def test_a_jar_for_another_spark_is_refused_with_the_right_coordinates(lab):
         assert jars.GRAPHFRAMES[0] in lab.run("cluster", "--method", "distributed", "--jar", jar).refusal
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_leiden_is_as_good_as_louvain_on_a_real_graph(lab, setting):
     setting("spark.sql.codegen.wholeStage", True)
     lab.config["tables"]["edges"] = str(shared("graphs/stanford3-edges.csv.gz"))
@@ -115,7 +115,7 @@ def test_refinement_adds_interior_units_within_the_cap():
     assert refine(adjacency, labels, 3).tolist() == labels.tolist()
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_refinement_by_flag_raises_the_interior_share(lab):
     lab.table("edges", nx.barabasi_albert_graph(200, 2, seed=0).edges)
     plain, refined = (

@@ -19,7 +19,7 @@ def expect(kind, **more):
     return {"table": "outcomes", "type": f"expect_{kind}", "severity": "warn", **more}
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_the_users_expectations_are_judged_and_stored(lab):
     lab.table("outcomes", [*OUTCOMES, ("a1", "2026-02-01", 1000)])
     lab.config["expectations"] = [
@@ -86,7 +86,7 @@ def test_what_cannot_work_is_refused_by_name(judge, given, message):
         judge(given)
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_each_quick_path_equals_great_expectations(spark, seed):
     rng = random.Random(seed)

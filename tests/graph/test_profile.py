@@ -7,6 +7,7 @@ from pytest import approx
 import netab_spark
 from netab_spark.graph.touches import neighbour_lists, unit_profile
 from tests.support.lab import CLUSTERS, EDGES, MII, Lab
+from tests.support.needs import slow
 
 
 @pytest.mark.parametrize("broadcast", [True, False])
@@ -29,7 +30,7 @@ def test_degree_touches_c_and_the_interior_flag(spark, broadcast):
     }
 
 
-@pytest.mark.parametrize("broadcast", [True, False])
+@pytest.mark.parametrize("broadcast", [True, *slow(False)])
 def test_messy_edges_change_nothing_and_each_kind_is_counted(lab, monkeypatch, broadcast):
     monkeypatch.setattr("netab_spark.tables.heap.BROADCAST_BYTES", 2**20 * broadcast)
     mess = [EDGES[0]] * 2 + [edge[::-1] for edge in EDGES[:3]] + [("a1", "a1")] * 4 + [("a1", ""), ("", "b1")] * 3
@@ -39,7 +40,7 @@ def test_messy_edges_change_nothing_and_each_kind_is_counted(lab, monkeypatch, b
     assert [counts[f"edges.{name}"] for name in names] == [10, 2, 3, 4, 6, 1]
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_hub_with_a_million_neighbours(spark, setting):
     setting("spark.sql.codegen.wholeStage", True)
     setting("spark.sql.codegen.factoryMode", "FALLBACK")
@@ -58,7 +59,7 @@ def test_the_api_returns_the_profile_as_a_dataframe(spark):
     assert sorted(row.unit_id for row in boundary.collect()) == ["a3", "b1", "b3", "c1"]
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_one_profile_serves_every_experiment_until_its_inputs_change(own_lab):
     lab: Lab = own_lab
     assert "building the unit profile" in lab.score().err
@@ -75,7 +76,7 @@ def test_one_profile_serves_every_experiment_until_its_inputs_change(own_lab):
     assert lab.effect("mii") == approx(8 / 3 - (1 + 4 + 0) / 3)
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_changed_edges_and_a_damaged_store_are_both_noticed(own_lab):
     own_lab.score()
     assert own_lab.table("edges", EDGES[:-2]).effect("mii") == approx(2.5)
@@ -84,7 +85,7 @@ def test_changed_edges_and_a_damaged_store_are_both_noticed(own_lab):
     assert own_lab.effect("mii") == approx(2.5)
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_profile_from_before_null_words_is_reused_only_if_it_is_right(own_lab, monkeypatch):
     def age():
         (path,) = own_lab.folder.glob("warehouse/netab_store/profiles/*/manifest.json")

@@ -19,7 +19,7 @@ from netab_spark.studies.draw import Draw, Outcome
 from netab_spark.sums.gather import gather
 from tests.support import jars
 from tests.support.lab import DAY, EDGES, MII, one
-from tests.support.needs import need, slow
+from tests.support.needs import need
 
 HEADER = "src,dst,w"
 
@@ -45,8 +45,9 @@ def by_hand(rows, cluster_of, arm_of, weight, influence):
     return found
 
 
-@pytest.mark.parametrize("influence", ["src_on_dst", *slow("both", "dst_on_src")])
-@pytest.mark.parametrize("weight", ["w", *slow(None)])
+@pytest.mark.slow
+@pytest.mark.parametrize("influence", ["src_on_dst", "both", "dst_on_src"])
+@pytest.mark.parametrize("weight", ["w", None])
 def test_spark_numpy_and_a_plain_calculation_agree_on_exposure(lab, monkeypatch, weight, influence):
     """With a weight, the clusters count as too many to send, so that Spark looks up their arms."""
     monkeypatch.setattr("netab_spark.graph.exposure.MAX_SENT_CLUSTERS", 0 if weight else 10)
@@ -79,7 +80,7 @@ def test_spark_numpy_and_a_plain_calculation_agree_on_exposure(lab, monkeypatch,
     assert np.array([[row[f"h{model.rounds}_{j}"] for j in (0, 1)] for row in propagated]) == approx(hops[:, -1])
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_column_is_a_weight_only_if_the_config_says_so_and_zero_is_no_edge(lab):
     rows = [(*edge, 1) for edge in EDGES]
     lab.table("edges", [*rows, ("a1", "d1", 0)], HEADER).estimators("mii amii_reg")
@@ -104,7 +105,7 @@ def test_the_profile_follows_the_direction_in_the_api(spark):
     assert {row.unit_id: (row.degree, row.interior) for row in profile} == {1: (0, True), 2: (1, False)}
 
 
-@pytest.mark.parametrize("method", ["local", pytest.param("distributed", marks=pytest.mark.platform)])
+@pytest.mark.parametrize("method", ["local", pytest.param("distributed", marks=pytest.mark.slow)])
 def test_clusters_follow_the_heavy_ties(lab, method):
     need(method == "local" or jars.present(*jars.GRAPHFRAMES), "the GraphFrames jar; run scripts/fetch-jars")
     pairs = [(a, b, 5.0 if a % 3 == b % 3 else 0.01) for a in range(12) for b in range(a)]

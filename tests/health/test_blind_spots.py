@@ -50,7 +50,7 @@ def test_how_far_an_arms_rows_may_differ_depends_on_the_table(control, arm, copi
     assert judge(gaps, allowed=True).status == status.replace("fail", "warn")
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_day_on_which_one_arm_logged_nothing_is_not_forgotten(lab):
     put_in_lab(lab, GRAPH, LEVEL).estimators("dim").config["tables"]["outcomes"] = "days"
     lab.config["metrics"]["y"]["direction"] = "lower"
@@ -68,6 +68,7 @@ def test_a_day_on_which_one_arm_logged_nothing_is_not_forgotten(lab):
     assert f"on {DAYS[1]}, treatment has 0 active units" in lab.health("rows_by_arm", date=DAYS[5])["detail"]
 
 
+@pytest.mark.slow
 def test_the_segment_that_decides_must_have_been_balanced(lab):
     """The label was given after the start, to the older units of one arm and the younger of the other."""
     age = np.random.default_rng(0).normal(size=GRAPH.size)
@@ -79,7 +80,7 @@ def test_the_segment_that_decides_must_have_been_balanced(lab):
     assert lab.health("balance")["status"] == "pass"
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_restart_must_not_take_treated_days_for_its_pre_period(lab):
     lab.table("outcomes", [(unit, day, y) for day in DAYS for unit, y in Y.items()]).estimators("dim").score(DAYS[2])
     lab.config["start_date"], lab.config["network"]["pre_days"] = DAYS[2], 1
@@ -91,7 +92,7 @@ def test_a_restart_must_not_take_treated_days_for_its_pre_period(lab):
     assert lab.health("pre_period", date=DAYS[4])["status"] == "pass"
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_utc_dates_and_null_words_are_pointed_out(lab):
     regions = ["NA", "", "EU"] * 4
     rows = [
@@ -112,6 +113,7 @@ def test_utc_dates_and_null_words_are_pointed_out(lab):
     ] == ["covariates.null_words"]
 
 
+@pytest.mark.slow
 def test_a_column_may_be_missing_before_the_start_but_not_after(lab):
     write_csv(lab.folder / "days/a.csv", "unit_id,date,y", [(u, "2026-02-28", y) for u, y in Y.items()])
     write_csv(lab.folder / "days/b.csv", "unit_id,date,y,new", [(u, DAY, y, y) for u, y in Y.items()])
@@ -123,7 +125,7 @@ def test_a_column_may_be_missing_before_the_start_but_not_after(lab):
     assert "has no column 'new'" in lab.score().refusal
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_decision_remembers_harm_heeds_everyone_and_holds_only_for_its_config(lab):
     rng, noise = np.random.default_rng(0), {DAYS[0]: 1, DAYS[1]: 60, DAYS[2]: 1}
     triggered = np.arange(GRAPH.size) % 2

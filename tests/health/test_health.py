@@ -64,7 +64,7 @@ def test_a_concentrated_metric_loses_its_own_verdict_only(lab):
     assert "needs an end_date" in lab.score().refusal
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_interference_and_imbalance_are_found_where_they_are(lab):
     graph, rng = ring_of_villages(), np.random.default_rng(0)
     level = np.arange(graph.clusters) % 2

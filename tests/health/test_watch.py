@@ -22,7 +22,7 @@ NEXT = "2026-03-02"
 MONDAY = dt.date(2026, 3, 2)
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_changed_design_fails_until_it_is_accepted(own_lab):
     lab = own_lab.table("outcomes", [*OUTCOMES, ("a1", NEXT, 1)])
 
@@ -99,6 +99,7 @@ def test_a_day_loaded_twice_or_without_its_metric_warns_or_refuses(lab):
     assert f"{NEXT} has every row twice" in lab.score(NEXT).refusal
 
 
+@pytest.mark.slow
 def test_predictions_with_no_date_must_move_with_the_window(lab):
     def status(date, value):
         lab.table("predictions", [(unit, "y", arm, value) for unit in Y for arm in lab.config["arms"]])

@@ -31,7 +31,7 @@ def on_a_remote_disk(lab, tmp_path_factory, days):
         write_day(lab, day)
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_the_audit_finds_a_changed_day_and_fresh_trusts_nothing(lab, tmp_path_factory):
     on_a_remote_disk(lab, tmp_path_factory, days=4)
     assert score(lab, 2)[0] == approx(2 * DIM)
@@ -50,7 +50,7 @@ def test_the_audit_finds_a_changed_day_and_fresh_trusts_nothing(lab, tmp_path_fa
     assert effect == approx(4 * DIM) and context["resumed_from"] is None
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_change_that_a_backfill_finds_reaches_all_its_dates(lab, tmp_path_factory):
     """The first date's audit reads day 1, and the last date's reads day 2."""
     on_a_remote_disk(lab, tmp_path_factory, days=5)

@@ -108,7 +108,7 @@ class Shop:
         return json.loads(one(self.lab.run("results", "--runs", "--date", date).rows)["context"])["resumed_from"]
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_every_kind_on_a_first_run_a_resumed_one_and_after_a_restated_day(lab):
     shop = Shop(lab)
     assert shop.score(1) is None
@@ -117,7 +117,7 @@ def test_every_kind_on_a_first_run_a_resumed_one_and_after_a_restated_day(lab):
     assert shop.score(3) == "2026-03-02"
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_every_kind_with_every_estimator_and_in_studies(lab):
     shop = Shop(lab)
     few = {name: METRICS[name] for name in ("shops", "after_seeing", "slow", "retained")}
@@ -140,7 +140,7 @@ def test_every_kind_with_every_estimator_and_in_studies(lab):
             assert one(studied, metric=metric)["true_effect"] == approx(0.1 * np.mean(plain[metric]))
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_experiments_share_each_fact_table_and_a_phase_counts_its_own_days(lab):
     shop, paths = Shop(lab), [lab.folder / "whole.yaml", lab.folder / "ramp.yaml"]
     lab.path.rename(paths[0])
@@ -153,7 +153,7 @@ def test_experiments_share_each_fact_table_and_a_phase_counts_its_own_days(lab):
     assert one(run.rows, metric="second", segment="all")["arm_mean"] == approx(treated / 100)
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_fact_table_has_the_contract_and_expectations_of_outcomes(lab):
     lab.table("refunds", [("a1", "2026-02-28", 1), ("a1", "2026-03-02", "oops")], "unit_id,date,amount")
     facts = lab.estimators("dim").config["tables"]["facts"] = {"refunds": {"path": lab.config["tables"].pop("refunds")}}
@@ -207,6 +207,7 @@ def test_chances_may_be_fractions(base_lab):
     assert list(config.arms.values()) == [1 / 3] * 3
 
 
+@pytest.mark.slow
 def test_small_segments_are_pooled_and_an_idle_cap_says_so(lab):
     put_in_lab(lab, GRAPH, LEVEL, np.arange(GRAPH.size) % 3).estimators("dim")
     lab.table("covariates", [(unit, f"t{min(unit, 149):03}") for unit in range(GRAPH.size)], "unit_id,town")

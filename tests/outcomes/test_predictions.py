@@ -4,6 +4,7 @@ import pytest
 from pytest import approx
 
 from tests.support.lab import DAY, MII, Y, one
+from tests.support.needs import slow
 
 GOOD = [(unit, "y", arm, value, DAY) for unit in Y for arm, value in (("control", 1), ("treatment", 3))]
 HEADER = "unit_id,metric,arm,prediction,date"
@@ -43,7 +44,7 @@ def test_each_metric_uses_its_own_predictions_of_the_scored_day(lab):
     assert effects == {"y": approx(2), "other": None, "rate": approx(3 / 4 - 1 / 2)}
 
 
-@pytest.mark.parametrize("metrics", [5, 16, 18])
+@pytest.mark.parametrize("metrics", [*slow(5, 16), 18])
 def test_many_metrics_each_find_their_own_predictions(lab, metrics):
     lab.config["metrics"] = {f"m{n}": {"column": "y"} for n in range(metrics)}
     rows = [(u, f"m{n}", arm, n * value) for n in range(metrics) for u, _, arm, value, _ in GOOD]
@@ -52,6 +53,7 @@ def test_many_metrics_each_find_their_own_predictions(lab, metrics):
     assert "repeated for 1 units" in scored[-1]["reason"]
 
 
+@pytest.mark.slow
 def test_a_prediction_counts_once_however_its_metric_and_arm_are_spelled(lab):
     lab.config["metrics"] = {name: {"column": "y"} for name in ("7", "twice")}
     spellings = itertools.cycle([("7", "{}"), ("7.0", "{}"), (" 7", "{} ")])
@@ -86,6 +88,7 @@ def test_wide_predictions_give_the_means_worked_out_by_hand(lab):
     assert "remove `wide`" in lab.run("train", "--date", DAY).refusal
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "header", "reason", "spoilt"),
     [

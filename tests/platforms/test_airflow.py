@@ -7,7 +7,7 @@ from tests.support.lab import DAY, MII, Lab, netab, one
 from tests.support.needs import ROOT
 from tests.support.processes import SPARK_BIN, environment, new_environment, run
 
-pytestmark = pytest.mark.platform
+pytestmark = pytest.mark.slow
 
 
 def test_a_manual_run_before_nine_publishes_yesterday_and_finds_its_py_files(tmp_path, wheel):

@@ -6,7 +6,7 @@ from tests.support.lab import DAY, MII, Lab, one
 from tests.support.needs import ROOT
 from tests.support.processes import environment, install, new_environment, run
 
-pytestmark = pytest.mark.platform
+pytestmark = pytest.mark.slow
 
 IMPORTABLE = """
 from importlib.util import find_spec

@@ -9,7 +9,7 @@ from netab_spark.results.publish import results_of
 from tests.support.lab import DAY, MII, one
 from tests.support.processes import NETAB, started, wait_for
 
-pytestmark = pytest.mark.platform
+pytestmark = pytest.mark.slow
 
 REPUBLISH = """
 import itertools, sys

@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.processes import environment, run
 
-pytestmark = pytest.mark.platform
+pytestmark = pytest.mark.slow
 
 HEADER = "unit_id,date,y\n"
 FILLER = "1,2026-03-01,1\n" * 80_000

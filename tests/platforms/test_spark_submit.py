@@ -20,7 +20,7 @@ from tests.support.needs import ROOT, need, shared
 from tests.support.processes import NETAB, SPARK_BIN, as_options, environment, free_port, run, started, wait_for
 from tests.support.worlds import put_in_lab, ring_of_villages
 
-pytestmark = pytest.mark.platform
+pytestmark = pytest.mark.slow
 
 SUBMIT = [SPARK_BIN / "spark-submit", "--conf", "spark.sql.shuffle.partitions=2"]
 

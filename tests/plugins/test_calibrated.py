@@ -110,6 +110,7 @@ def test_predictions_that_know_a_units_arm_were_not_cross_fitted():
     assert row.value < 0.5 and leaked([row]) == {"y"}
 
 
+@pytest.mark.slow
 def test_leaked_predictions_give_no_verdict(lab):
     draw, y = experiment(0, 1.0)
     put_in_lab(lab, GRAPH, draw.cluster_level, y).estimators("mii amii amii_cal")

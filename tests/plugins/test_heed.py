@@ -50,7 +50,7 @@ def test_heed_makes_the_estimate_quieter(monkeypatch):
     assert heeded < 0.85 * error()
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_metrics_with_different_heeds_share_one_pass(lab):
     draw = DRAWS[0]
     rows = [(unit, DAY, *values) for unit, values in enumerate(zip(NOISE.tolist(), BY_CITY.tolist(), strict=True))]

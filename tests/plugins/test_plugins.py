@@ -42,7 +42,7 @@ bad_import = "missing_module:Nothing"
 """
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_an_outside_package_adds_estimators_and_its_faults_spoil_only_its_rows(lab, tmp_path, monkeypatch):
     project, site = tmp_path / "outside", tmp_path / "site"
     project.mkdir()

@@ -109,7 +109,7 @@ def test_amii_reg_finds_proportional_and_additive_effects_on_skewed_counts(propo
     assert coverage(results, 0.5 * y.mean()) >= 0.85
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_intervals_see_friends_who_resemble_each_other_across_clusters():
     graph, taste = fans_of_stars()
     y = 5 + taste + np.random.default_rng(1).normal(0, 0.1, graph.size)

@@ -12,7 +12,7 @@ from netab_spark.predictors import propagation
 from netab_spark.predictors.inputs import ARCHITECTURES, propagate
 from netab_spark.scorecard.jobs import open_experiment
 from tests.support.lab import ASSIGNMENTS, CLUSTERS, DAY, OUTCOMES, one
-from tests.support.needs import need
+from tests.support.needs import need, slow
 from tests.support.worlds import put_in_lab, ring_of_villages
 
 NEXT = "2026-03-02"
@@ -58,7 +58,7 @@ def test_a_units_prediction_never_sees_its_own_clusters_outcomes():
     assert second[~own] != approx(first[~own], abs=1e-3)
 
 
-@pytest.mark.parametrize("model", ["default", "paper"])
+@pytest.mark.parametrize("model", ["default", *slow("paper")])
 def test_spark_propagates_as_numpy_does(lab, model):
     graph, architecture = ring_of_villages(6, 9), ARCHITECTURES[model]
     put_in_lab(lab, graph, np.arange(6) % 2)
@@ -74,7 +74,7 @@ def test_spark_propagates_as_numpy_does(lab, model):
         assert np.array(hops) == approx(expected[int(row.unit_id)])
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_the_daily_job_trains_on_a_sample_and_predicts_everyone(lab, spark):
     graph, rng = ring_of_villages(60), np.random.default_rng(0)
     z, age = graph.cluster % 2 * 1.0, rng.normal(size=graph.size) + 2 * ~graph.interior
@@ -96,7 +96,7 @@ def test_the_daily_job_trains_on_a_sample_and_predicts_everyone(lab, spark):
     ]
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["predictions.csv", {"table": "trained"}], ids=["file", "catalog"])
 def test_every_unit_gets_a_prediction_in_a_graph_with_no_edges(lab, spark, target):
     lab.table("edges", []).table("clusters", [*CLUSTERS, ("y1", "y"), ("z1", "z")])
@@ -109,7 +109,7 @@ def test_every_unit_gets_a_prediction_in_a_graph_with_no_edges(lab, spark, targe
     assert one(lab.estimators("amii").score().rows)["status"] == "ok"
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_someone_elses_predictions_are_not_replaced(lab):
     lab.table("predictions", [("a1", "y", "control", 1)])
     assert "--force" in lab.run("train", "--date", DAY).refusal
@@ -117,7 +117,7 @@ def test_someone_elses_predictions_are_not_replaced(lab):
     assert (lab.folder / "predictions.csv").read_text().count("\n") == 2
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_an_aa_study_trains_in_each_draw(lab):
     graph, rng = ring_of_villages(30, 10), np.random.default_rng(0)
     age = rng.normal(size=graph.size)

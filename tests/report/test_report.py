@@ -50,7 +50,7 @@ def demo(spark, tmp_path_factory):
         return folder, netab("demo", folder, "--units", 4000, "--days", 2).rows
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_the_demo_prints_the_scorecard_beside_the_truth(demo):
     rows = [row for row in demo[1] if row["segment"] == "all"]
     assert {row["status"] for row in rows} == {"ok"}
@@ -65,7 +65,7 @@ def test_the_demo_does_not_overwrite_other_files(tmp_path):
     assert "not empty" in netab("demo", tmp_path).refusal
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_healthy_experiment_leads_with_its_decision_and_shows_no_warning(demo, browser):
     page = visit(browser, demo[0] / "report.html")
     primary, plain = (one(demo[1], metric="messages", segment="all", estimator=name) for name in ("amii_reg", "dim"))
@@ -86,7 +86,7 @@ def test_a_healthy_experiment_leads_with_its_decision_and_shows_no_warning(demo,
     assert page.get_by_text("platform=ios").first.is_visible()
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_the_quickstart_reaches_a_verdict(spark, browser, tmp_path):
     shutil.copytree(ROOT / "examples/quickstart", tmp_path / "copy", ignore=shutil.ignore_patterns("warehouse"))
     config = tmp_path / "copy/config.yaml"
@@ -97,7 +97,7 @@ def test_the_quickstart_reaches_a_verdict(spark, browser, tmp_path):
     assert page.locator("#results .tag").all_inner_texts() == ["✓ better"]
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_thirty_metrics_by_three_arms_share_one_axis(browser, tmp_path):
     lifts = {
         (f"metric_with_a_long_name_{n}", arm): (n - 15) * (k + 1) / 500
@@ -117,7 +117,7 @@ def test_thirty_metrics_by_three_arms_share_one_axis(browser, tmp_path):
     assert set(page.locator("#results .tag").all_inner_texts()) == {"✓ better", "✗ worse", "? inconclusive"}
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_the_report_marks_a_ramp_and_dilutes_a_triggered_effect(browser, tmp_path):
     rows = [row("y", "A", 0.02, day=day, verdict=None, phase=1 + (day > 2)) for day in (1, 2, 3, 4)]
     rows += [each | {"segment": "triggered", "verdict": "better", "diluted_effect": 0.1} for each in rows]
@@ -129,7 +129,7 @@ def test_the_report_marks_a_ramp_and_dilutes_a_triggered_effect(browser, tmp_pat
     assert "a dashed line marks" in page.locator("#metric-1").text_content()
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_names_stay_text_and_a_withheld_verdict_says_so_on_the_page_and_in_the_index(lab, browser):
     name = "<script>console.log(1)</script>$\\frac$&|[x](y)"
     lab.config |= {"experiment": name, "metrics": {name: {"column": "y"}}, "arms": {"control": 0.5, name: 0.5}}

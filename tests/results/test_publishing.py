@@ -37,6 +37,7 @@ def test_days_past_a_shortened_window_are_not_shown(lab):
     assert "nothing is published" in lab.run("report", "--date", NEXT).refusal
 
 
+@pytest.mark.slow
 def test_a_refused_rerun_and_a_reanalysis_leave_the_published_result(lab):
     published = lab.score().rows
     rows = lab.run("reanalyze", "--date", DAY, "--estimators", "cae", "--set", "metrics.y.cap=1").rows
@@ -45,7 +46,7 @@ def test_a_refused_rerun_and_a_reanalysis_leave_the_published_result(lab):
     assert lab.run("results", "--date", DAY).rows == published
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_analysts_can_query_the_results_and_the_record_of_the_run(lab, spark):
     lab.score()
     table = f"parquet.`{lab.folder}/warehouse/results`"
@@ -104,7 +105,7 @@ def test_the_dates_must_make_a_range(dates):
     assert "--to" in netab("scorecard", "config.yaml", *dates).refusal
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_paths_go_through_hadoop_file_systems(own_lab, tmp_path_factory):
     remote = f"viewfs://test/tmp/{own_lab.folder.relative_to(tmp_path_factory.getbasetemp())}"
     own_lab.config["tables"] = {name: f"{remote}/{file}" for name, file in own_lab.config["tables"].items()}

@@ -11,7 +11,6 @@ from pytest import approx
 from netab_spark.config.load import load_config
 from netab_spark.scorecard.sharing import spans
 from tests.support.lab import DAY, DIM, Y, closely, one, write_csv
-from tests.support.needs import slow
 from tests.support.worlds import put_in_lab, ring_of_villages
 
 GRAPH, LEVEL = ring_of_villages(20, 10), np.arange(20) % 2
@@ -59,7 +58,7 @@ def test_dates_are_summed_together_while_nothing_changes_and_the_metrics_add_up(
     assert list(map(len, found)) == lengths
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_backfill_agrees_with_pandas_on_every_date_and_with_one_date_alone(lab):
     """Ids from 200 on are strangers, whose rows of either sign must cancel before their size is taken."""
     rng = np.random.default_rng(0)
@@ -100,7 +99,7 @@ def test_a_backfill_agrees_with_pandas_on_every_date_and_with_one_date_alone(lab
     assert [row for row in done.rows if row["date"] == str(day(7))] == closely(alone)
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_long_backfill_keeps_the_early_days_in_view_and_the_totals_that_it_starts_from(lab, monkeypatch):
     """Days 8 and 29 fall on one weekday, so the totals of the second take the place of the first."""
     monkeypatch.setattr("netab_spark.tables.store.store.GRACE_SECONDS", -1)
@@ -114,7 +113,8 @@ def test_a_long_backfill_keeps_the_early_days_in_view_and_the_totals_that_it_sta
     assert checks == ["fail"] * 22 + ["pass"] * 7
 
 
-@pytest.mark.parametrize("cell", ["junk", *slow("1,2")])
+@pytest.mark.slow
+@pytest.mark.parametrize("cell", ["junk", "1,2"])
 def test_a_bad_day_does_not_stop_those_before_it(lab, cell):
     write_days(lab, range(1, 5), lambda _: Y.items())
     (lab.folder / f"days/date={day(3)}/more.csv").write_text(f"unit_id,y\na1,{cell}\n")

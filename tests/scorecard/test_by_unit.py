@@ -34,7 +34,7 @@ def put_by_unit(lab, level, y, days=(DAY,)):
     return lab.table("outcomes", [(name(u), day, value) for day in days for u, value in enumerate(y.tolist())])
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_the_scorecard_splits_a_known_effect_and_the_report_says_what_it_assumes(lab):
     rng = np.random.default_rng(0)
     draw = Draw.random(GRAPH, DESIGN, rng)
@@ -71,7 +71,7 @@ def test_the_scorecard_splits_a_known_effect_and_the_report_says_what_it_assumes
     assert "use exposure_reg" in one(interior, status="unavailable")["reason"] and interior[1]["is_primary"]
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_part_of_the_users_with_three_arms_weights_a_segment_and_triggers(lab, spark):
     """Half the units are in no table but the edges, and those with such friends have higher outcomes."""
     rng = np.random.default_rng(0)
@@ -93,7 +93,7 @@ def test_a_part_of_the_users_with_three_arms_weights_a_segment_and_triggers(lab,
         assert row["control_mean"] == approx(11.5, abs=0.2)
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_assign_ramps_by_unit_and_power_needs_no_assignments(lab):
     put_by_unit(lab, [], np.random.default_rng(0).normal(10, 1, GRAPH.size), ("2026-02-28", DAY, "2026-03-02"))
     lab.config["tables"]["assignments"] = "arms.parquet"
@@ -108,7 +108,7 @@ def test_assign_ramps_by_unit_and_power_needs_no_assignments(lab):
     assert "no clusters to write" in lab.run("cluster").refusal
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_units_that_join_only_warn_and_units_that_change_arm_fail(lab):
     level, y = np.random.default_rng(0).integers(2, size=GRAPH.size), np.arange(GRAPH.size) % 7
     put_by_unit(lab, np.where(np.arange(GRAPH.size) < 1700, level, -1), y).estimators("dim").score()

@@ -26,6 +26,7 @@ def ramp(lab):
     return lab.table("assignments", RAMP, HEADER)
 
 
+@pytest.mark.slow
 def test_each_date_is_scored_in_its_own_phase(ramp):
     ramp.config["network"]["pre_days"] = 1
     rows = ramp.run("scorecard", "--from", "2026-03-02", "--to", "2026-03-05").rows
@@ -77,7 +78,7 @@ def test_phases_that_do_not_fit_are_refused(base_lab, phases, cause):
         load_config(config)
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_assign_adds_the_next_step_and_keeps_the_treated_treated(lab):
     lab.table("clusters", [(unit, unit) for unit in range(4000)])
     own = [(k, "treatment" if k % 10 == 0 else "control", "mine") for k in range(3600)]

@@ -34,7 +34,7 @@ def folder(lab):
     return lab.folder
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_shared_sums_give_the_results_of_separate_runs(folder):
     together = netab("scorecard", folder, "--date", LAST)
     assert "by themselves" not in together.err
@@ -52,6 +52,7 @@ def test_shared_sums_give_the_results_of_separate_runs(folder):
     assert json.loads(netab("results", folder / "late.yaml", "--runs").rows[-1]["context"])["resumed_from"] == LAST
 
 
+@pytest.mark.slow
 def test_a_broken_experiment_does_not_spoil_the_shared_pass(folder):
     (folder / "capped.yaml").write_text(
         "defaults: defaults.yaml\nexperiment: capped\nmetrics: {y: {expression: 1 / n}}"

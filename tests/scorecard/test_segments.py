@@ -51,7 +51,7 @@ def test_triggers_that_match_nobody_are_refused_and_an_early_day_is_not(lab):
     assert one(rows, segment="triggered", estimator="mii", verdict="withheld")["reason"] == "nobody has triggered yet"
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_treatment_that_doubles_triggering_withholds_only_a_verdict_on_the_triggered(lab):
     graph, rng = ring_of_villages(60), np.random.default_rng(0)
     z = graph.cluster % 2
@@ -67,7 +67,7 @@ def test_a_treatment_that_doubles_triggering_withholds_only_a_verdict_on_the_tri
     assert one(lab.score().rows, segment="triggered")["verdict"] == "withheld"
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_newcomers_are_a_segment_of_their_own_and_need_no_new_exposure(lab):
     new = {"n1": ("treatment", 10), "n2": ("treatment", 20), "n3": ("control", 1), "n4": ("control", 5)}
     lab.estimators("mii").table("outcomes", OUTCOMES + [(unit, DAY, y) for unit, (_, y) in new.items()])
@@ -100,7 +100,7 @@ def test_drift_reads_only_the_new_day(lab):
     assert "Cluster again" in second["detail"]
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_digg_shows_its_newcomers_and_its_drift(lab):
     folder = shared("real/digg")
     lab.config["tables"] = {name: str(folder / f"{name}.csv.gz") for name in ("edges", "clusters", "outcomes")}

@@ -8,7 +8,7 @@ from pytest import approx
 from tests.support.lab import DAY, netab, one
 from tests.support.needs import shared
 
-pytestmark = pytest.mark.platform
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture

@@ -53,7 +53,7 @@ def with_history(lab):
     return lab.table("outcomes", [(unit, "2026-02-28", value) for unit, value in enumerate(y.tolist())])
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_design_writes_the_clusters_that_it_recommends(lab):
     assert "no rows before start_date" in lab.run("design").refusal
     run = with_history(lab).run("design", "--reps", 10, "--write", "--effect", 0.001)
@@ -65,7 +65,7 @@ def test_design_writes_the_clusters_that_it_recommends(lab):
     assert "--force" in lab.run("design", "--write").refusal
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_large_graph_is_clustered_in_spark_and_judged_on_a_sample(lab, monkeypatch):
     need(jars.present(*jars.GRAPHFRAMES), "the GraphFrames jars; run scripts/fetch-jars")
     monkeypatch.setattr("netab_spark.studies.candidates.GRAINS", ((10, 60),))

@@ -11,7 +11,7 @@ from tests.support.lab import one
 from tests.support.worlds import HALVES, put_in_lab, ring_of_villages, score_in_memory
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_power_and_false_alarms_on_the_users_own_history(lab):
     graph, rng = ring_of_villages(60, 10), np.random.default_rng(0)
     daily = rng.normal(5, 1, (4, graph.size))
@@ -37,7 +37,7 @@ def test_power_and_false_alarms_on_the_users_own_history(lab):
     assert row["sequential_rate"] <= 0.05 < row["peeking_rate"]
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_planted_effect_shows_which_estimator_to_trust(lab):
     graph, rng = ring_of_villages(60, 10), np.random.default_rng(0)
     y = rng.normal(10, 1, graph.size)
@@ -59,7 +59,7 @@ def test_a_planted_effect_shows_which_estimator_to_trust(lab):
     assert (row["detection_rate"], row["interval_rate"]) == (1, 1)
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_planted_draw_equals_the_spark_scorecard(lab):
     """Eight days of counts, so that the baseline comes from day 7."""
     graph, rng = ring_of_villages(30, 12), np.random.default_rng(0)
@@ -88,7 +88,7 @@ def test_planning_needs_outcomes_from_before_the_start(lab):
     assert "no rows before start_date" in lab.run("power").refusal
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_sample_of_all_clusters_is_the_whole_and_a_smaller_one_is_scaled_to_it(lab):
     """How closely a sample agrees is measured in benchmarks/."""
     graph, rng = ring_of_villages(400, 10), np.random.default_rng(0)
@@ -106,7 +106,7 @@ def test_a_sample_of_all_clusters_is_the_whole_and_a_smaller_one_is_scaled_to_it
 
 
 @pytest.mark.parametrize("rule", [{}, {"end_date": "2026-03-14", "decision": {"schedule": "late"}}])
-@pytest.mark.platform
+@pytest.mark.slow
 def test_the_verdict_finds_the_promised_effect_as_often_as_promised(base_lab, rule):
     """Each draw is scored as the scorecard would: ten metrics, of which the first has the effect."""
     graph, rng = ring_of_villages(100, 10), np.random.default_rng(0)

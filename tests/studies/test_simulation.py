@@ -27,9 +27,10 @@ def test_the_outcome_model_is_the_papers_formula():
         assert OutcomeModel(graph, name, 0.7).expected(z) == approx(z + b @ z + extra * z)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("clusters", "size", "arms"),
-    [(30, 20, HALVES), pytest.param(600, 6, {"control": 0.4, "red": 0.3, "blue": 0.2}, marks=pytest.mark.platform)],
+    [(30, 20, HALVES), (600, 6, {"control": 0.4, "red": 0.3, "blue": 0.2})],
     ids=["two arms", "grouped"],
 )
 def test_a_simulated_draw_and_the_spark_scorecard_agree(lab, clusters, size, arms):

@@ -28,7 +28,7 @@ def count_jobs(spark, action):
     return len(spark.sparkContext.statusTracker().getJobIdsForGroup(group))
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_more_metrics_and_estimators_add_no_spark_jobs(lab, spark, setting):
     setting("spark.sql.adaptive.enabled", True)
     names = [f"m{index}" for index in range(50)]
@@ -70,7 +70,7 @@ def test_a_join_counts_only_on_the_memory_that_the_settings_show(settings, mebib
     assert task_bytes(settings) / 2**20 == approx(mebibytes)
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_stored_baselines_and_their_sums_follow_restated_days(lab):
     graph, rng = ring_of_villages(20, 10), np.random.default_rng(0)
     put_in_lab(lab, graph, np.arange(20) % 2).estimators("amii_reg")
@@ -100,6 +100,7 @@ def test_stored_baselines_and_their_sums_follow_restated_days(lab):
         assert [row[name] for row in rows] == approx([row[name] for row in afresh])
 
 
+@pytest.mark.slow
 def test_the_daily_run_opens_no_graph_table(own_lab, monkeypatch):
     from netab_spark.tables.sources.base import Source
 
@@ -148,7 +149,7 @@ def test_running_totals_resume_and_notice_a_restated_day(lab, layout):
     assert "2026-03-05" in lab.score("2026-03-05").refusal
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows_a_unit", "is_shuffled_first"), [(1, True), (3, False)])
 def test_only_a_day_with_few_rows_a_unit_is_shuffled_before_it_is_merged(
     lab, monkeypatch, rows_a_unit, is_shuffled_first

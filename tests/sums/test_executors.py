@@ -26,7 +26,7 @@ def python_with(folder, packages):
     return folder / "bin/python"
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 @pytest.mark.parametrize("packages", [NEEDED, ()], ids=["NumPy and Arrow alone", "nothing"])
 def test_executors_with_little_python_give_the_same_numbers(own_lab, tmp_path, packages):
     lab = own_lab.estimators("hajek cae amii_reg").table("outcomes", [*OUTCOMES, ("a stranger", DAY, 3)])

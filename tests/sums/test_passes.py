@@ -20,7 +20,7 @@ CUT_SMALL = {
 }
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_many_lanes_blocks_tasks_and_turns_change_nothing(lab, monkeypatch):
     graph, rng = ring_of_villages(20, 10), np.random.default_rng(0)
     put_in_lab(lab, graph, np.arange(20) % 2, rng.poisson(5, graph.size + 30)).estimators("cae amii amii_reg")

@@ -22,4 +22,4 @@ def shared(name):
 
 def slow(*values):
     """Parameters that only `scripts/test --all` runs."""
-    return [pytest.param(value, marks=pytest.mark.platform) for value in values]
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]

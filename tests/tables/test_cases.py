@@ -28,19 +28,19 @@ def reanalyze(case, *more):
     )
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 @pytest.mark.parametrize("case", READ.split())
 def test_it_gives_the_clean_result(spark, case):
     assert [row["effect"] for row in reanalyze(case).rows] == approx(CLEAN)
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 @pytest.mark.parametrize("case", REFUSED)
 def test_it_is_refused_with_its_cause(spark, case):
     assert REFUSED[case] in reanalyze(case).refusal
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_the_setting_that_a_refusal_names_gives_the_clean_result(spark):
     rows = reanalyze("dots-for-thousands", "tables.outcomes.decimal=','").rows
     assert [row["effect"] / 100 for row in rows] == approx(CLEAN)

@@ -35,7 +35,7 @@ def warehouse(request, lab, spark):
     return database
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_catalog_tables_in_and_out(lab, spark, warehouse):
     old = spark.sql(f"SELECT input_file_name() FROM {warehouse}.outcomes WHERE date = '2026-02-01'").first()[0]
     Path(old.removeprefix("file:")).write_text("a partition that is pruned is never opened")
@@ -60,7 +60,7 @@ def test_catalog_tables_in_and_out(lab, spark, warehouse):
     assert sorted(spark.sql(query).collect()) == expected
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_a_view_and_a_hive_text_table_are_fingerprinted_by_their_rows(lab, spark):
     spark.sql("CREATE TABLE text_edges (src string, dst string) STORED AS TEXTFILE")
     spark.createDataFrame(BASE["edges"]).write.insertInto("text_edges")
@@ -72,6 +72,7 @@ def test_a_view_and_a_hive_text_table_are_fingerprinted_by_their_rows(lab, spark
     assert lab.effect("mii") == approx(7 / 2 - 11 / 5)
 
 
+@pytest.mark.slow
 def test_a_missing_table_or_database_is_named(lab):
     lab.config["tables"]["outcomes"] = {"table": "default.nothing; DROP TABLE x"}
     assert "outcomes: cannot read default.nothing; DROP TABLE x" in lab.score().refusal

@@ -6,6 +6,7 @@ import pytest
 from pytest import approx
 
 from tests.support.lab import ASSIGNMENTS, CLUSTERS, DAY, DIM, MII, OUTCOMES, Y, one
+from tests.support.needs import slow
 
 
 @pytest.mark.parametrize(
@@ -33,7 +34,7 @@ def test_units_of_one_cluster_in_two_arms_are_refused(lab):
     assert "more than one `arm`: 1; such as 'a'" in lab.score().refusal
 
 
-@pytest.mark.parametrize("ansi", [True, False])
+@pytest.mark.parametrize("ansi", [True, *slow(False)])
 @pytest.mark.parametrize("value", ["abc", "NaN", "-Infinity", "1d"])
 def test_a_value_that_is_not_a_number_is_refused(lab, setting, ansi, value):
     setting("spark.sql.ansi.enabled", ansi)
@@ -73,7 +74,7 @@ def test_a_late_day_stops_the_run_unless_empty_days_are_allowed(lab):
     assert lab.health("outcomes.allowed_empty_days")["status"] == "warn"
 
 
-@pytest.mark.platform
+@pytest.mark.slow
 def test_check_validates_and_writes_nothing(own_lab):
     before = {own_lab.path, *own_lab.folder.rglob("*")}
     assert one(own_lab.run("check").rows, check="outcomes.matched_rows")["value"] == 12

@@ -11,7 +11,7 @@ from tests.support.lab import ASSIGNMENTS, CLUSTERS, EDGES, Lab, Y, one
 from tests.support.reference import Reference
 from tests.tables.lakehouse import tables
 
-pytestmark = pytest.mark.platform
+pytestmark = pytest.mark.slow
 
 KINDS = [tables.Files, tables.Hive, tables.DeltaWithVectors, tables.Iceberg, tables.View]
 DAYS = [dt.date(2026, 3, day) for day in (1, 2, 3)]

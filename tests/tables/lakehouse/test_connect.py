@@ -12,7 +12,7 @@ from tests.support.lab import BASE, DAY, HEADERS, MII, Lab, one
 from tests.support.needs import need
 from tests.support.processes import NETAB, SPARK_BIN, as_options, environment, free_port, run, started, wait_for
 
-pytestmark = pytest.mark.platform
+pytestmark = pytest.mark.slow
 
 CLIENT = """
 import json, os, sys

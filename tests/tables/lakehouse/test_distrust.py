@@ -14,7 +14,7 @@ from tests.tables.lakehouse.tables import Delta, DeltaWithVectors, Hive, frame_o
 FIRST, NEXT = dt.date(2026, 3, 1), dt.date(2026, 3, 2)
 ONE_DAY = [(unit, FIRST, y) for unit, y in Y.items()]
 TWO_DAYS = ONE_DAY + [(unit, NEXT, y) for unit, y in Y.items()]
-platform = pytest.mark.platform
+platform = pytest.mark.slow
 
 
 def context(lab, date):

@@ -18,7 +18,7 @@ from tests.support.processes import NETAB, environment, free_port, run, started,
 from tests.tables.lakehouse.tables import frame_of
 from tests.tables.lakehouse.test_writing import NEW, Killed, content, source_of
 
-pytestmark = pytest.mark.platform
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

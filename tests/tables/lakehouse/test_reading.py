@@ -14,7 +14,7 @@ from netab_spark.tables.sources.find import find_source
 from tests.support.lab import DAY, DIM, EDGES, MII, Y, one
 from tests.tables.lakehouse.tables import Delta, Files, Hive, Iceberg, frame_of, streamed_with_a_stray_file
 
-pytestmark = pytest.mark.platform
+pytestmark = pytest.mark.slow
 
 FIRST = dt.date.fromisoformat(DAY)
 OUTCOMES = [(unit, FIRST, y) for unit, y in Y.items()]

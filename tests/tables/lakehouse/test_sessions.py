@@ -16,7 +16,7 @@ from netab_spark.tables.sources.find import find_source
 from tests.support.lab import ASSIGNMENTS, DAY, DIM, MII, Y
 from tests.tables.lakehouse.tables import Delta, Hive, Iceberg, frame_of
 
-pytestmark = pytest.mark.platform
+pytestmark = pytest.mark.slow
 
 OUTCOMES = [(unit, dt.date.fromisoformat(DAY), y) for unit, y in Y.items()]
 NOT_SWITCHES = {

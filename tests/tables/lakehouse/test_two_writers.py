@@ -13,7 +13,7 @@ from netab_spark.tables.sources.find import find_source
 from netab_spark.tables.sources.hive_writer import HiveWriter
 from tests.tables.lakehouse.tables import frame_of
 
-pytestmark = pytest.mark.platform
+pytestmark = pytest.mark.slow
 
 PART = {"date": dt.date(2026, 3, 1)}
 ROWS = {writer: [(f"{writer}{number}", writer) for number in range(5)] for writer in ("old", "first", "second")}

@@ -21,7 +21,7 @@ from tests.support.lab import ASSIGNMENTS, DAY, MII, one
 from tests.support.worlds import put_in_lab, ring_of_villages
 from tests.tables.lakehouse.tables import Delta, Files, Hive, Iceberg, frame_of
 
-pytestmark = pytest.mark.platform
+pytestmark = pytest.mark.slow
 
 NEW = [("a", "control"), ("z", "treatment")]
 
