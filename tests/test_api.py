@@ -9,7 +9,7 @@ from pytest import approx
 
 import netab_spark
 from netab_spark.spark.java import check_java
-from tests.support.lab import BASE, DAY, HEADERS, MII, Y
+from tests.support.lab import BASE, DAY, HEADERS, MII, Lab, Y
 from tests.support.needs import ROOT
 from tests.support.processes import NETAB, environment, run
 
@@ -71,6 +71,14 @@ def test_a_missing_java_gets_a_plain_message(base_lab):
     assert run.returncode == 2
     assert run.stderr.startswith("netab: netab runs Spark, which needs Java 17")
     assert len(run.stderr.splitlines()) == 1
+
+
+def test_the_daily_job_tries_to_start_spark_once(tmp_path):
+    labs = [Lab(tmp_path / name) for name in ("first", "second")]
+    environment = {key: value for key, value in os.environ.items() if key != "JAVA_HOME"} | {"PATH": ""}
+    command = [sys.executable, "-m", "netab_spark", "scorecard", *(lab.path for lab in labs), "--date", DAY]
+    run = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert (run.returncode, run.stderr.count("needs Java 17")) == (2, 1), run.stderr
 
 
 @pytest.mark.parametrize(

@@ -56,12 +56,30 @@ class Batch:
 @one_blas_thread()
 def run_daily(paths: Sequence[Path], dates: Sequence[dt.date], *, fresh: bool = False) -> Batch:
     batch = Batch(fresh=set() if fresh else None)
+    configs = _configs_to_score(paths, dates, batch)
+    spark, ready = None, []
+    if configs:
+        with batch.attempt("Spark"):
+            spark = get_session(*configs.values(), one_job=True, meanwhile=great_expectations)
+    if spark is None:
+        return batch
+    for path, config in configs.items():
+        with batch.attempt(path):
+            ready.append((config, results_of(config, spark)))
+    publish_days(ready, dates, spark, batch)
+    order = [config.experiment for config in configs.values()]
+    batch.published.sort(key=lambda card: order.index(card.runs[0]["experiment"]))
+    return batch
+
+
+def _configs_to_score(paths: Sequence[Path], dates: Sequence[dt.date], batch: Batch) -> dict[Path, Config]:
+    """Those that are due, and have no fault that shows without Spark."""
     configs: dict[Path, Config] = {}
     for path in paths:
         with batch.attempt(path):
             configs[path] = load_config(path)
     live = {path: config for path, config in configs.items() if _is_live(config, dates)}
-    ready = []
+    sound = {}
     for path, config in live.items():
         with batch.attempt(path):
             same = (config.experiment, config.output)
@@ -69,13 +87,8 @@ def run_daily(paths: Sequence[Path], dates: Sequence[dt.date], *, fresh: bool = 
             if len(twins) > 1:
                 raise ConfigError(f"experiment: {' and '.join(twins)} would both publish as {config.experiment!r}")
             load_estimators(config.network.estimators)
-            spark = get_session(*live.values(), one_job=True, meanwhile=great_expectations)
-            ready.append((config, results_of(config, spark)))
-    if ready:
-        publish_days(ready, dates, spark, batch)
-    order = [config.experiment for config in live.values()]
-    batch.published.sort(key=lambda card: order.index(card.runs[0]["experiment"]))
-    return batch
+            sound[path] = config
+    return sound
 
 
 def publish_days(
