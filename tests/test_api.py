@@ -63,22 +63,21 @@ def test_a_java_that_does_not_start_gets_a_plain_message(base_lab):
     assert "Spark did not start, and Java has said why above" in failed.refusal
 
 
+def without_java(*arguments):
+    bare = {key: value for key, value in os.environ.items() if key != "JAVA_HOME"} | {"PATH": ""}
+    return run(*NETAB, *arguments, cwd=ROOT, env=bare)
+
+
 def test_a_missing_java_gets_a_plain_message(base_lab):
-    environment = {key: value for key, value in os.environ.items() if key != "JAVA_HOME"} | {"PATH": ""}
-    run = subprocess.run(
-        [sys.executable, "-m", "netab_spark", "check", base_lab.path], env=environment, capture_output=True, text=True
-    )
-    assert run.returncode == 2
-    assert run.stderr.startswith("netab: netab runs Spark, which needs Java 17")
-    assert len(run.stderr.splitlines()) == 1
+    refusal = without_java("check", base_lab.path).refusal
+    assert refusal.startswith("netab: netab runs Spark, which needs Java 17")
+    assert len(refusal.splitlines()) == 1
 
 
 def test_the_daily_job_tries_to_start_spark_once(tmp_path):
     labs = [Lab(tmp_path / name) for name in ("first", "second")]
-    environment = {key: value for key, value in os.environ.items() if key != "JAVA_HOME"} | {"PATH": ""}
-    command = [sys.executable, "-m", "netab_spark", "scorecard", *(lab.path for lab in labs), "--date", DAY]
-    run = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert (run.returncode, run.stderr.count("needs Java 17")) == (2, 1), run.stderr
+    refusal = without_java("scorecard", *(lab.path for lab in labs), "--date", DAY).refusal
+    assert refusal.count("needs Java 17") == 1
 
 
 @pytest.mark.parametrize(

@@ -57,12 +57,13 @@ class Batch:
 def run_daily(paths: Sequence[Path], dates: Sequence[dt.date], *, fresh: bool = False) -> Batch:
     batch = Batch(fresh=set() if fresh else None)
     configs = _configs_to_score(paths, dates, batch)
-    spark, ready = None, []
+    spark = None
     if configs:
         with batch.attempt("Spark"):
             spark = get_session(*configs.values(), one_job=True, meanwhile=great_expectations)
     if spark is None:
         return batch
+    ready = []
     for path, config in configs.items():
         with batch.attempt(path):
             ready.append((config, results_of(config, spark)))

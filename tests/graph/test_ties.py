@@ -19,7 +19,7 @@ from netab_spark.studies.draw import Draw, Outcome
 from netab_spark.sums.gather import gather
 from tests.support import jars
 from tests.support.lab import DAY, EDGES, MII, one
-from tests.support.needs import need
+from tests.support.needs import need, slow
 
 HEADER = "src,dst,w"
 
@@ -105,7 +105,7 @@ def test_the_profile_follows_the_direction_in_the_api(spark):
     assert {row.unit_id: (row.degree, row.interior) for row in profile} == {1: (0, True), 2: (1, False)}
 
 
-@pytest.mark.parametrize("method", ["local", pytest.param("distributed", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["local", *slow("distributed")])
 def test_clusters_follow_the_heavy_ties(lab, method):
     need(method == "local" or jars.present(*jars.GRAPHFRAMES), "the GraphFrames jar; run scripts/fetch-jars")
     pairs = [(a, b, 5.0 if a % 3 == b % 3 else 0.01) for a in range(12) for b in range(a)]

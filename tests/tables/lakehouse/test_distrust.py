@@ -14,7 +14,6 @@ from tests.tables.lakehouse.tables import Delta, DeltaWithVectors, Hive, frame_o
 FIRST, NEXT = dt.date(2026, 3, 1), dt.date(2026, 3, 2)
 ONE_DAY = [(unit, FIRST, y) for unit, y in Y.items()]
 TWO_DAYS = ONE_DAY + [(unit, NEXT, y) for unit, y in Y.items()]
-platform = pytest.mark.slow
 
 
 def context(lab, date):
@@ -38,7 +37,7 @@ def test_only_sql_that_is_known_to_be_steady_is_trusted(spark):
         assert isinstance(doubt, Unsure) and named in doubt.why
 
 
-@platform
+@pytest.mark.slow
 def test_a_function_that_is_replaced_changes_the_old_days_too(spark, own_lab):
     outcomes = Hive(spark, own_lab.folder, "outcomes", TWO_DAYS)
     own_lab.estimators("dim").config["tables"]["outcomes"] = outcomes.spec | {"where": "NOT is_bot(unit_id)"}
@@ -50,7 +49,7 @@ def test_a_function_that_is_replaced_changes_the_old_days_too(spark, own_lab):
     assert "the function is_bot may change" in context(own_lab, NEXT)["read_again"]["outcomes"]
 
 
-@platform
+@pytest.mark.slow
 def test_a_partition_that_is_pointed_at_anothers_folder_is_another_table(spark, own_lab):
     folder = own_lab.folder / "versions"
     for name, table, rows in (("arms", "assignments", ASSIGNMENTS), ("ties", "edges", EDGES)):
@@ -66,7 +65,7 @@ def test_a_partition_that_is_pointed_at_anothers_folder_is_another_table(spark, 
     assert own_lab.effect("mii") == approx(11 / 4 - 7 / 2)
 
 
-@platform
+@pytest.mark.slow
 def test_rows_that_a_deletion_vector_removes_leave_the_stored_totals(lake, own_lab):
     outcomes = DeltaWithVectors(lake, own_lab.folder, "outcomes", TWO_DAYS)
     own_lab.estimators("dim").config["tables"]["outcomes"] = outcomes.spec
@@ -79,7 +78,7 @@ def test_rows_that_a_deletion_vector_removes_leave_the_stored_totals(lake, own_l
     )
 
 
-@platform
+@pytest.mark.slow
 def test_delta_columns_that_swap_names_are_read_again(lake, own_lab):
     mapped = "TBLPROPERTIES (delta.columnMapping.mode = 'name')"
     lake.sql(
@@ -100,7 +99,7 @@ def hourly(spark, hours):
     return rows.selectExpr("unit_id", "y", f"{at} AS `timestamp`")
 
 
-@platform
+@pytest.mark.slow
 def test_a_generated_delta_partition_loses_no_hours_in_another_zone(lake, own_lab):
     tables = lake._jvm.io.delta.tables.DeltaTable
     day = tables.columnBuilder(lake._jsparkSession, "day").dataType("date").generatedAlwaysAs("cast(timestamp AS date)")
@@ -120,7 +119,7 @@ def test_a_generated_delta_partition_loses_no_hours_in_another_zone(lake, own_la
     assert [own_lab.effect(date=date) for date in (FIRST, NEXT)] == approx([2 * DIM, 4 * DIM])
 
 
-@platform
+@pytest.mark.slow
 def test_a_timestamp_partition_is_in_the_tables_own_zone(spark, own_lab, setting):
     setting("spark.sql.session.timeZone", "UTC")
     # The first day in Los Angeles runs from 8 to 32.
@@ -132,7 +131,7 @@ def test_a_timestamp_partition_is_in_the_tables_own_zone(spark, own_lab, setting
         assert own_lab.effect() == approx(3 * DIM)
 
 
-@platform
+@pytest.mark.slow
 def test_a_partitioned_table_over_a_streaming_jobs_folder_is_refused(spark, own_lab):
     sink = streamed_with_a_stray_file(own_lab.folder, frame_of(spark, "outcomes", ONE_DAY))
     columns = "(unit_id string, y int) PARTITIONED BY (date date) STORED AS PARQUET"
@@ -142,7 +141,7 @@ def test_a_partitioned_table_over_a_streaming_jobs_folder_is_refused(spark, own_
     assert "streaming job's output" in own_lab.score().refusal
 
 
-@platform
+@pytest.mark.slow
 def test_the_stored_profile_outlives_the_delta_version_that_it_is_pinned_to(lake, own_lab):
     edges = Delta(lake, own_lab.folder, "edges", EDGES)
     own_lab.config["tables"]["edges"] = edges.spec | {"version": 1}
