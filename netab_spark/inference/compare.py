@@ -26,7 +26,7 @@ ROUNDING = 1e-10
 DOMINANT = 0.9
 """If one cluster among many supplies this share of the variance, nothing shows how large the variance is."""
 MANY = 5
-USELESS = 5
+USELESS = 10
 """For a metric that is never negative, a margin of this many times the larger mean says nothing."""
 NO_INTERIOR = "each unit drew its own arm, so only those with no friends are interior; use exposure_reg"
 SINGLE_CLUSTER = "no interval: the estimate rests on a single cluster"

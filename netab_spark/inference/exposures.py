@@ -8,7 +8,7 @@ from typing import NamedTuple
 from netab_spark.inference.terms import ONE, Term, column, total
 from netab_spark.inference.unit import Unit, arm_flags
 
-FEW = 4
+FEW = 8
 """So many treated friends give most of an effect that comes from the first few."""
 TIE = 1e-9
 """A share that is on a step, but for rounding, has not passed it."""
@@ -59,7 +59,7 @@ def share_deviation(unit: Unit) -> Term:
 
 def probes(unit: Unit, arm: int) -> list[Term]:
     """Instruments for the exposures (Borusyak and Hull, 2023): the standardized share, the second hop, pairs and
-    triples of friends, and the unit with a friend.
+    triples of friends, the unit with a friend, and the lack of treated friends.
 
     Each is a polynomial in the clusters' draws of this arm against the control, with no power of any one draw. Its
     expected value is therefore 0 for every unit, so it is unrelated to what units are like, and to the other arms.
@@ -80,4 +80,12 @@ def probes(unit: Unit, arm: int) -> list[Term]:
         pairs / deviation,
         triples / (deviation * deviation * deviation),
         itself * (first - unit.inside * itself),
+        _lack_of_friends(unit, arm),
     ]
+
+
+def _lack_of_friends(unit: Unit, arm: int) -> Term:
+    """exp(-friends in the arm / FEW), less its expected value. A cluster in neither arm counts as expected."""
+    expected = [column(f"log_lack{arm}_{level}") for level in range(len(unit.chances) + 1)]
+    of_others = total([each for level, each in enumerate(expected) if level not in (0, arm)])
+    return (of_others - unit.shares[0][arm] * unit.degree / FEW).exp() - total(expected).exp()

@@ -33,18 +33,18 @@ class Shape(NamedTuple):
 
 
 _EXACT = (
-    Shape(LINE, 0.19, {"line": 1}),
-    Shape(LINE, 0.02, {"friends": 1}),
-    Shape(CONTAGION, 0.1, {"line": 1, "second hop": 0.5}),
-    Shape(CONTAGION, 0.1, {"line": 1, "second hop": 0.45, "further hops": 0.35}),
+    Shape(LINE, 0.15, {"line": 1}),
+    Shape(LINE, 0.01, {"friends": 1}),
+    Shape(CONTAGION, 0.09, {"line": 1, "second hop": 0.5}),
+    Shape(CONTAGION, 0.09, {"line": 1, "second hop": 0.45, "further hops": 0.35}),
     Shape(CONTAGION, 0.25, {"line": 1, "second hop": 0.65, "further hops": 1.2}),
-    Shape(THRESHOLD, 0.08, {"step": 1}),
-    Shape(THRESHOLD, 0.04, {"step": 0.5, "line": 0.5}),
+    Shape(THRESHOLD, 0.07, {"step": 1}),
+    Shape(THRESHOLD, 0.03, {"step": 0.5, "line": 0.5}),
     Shape(THRESHOLD, 0.015, {"low step": 1}),
     Shape(THRESHOLD, 0.015, {"high step": 1}),
-    Shape(CURVE, 0.06, {"saturating": 1}),
-    Shape(CURVE, 0.05, {"count": 1}),
-    Shape(CURVE, 0.06, {"first few": 1}),
+    Shape(CURVE, 0.05, {"saturating": 1}),
+    Shape(CURVE, 0.13, {"count": 1}),
+    Shape(CURVE, 0.08, {"first few": 1}),
     Shape(CURVE, 0.01, {"convex": 1}),
     Shape(CURVE, 0.01, {"both": 1}),
 )
@@ -63,7 +63,9 @@ FADING = 0.35
 PLAIN = 4.0
 """Evidence is plain beyond this many standard errors."""
 RULED_OUT = 0.02
-"""The weight below which the data have ruled out a shape, or a kind of them."""
+"""The weight below which the data have ruled out a kind of shape."""
+ABANDONED = 0.002
+"""The weight below which the estimator's own shape no longer gives the estimate. Noise alone seldom takes it there."""
 ROUNDING = 1e-8
 
 
@@ -100,7 +102,7 @@ class Weighed:
     covariances: Array
     """Shaped (shape, estimate of the noise, mean, mean)."""
     fit_stands: bool
-    """Until the estimator's own shape is ruled out, its means are the ones to publish, since they are the quietest."""
+    """Until the estimator's own shape is abandoned, its means are the ones to publish, since they are the quietest."""
 
     @property
     def open_kinds(self) -> tuple[str, ...]:
@@ -134,7 +136,7 @@ def weigh(results: Array, left_out: Array, redrawn: Array, readings: Readings) -
     still_missed = missed - gains @ shown
     covariances = _through(corrected[:, None], noises) + _through(still_missed, priors)[:, None]
     of_fit = weights[0] + (weights[_KINDS == CONTAGION].sum() if readings.hops > 1 else 0)
-    return Weighed(weights, gains @ evidence, covariances, bool(of_fit > RULED_OUT))
+    return Weighed(weights, gains @ evidence, covariances, bool(of_fit > ABANDONED))
 
 
 def _shown_size(evidence: Array, variances: Array, shown: Array) -> float:

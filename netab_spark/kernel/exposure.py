@@ -10,6 +10,7 @@ from itertools import product
 
 import numpy as np
 
+from netab_spark.inference.exposures import FEW
 from netab_spark.inference.terms import Array, column
 from netab_spark.kernel.lazy import lazy
 from netab_spark.kernel.values import Meaning
@@ -84,6 +85,15 @@ def expose(arms: Arms, units: Units) -> dict[str, Meaning]:
         weights = math.prod([units.weights] * (power - 1), start=units.weights) if power else None
         return np.bincount(places(), weights, (count + 1) * size).reshape(count + 1, size)
 
+    @cache
+    def log_lack(arm: int) -> Array:
+        """Over a unit's touches at each level, the sum of the logs of the expected exp(-friends in this arm / FEW),
+        given that the cluster has this arm or the control."""
+        chance = arms.chances[arm] / (arms.chances[arm] + arms.chances[0])
+        friends = units.shares * np.asarray(units.columns["degree"])[units.owners]
+        logs = np.log1p(chance * np.expm1(friends / -FEW))
+        return np.bincount(places(), logs, (count + 1) * size).reshape(count + 1, size)
+
     def unspoilt() -> Array:
         return np.asarray((by_level(0)[level, np.arange(size)] == np.diff(units.starts)) & (level < count), float)
 
@@ -104,6 +114,8 @@ def expose(arms: Arms, units: Units) -> dict[str, Meaning]:
     columns["outside"] = column("dangles") * (1 - column("drawn"))
     for power, own in product((1, 2, 3), range(count + 1)):
         columns[f"ties{power}_{own}"] = partial(lambda power, own: by_level(power)[own], power, own)
+    for arm, own in product(range(1, count), range(count + 1)):
+        columns[f"log_lack{arm}_{own}"] = partial(lambda arm, own: log_lack(arm)[own], arm, own)
     for arm in range(count):
         columns[f"share1_{arm}"] = column(f"ties1_{arm}") / column("strength")
     for hop in (1, 2):

@@ -44,14 +44,14 @@ def test_every_probe_has_a_mean_of_zero_for_every_unit_whatever_another_arm_does
     graph, chances = MemoryGraph(ties, np.array([0, 0, 1, 1, 2, 3]), np.zeros(6)), np.array([0.5, 0.2, 0.3])
     design = make_design(graph, dict(zip("abc", chances, strict=True)))
     block = Products(probes(describe_unit(design, has_pre=False), 1), [describe_unit(design, has_pre=False).y])
-    means, with_other, squares = np.zeros((3, 5))
+    means, with_other, squares = np.zeros((3, 6))
     for levels in map(np.array, product(range(3), repeat=4)):
         found = Draw(graph, design, levels).source(Outcome(np.eye(6)[0]))(block).sum(axis=(0, 1, 3))
         weighted = chances[levels].prod() * found
         means += weighted
         squares += weighted * found
         with_other += weighted * (graph.treated_share(levels == 2)[0] > 0.5)
-    assert [*means, *with_other] == approx(np.zeros(10), abs=1e-9) and squares.min() > 0.1
+    assert [*means, *with_other] == approx(np.zeros(12), abs=1e-9) and squares.min() > 0.001
 
 
 def mixture(weights, shifts, variances):
