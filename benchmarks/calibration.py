@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from benchmarks.accuracy import real_graph
+from netab_spark.aggregate.draw import Draw, Outcome, make_design
+from netab_spark.checks.allocation import srm
+from netab_spark.checks.balance import balance, traits_of
+from netab_spark.checks.interference import interference
 from netab_spark.config.load import load_config
 from netab_spark.graph.memory import Array, MemoryGraph
-from netab_spark.health.checks.balance import balance, traits_of
-from netab_spark.health.checks.design import srm
-from netab_spark.health.checks.interference import interference
 from netab_spark.inference.compare import make_plan
 from netab_spark.inference.probes import Spillover
 from netab_spark.inference.unit import describe_unit
-from netab_spark.studies.draw import Draw, Outcome, make_design
 from netab_spark.studies.history import History
 from netab_spark.studies.planning import redraw
 

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from benchmarks.real import EFFECTS, real_history
+from netab_spark.aggregate.draw import Draw, Outcome, make_design
+from netab_spark.checks.trigger_balance import trigger_balance
 from netab_spark.graph.memory import Array, MemoryGraph
-from netab_spark.health.checks.triggers import trigger_balance
 from netab_spark.inference.compare import Comparison, make_plan
 from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.unit import describe_unit
-from netab_spark.studies.draw import Draw, Outcome, make_design
 from netab_spark.studies.planted import Planted
 
 REPS, CHECK_REPS, REACHED, STEP_DAY = 200, 1000, 0.2, 4
@@ -44,7 +44,8 @@ class Trial:
         self, graph: MemoryGraph, level: Array, y: Array, early: Array, segment: Array | None = None
     ) -> Comparison:
         design = make_design(graph, {"control": 0.5, "treatment": 0.5})
-        draw = Draw(graph, design, level, members=segment)
+        everyone = Draw(graph, design, level)
+        draw = everyone if segment is None else everyone.within(segment)
         plan = make_plan(load_estimators(["amii_reg"])["amii_reg"], describe_unit(design, has_pre=True))
         return draw.compare(plan, draw.metric(Outcome(y, early, self.pre)))[0]
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from benchmarks.accuracy import GRAPHS, study
 from netab_spark.cli.studying import read_graph
-from netab_spark.clustering.job import Options, write_clusters
+from netab_spark.clustering.cluster import Options, write_clusters
 from netab_spark.config.tables import TableSpecs
+from netab_spark.io.sources.find import Tables
 from netab_spark.spark.session import get_session
-from netab_spark.tables.sources.find import Tables
 
 LOCAL = Options(method="local", resolution=5, max_size=1400)
 METHODS = {

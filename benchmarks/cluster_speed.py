@@ -10,14 +10,14 @@ from pyspark.sql import functions as F
 
 from benchmarks.data import World
 from benchmarks.measure import step
+from netab_spark.cache.store import Store
+from netab_spark.clustering.cluster import Options, write_clusters
 from netab_spark.clustering.jar import load_graphframes
-from netab_spark.clustering.job import Options, write_clusters
 from netab_spark.config.tables import TableSpecs
 from netab_spark.graph.profile import get_profile
+from netab_spark.io.frames import summarize
+from netab_spark.io.sources.find import Tables
 from netab_spark.spark.session import get_session
-from netab_spark.tables.frames import summarize
-from netab_spark.tables.sources.find import Tables
-from netab_spark.tables.store.store import Store
 
 OPTIONS = Options(method="distributed", resolution=5, max_size=2000, local_edges=1_000_000)
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from netab_spark.aggregate.draw import Draw, Outcome, make_design
 from netab_spark.clustering.leiden import leiden
 from netab_spark.demo.world import Behaviour, social_edges
 from netab_spark.graph.memory import MemoryGraph, symmetric
 from netab_spark.inference.compare import make_plan
 from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.unit import describe_unit
-from netab_spark.studies.draw import Draw, Outcome, make_design
 
 SEEDS, UNITS, DAYS, PRE_DAYS = 40, 20_000, 5, 7
 

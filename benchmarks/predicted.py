@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.parallel import Row, Task, in_parallel
 from benchmarks.real import DATA, EFFECTS, SHARES, only, real_history
 from netab_spark.graph.memory import Array
-from netab_spark.predictors.inputs import standardized_traits
+from netab_spark.predictors.training_data import standardized_traits
 from netab_spark.studies.history import History
 from netab_spark.studies.planning import redraw
 from netab_spark.studies.planted import Planted

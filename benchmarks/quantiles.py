@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.parallel import Row, in_parallel
+from netab_spark.aggregate.draw import Draw, Outcome, make_design
 from netab_spark.config.metrics import Guardrail, Metric
 from netab_spark.graph.memory import Array, MemoryGraph, symmetric
 from netab_spark.inference.compare import make_plan
-from netab_spark.inference.ladder import Distribution, Ladder
 from netab_spark.inference.registry import load_estimators
+from netab_spark.inference.threshold_grid import Distribution, ThresholdGrid
 from netab_spark.inference.unit import describe_unit
 from netab_spark.inference.verdicts import Claim, verdicts
-from netab_spark.studies.draw import Draw, Outcome, make_design
 
 HARM, ALPHAS = 0.2, (0.05, 0.002)
 """The treatment multiplies each value by 1 + HARM, which is exactly the guardrail's margin."""
@@ -61,8 +61,8 @@ def cell(graph: MemoryGraph, values: Values, quantile: float, estimator: str, re
         draw, (units, untreated) = Draw.random(graph, design, rng), values(rng)
         level = draw.level[units]
         seen = untreated * (1 + HARM * level)
-        ladder = Ladder(quantile, [Distribution.of(seen[level == arm]) for arm in (0, 1)])
-        (found,) = draw.compare(plan, draw.quantile(ladder, list(map(Outcome, ladder.count(units, seen, graph.size)))))
+        grid = ThresholdGrid(quantile, [Distribution.of(seen[level == arm]) for arm in (0, 1)])
+        (found,) = draw.compare(plan, draw.quantile(grid, list(map(Outcome, grid.count(units, seen, graph.size)))))
         claims = [Claim(metric, found.contrast, found.control_mean)]
         safe.append([verdicts(claims, alpha, "none") == ["safe"] for alpha in ALPHAS])
         if found.contrast:

@@ -13,8 +13,8 @@ from benchmarks.data import World, day
 from benchmarks.measure import Cost, process, scorecard, shuffled_bytes
 from netab_spark.config.load import load_config
 from netab_spark.graph.collect import MAX_EDGE_ROWS
+from netab_spark.scorecard.from_tables import score
 from netab_spark.scorecard.jobs import open_experiment
-from netab_spark.scorecard.score import score
 from netab_spark.spark.packages import spark_jars
 
 REPS = 100

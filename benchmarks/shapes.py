@@ -14,11 +14,11 @@ import numpy as np
 
 from benchmarks.parallel import Row, Task, in_parallel
 from benchmarks.real import DATA, SHARES, real_history
+from netab_spark.aggregate.draw import Draw, Outcome, make_design
 from netab_spark.graph.memory import Array, MemoryGraph, symmetric
 from netab_spark.inference.compare import Comparison, make_plan
 from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.unit import describe_unit
-from netab_spark.studies.draw import Draw, Outcome, make_design
 from netab_spark.studies.planted import Planted
 
 REPS, LARGE_REPS, LARGE_UNITS = 300, 10, 1_000_000

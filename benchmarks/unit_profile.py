@@ -13,14 +13,14 @@ from pyspark.sql import functions as F
 
 from benchmarks.data import World
 from benchmarks.measure import ratios, step
+from netab_spark.cache.backends import FolderBackend
+from netab_spark.cache.store import Store
 from netab_spark.clustering.jar import load_graphframes
 from netab_spark.config.tables import TableSpecs
 from netab_spark.graph.profile import get_profile
 from netab_spark.graph.touches import neighbour_lists, unit_profile
+from netab_spark.io.sources.find import Tables
 from netab_spark.spark.session import get_session
-from netab_spark.tables.sources.find import Tables
-from netab_spark.tables.store.shelves import FolderShelf
-from netab_spark.tables.store.store import Store
 
 
 def _both_ways(edges: DataFrame) -> DataFrame:
@@ -62,7 +62,7 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
         shutil.rmtree(out)
         return step(
             lambda: get_profile(
-                Tables(spark, TableSpecs.model_validate(paths)), Store(FolderShelf(spark, str(out)), writable=True)
+                Tables(spark, TableSpecs.model_validate(paths)), Store(FolderBackend(spark, str(out)), writable=True)
             )
         )
 

@@ -9,7 +9,7 @@ from netab_spark.errors import ConfigError, InputError, NetabError, SetupError
 from netab_spark.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from netab_spark.api import Result, read_results, score, unit_profile
+    from netab_spark.api import Result, analyze, read_results, score, unit_profile
 
 __all__ = [
     "ConfigError",
@@ -18,6 +18,7 @@ __all__ = [
     "Result",
     "SetupError",
     "__version__",
+    "analyze",
     "read_results",
     "score",
     "unit_profile",

@@ -9,28 +9,28 @@ from functools import cached_property
 
 from pyspark.sql import DataFrame
 
+from netab_spark.cache.keys import fingerprint_of
+from netab_spark.cache.store import Store, Stored
 from netab_spark.config.model import Config
 from netab_spark.config.phases import Phase
-from netab_spark.graph.assignments import ClusterArms, get_arms
-from netab_spark.graph.covariates import Covariates, get_covariates, uses_covariates
+from netab_spark.fingerprint import digest
 from netab_spark.graph.edges import Ties
-from netab_spark.graph.exposure import Exposure, get_exposure, get_second_hop
-from netab_spark.graph.groups import group_count
 from netab_spark.graph.profile import Profile, get_profile
-from netab_spark.graph.sketch import sketch_arms, sketch_graph
-from netab_spark.graph.surroundings import get_surroundings
-from netab_spark.graph.triggers import Triggers, triggers_of
-from netab_spark.inference.unit import Design
+from netab_spark.inference.unit import Design, among_assigned
+from netab_spark.io.frames import join_ids
+from netab_spark.io.sources.find import Tables
+from netab_spark.outcomes.fact_rows import OutcomeRows
 from netab_spark.outcomes.facts import Facts
-from netab_spark.outcomes.rows import OutcomeRows
 from netab_spark.outcomes.running import Summing, slot_of
 from netab_spark.outcomes.totals import Totals
-from netab_spark.tables.contracts.rules import Health, enforce
-from netab_spark.tables.fingerprint import digest
-from netab_spark.tables.frames import join_ids
-from netab_spark.tables.sources.find import Tables
-from netab_spark.tables.store.pins import fingerprint_of
-from netab_spark.tables.store.store import Store, Stored
+from netab_spark.units.assignments import Assignments, ClusterArms, get_arms
+from netab_spark.units.covariates import Covariates, get_covariates, uses_covariates
+from netab_spark.units.exposed_profile import Exposure, get_exposure, get_second_hop
+from netab_spark.units.row_order import group_count
+from netab_spark.units.sketch import sketch_arms, sketch_graph
+from netab_spark.units.surroundings import get_surroundings
+from netab_spark.units.triggers import Triggers, triggers_of
+from netab_spark.validation.contracts import Health, enforce
 
 READ_EACH_RUN = 1_000_000
 
@@ -65,8 +65,8 @@ class Experiment:
         # Assignments of a modest size are read on every run, whatever their metadata says.
         is_read = not source.pinned_table() and (profile.units <= READ_EACH_RUN or not source.open().has("unit_id"))
         tables = [profile.inputs["clusters"], source.content if is_read else self.inputs["assignments"]]
-        slot, made_from = f"{self.slot}/arms", digest(tables) if all(tables) else None
-        return get_arms(source, self.config, self.phase, profile.frame, self.store, slot=slot, made_from=made_from)
+        assignments = Assignments(source, profile.frame, digest(tables) if all(tables) else None)
+        return get_arms(assignments, self.config, self.phase, self.store, f"{self.slot}/arms")
 
     @cached_property
     def covariates(self) -> Covariates:
@@ -79,31 +79,25 @@ class Experiment:
         return self.profile.inputs | {name: fingerprint_of(self.tables[name], self.store) for name in names}
 
     @property
-    def fingerprint(self) -> str | None:
-        """Of the graph and the arms. It stays the same when the assignments gain newcomers or a later step."""
-        graph = self.inputs["assignments"] and self.profile.stored.fingerprint
-        return graph and digest(graph, self.arms.checksum, self.arms.arms)
-
-    @property
     def groups(self) -> int:
         return group_count(self.arms.clusters, len(self.covariates.segments))
 
     @cached_property
     def exposure(self) -> Exposure:
-        return get_exposure(self.profile, self.arms, self.groups, self.store, self.slot, self.fingerprint)
+        return get_exposure(self.profile, self.arms, self.groups, self.store, self.slot)
 
     @cached_property
     def second_hop(self) -> Stored:
-        return get_second_hop(self.profile, self.arms, self.store, self.slot, self.fingerprint)
+        return get_second_hop(self.profile, self.arms, self.store, self.slot)
 
     def surroundings(self, totals: Totals) -> Stored:
-        return get_surroundings(self.profile, self.covariates, totals.before, self.store)
+        return get_surroundings(self.profile, list(filter(None, [self.covariates.averaged, totals.before])), self.store)
 
     @cached_property
     def sketches(self) -> dict[str, str]:
         """Of the assignments, the clusters and the edges."""
         profile, names = self.profile, list(self.phase.arms)
-        arms = sketch_arms(self.arms, names, self.store, self.slot, self.fingerprint)
+        arms = sketch_arms(self.arms, names, self.store, self.slot)
         return {"assignments": arms, **sketch_graph(profile, self.store)}
 
     @property
@@ -136,17 +130,12 @@ class Experiment:
         levels = self.profile.frame.join(self.arms.frame, "cluster_id", "inner").select("unit_id", "level")
         return Totals(self.config, date, facts, self.profile.frame.select("unit_id"), levels)
 
-    @property
-    def chances(self) -> dict[str, float]:
-        """For a unit of the population. If that is just those who got an arm, only the chances' ratios are known."""
-        arms = self.phase.arms
-        if not self.config.by_unit or "units" in self.tables:
-            return arms
-        return {arm: chance * self.arms.share_assigned / sum(arms.values()) for arm, chance in arms.items()}
-
     @cached_property
     def design(self) -> Design:
-        arms = self.chances
+        arms = self.phase.arms
+        if self.config.by_unit and "units" not in self.tables:
+            # The population is just those who get an arm in some phase, so only the chances' ratios are known.
+            arms = {arm: chance * self.arms.share_assigned for arm, chance in among_assigned(arms).items()}
         return Design(
             arms=tuple(arms),
             chances=tuple(arms.values()),
@@ -162,7 +151,6 @@ class Experiment:
     def health(self) -> list[Health]:
         """The contracts of the tables that make the design."""
         of_covariates = enforce("covariates", self.covariates.evidence) if self.covariates.evidence else []
-        of_graph = [
-            row for row in self.profile.health() if not (self.config.by_unit and row.check.startswith("clusters."))
-        ]
+        graph = ["edges"] if self.config.by_unit else ["clusters", "edges"]
+        of_graph = [row for table in graph for row in enforce(table, self.profile.stored.facts[table])]
         return [*of_graph, *self.arms.health(), *of_covariates]

@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
+import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from tea_tasting import get_config
 from tea_tasting.metrics import MetricBase
 
 from netab_spark.config.load import load_config
+from netab_spark.config.model import Config
+from netab_spark.config.one_look import load_for_one_look
 from netab_spark.errors import ConfigError, InputError
+from netab_spark.io.frames import quote
+from netab_spark.io.in_memory import MemoryTable, is_spark
+from netab_spark.results.schema import Scorecard
+from netab_spark.scorecard.from_frames import score_frames
+from netab_spark.scorecard.from_tables import score
 from netab_spark.scorecard.jobs import open_experiment
-from netab_spark.scorecard.score import score
-from netab_spark.tables.frames import quote
+from netab_spark.units.from_frame import is_usable
 
 __all__ = ["NetworkMean", "NetworkMeanResult"]
 
@@ -57,7 +65,8 @@ class _NoPValue(float):
 
 
 class NetworkMean(MetricBase[NetworkMeanResult]):
-    """The effect on the mean of `value`, from a Spark DataFrame with one row for every assigned unit.
+    """The effect on the mean of `value`, from a frame with one row for every assigned unit. Unless that is Spark's, it
+    is scored in memory.
 
     `arms` gives each variant's chance. In `predictions`, `metric` is `value` and `arm` is the variant.
     `confidence_level` and `alternative` default to tea-tasting's global config.
@@ -67,12 +76,12 @@ class NetworkMean(MetricBase[NetworkMeanResult]):
         self,
         value: str,
         *,
-        edges: DataFrame,
-        clusters: DataFrame,
+        edges: Any,
+        clusters: Any,
         arms: Mapping[Any, float],
         estimator: str = "amii_reg",
-        predictions: DataFrame | None = None,
-        covariates: DataFrame | None = None,
+        predictions: Any = None,
+        covariates: Any = None,
         unit: str = "unit_id",
         hops: int = 1,
         confidence_level: float | None = None,
@@ -87,8 +96,6 @@ class NetworkMean(MetricBase[NetworkMeanResult]):
             raise ConfigError(f"alternative: {self.alternative!r} is not two-sided, greater or less")
 
     def analyze(self, data: Any, control: object, treatment: object, variant: str) -> NetworkMeanResult:
-        if not hasattr(data, "sparkSession"):
-            raise InputError(f"NetworkMean needs a Spark DataFrame, not {type(data).__name__}")
         if missing := [arm for arm in (control, treatment) if arm not in self.arms]:
             raise ConfigError(f"arms: the chance of variant {missing[0]!r} is not given")
         config = load_config(
@@ -102,6 +109,19 @@ class NetworkMean(MetricBase[NetworkMeanResult]):
                 "decision": {"alpha": (1 - self.confidence_level) * (1 if self.alternative == "two-sided" else 2)},
             }
         )
+        card = self._in_spark(config, data, variant) if is_spark(data) else self._in_memory(config, data, variant)
+        row = next(row for row in card.rows if row["arm"] == _as_spark_text(treatment))
+        return self._result(row, " ".join(check["detail"] for check in card.health if check["status"] == "fail"))
+
+    def _require_rows(self, in_listed_clusters: float, in_others: float) -> None:
+        """Both count units that have no row. A cluster that has none may have drawn no arm, if the chances allow."""
+        if missing := in_listed_clusters + in_others * (sum(self.arms.values()) > 1 - 1e-9):
+            raise InputError(
+                f"data: {missing:,.0f} assigned units of `clusters` have no row. Give each a row, with 0 if it "
+                "did nothing. For a subgroup, use `segments` in netab's own config, which keeps the whole graph."
+            )
+
+    def _in_spark(self, config: Config, data: DataFrame, variant: str) -> Scorecard:
         unit, arm, value = (F.col(quote(name)) for name in (self.unit, variant, self.value))
         tables = {
             name: frame
@@ -112,16 +132,44 @@ class NetworkMean(MetricBase[NetworkMeanResult]):
         tables["outcomes"] = data.select(unit.alias("unit_id"), F.expr(f"DATE '{_DAY}' AS date"), value.alias("value"))
         with open_experiment(config, data.sparkSession, given=tables) as experiment:
             card = score(experiment, config.start_date)
-            is_short = sum(self.arms.values()) > 1 - 1e-9 and experiment.arms.share_assigned < 1
-            absent = experiment.everyone.where(f"level = {len(self.arms)}").count() if is_short else 0
-        found = {check["check"]: check["value"] for check in card.health}
-        if missing_units := found["assignments.unlisted_units"] + absent:
-            raise InputError(
-                f"data: {missing_units:,.0f} assigned units of `clusters` have no row. Give each a row, with 0 if it "
-                "did nothing. For a subgroup, use `segments` in netab's own config, which keeps the whole graph."
+            without_arm = experiment.everyone.where(f"level = {len(self.arms)}")
+            absent = without_arm.count() if experiment.arms.share_assigned < 1 else 0
+        unlisted = next(check["value"] for check in card.health if check["check"] == "assignments.unlisted_units")
+        self._require_rows(unlisted, absent)
+        return card
+
+    def _in_memory(self, config: Config, data: Any, variant: str) -> Scorecard:
+        rows, members = MemoryTable("data", data), MemoryTable("clusters", self.clusters)
+        listed = {"unit_id": rows.ids(self.unit), "arm": rows.raw(variant), "value": rows.raw(self.value)}
+        units = pa.table({name: members.ids(name) for name in ("unit_id", "cluster_id")})
+        units = units.group_by(units.column_names).aggregate([]).join(pa.table(listed), "unit_id")
+        lacks_row = pc.invert(pc.is_in(units["unit_id"], listed["unit_id"]))
+        is_listed = pc.is_in(units["cluster_id"], units["cluster_id"].filter(pc.invert(lacks_row)))
+        self._require_rows(*(len(units.filter(pc.and_(lacks_row, each))) for each in (is_listed, pc.invert(is_listed))))
+
+        covariates = pa.table({"unit_id": units["unit_id"]}) if self.covariates is None else self._covariates()
+        for more in (covariates, *self._predictions(config)):
+            units = units.join(more, "unit_id") if more.num_columns > 1 else units
+        network = config.network.model_copy(update={"covariates": covariates.column_names[1:]})
+        return score_frames(load_for_one_look(config.model_copy(update={"network": network})), units, self.edges)[1]
+
+    def _covariates(self) -> pa.Table:
+        """Its numbers, and its texts that are not like ids. Each is renamed, so that none meets one of netab's."""
+        table = MemoryTable("covariates", self.covariates)
+        names = [name for name in table.arrow.column_names if name.strip().lower() != "unit_id"]
+        usable = {f"covariates.{name}": table.raw(name) for name in names if is_usable(table, name)}
+        return pa.table({"unit_id": table.ids("unit_id"), **usable})
+
+    def _predictions(self, config: Config) -> Iterator[pa.Table]:
+        """A table for each arm."""
+        if self.predictions is None:
+            return
+        table = MemoryTable("predictions", self.predictions)
+        for arm in config.arms:
+            own = pc.and_(pc.equal(table.texts("metric"), self.value), pc.equal(table.texts("arm"), arm))
+            yield pa.table({"unit_id": table.ids("unit_id"), f"f_{self.value}_{arm}": table.raw("prediction")}).filter(
+                own
             )
-        row = next(row for row in card.rows if row["arm"] == _as_spark_text(treatment))
-        return self._result(row, " ".join(check["detail"] for check in card.health if check["status"] == "fail"))
 
     def _result(self, row: dict[str, Any], failed: str) -> NetworkMeanResult:
         if failed:

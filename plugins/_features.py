@@ -20,7 +20,7 @@ CONSTANT, BASELINE, PREDICTED_LEVEL, IF_CONNECTED = "constant", "baseline", "pre
 
 
 @dataclass(frozen=True)
-class Exposure:
+class Share:
     """The share of neighbours at one level, or their mean of that."""
 
     level: int
@@ -30,7 +30,7 @@ class Exposure:
 @dataclass(frozen=True)
 class Feature:
     trait: str
-    exposure: Exposure | None = None
+    exposure: Share | None = None
 
 
 @dataclass(frozen=True)
@@ -56,29 +56,29 @@ class Features:
             f"predicted effect {arm}": (unit.predictions[arm] - unit.predictions[0]) / unit.scale
             for arm in range(1, len(unit.chances) if predicted else 0)
         }
-        carriers = {CONSTANT: Term.of(1), BASELINE: unit.baseline / unit.scale}
+        modifiers = {CONSTANT: Term.of(1), BASELINE: unit.baseline / unit.scale}
         # A share is lower where there is nobody to be exposed to, so it would pick up whatever sets such units apart.
-        exposable = {name + IF_CONNECTED: term * unit.full_shares[0] for name, term in (carriers | effects).items()}
+        exposable = {name + IF_CONNECTED: term * unit.full_shares[0] for name, term in (modifiers | effects).items()}
         exposable |= {"second hop": unit.full_shares[1]} if len(unit.shares) > 1 else {}
         connected = exposable if unit.has_isolated else {}
         if unit.outside is not None:
-            connected |= {f"{name}, by outsiders": term * unit.outside for name, term in carriers.items()}
+            connected |= {f"{name}, by outsiders": term * unit.outside for name, term in modifiers.items()}
         # Unless far-reaching clusters stand out in this metric, their reach would only soak up draws.
         reaches = [term * abs(unit.heed - 1).exceeds(0) for term in unit.reaches]
         surroundings = [*unit.surroundings, *corrections, *reaches]
         around = {f"surroundings {number}": term for number, term in enumerate(surroundings)}
-        self._traits = {**carriers, **linear, **pre, **connected, **effects, **around}
+        self._traits = {**modifiers, **linear, **pre, **connected, **effects, **around}
         self._predicted = {PREDICTED_LEVEL, *effects, *(name + IF_CONNECTED for name in effects)}
-        self._carriers = [*carriers, *effects]
+        self._modifiers = [*modifiers, *effects]
         """The traits that carry the effect in the plain model."""
 
         traits = [CONSTANT, BASELINE, *linear, *pre, *connected]
         self.columns = [Column(Feature(trait), level) for level in (None, *range(1, self.levels)) for trait in traits]
         for level in range(1, self.levels):
-            self.columns += [Column(Feature(CONSTANT, Exposure(level, hop))) for hop in range(len(unit.shares))]
-            self.columns.append(Column(Feature(BASELINE, Exposure(level))))
+            self.columns += [Column(Feature(CONSTANT, Share(level, hop))) for hop in range(len(unit.shares))]
+            self.columns.append(Column(Feature(BASELINE, Share(level))))
         for arm, effect in enumerate(effects, start=1):
-            alone, exposed = Feature(effect), Feature(effect, Exposure(arm))
+            alone, exposed = Feature(effect), Feature(effect, Share(arm))
             self.columns += [Column(alone), Column(alone, arm), Column(exposed)]
         of_shapes = len(exposures(unit, 1)) * (len(unit.chances) - 1)
         if sum(column.feature.trait != BASELINE for column in self.columns) + of_shapes > MAX_COLUMNS:
@@ -88,7 +88,7 @@ class Features:
         self.places = {feature: place for place, feature in enumerate(features)}
         """Each feature's place in `observed` and `launched`. The first is the constant."""
 
-    def _term(self, feature: Feature, share_of: Callable[[Exposure], Term | None]) -> Term:
+    def _term(self, feature: Feature, share_of: Callable[[Share], Term | None]) -> Term:
         trait, exposure = self._traits[feature.trait], feature.exposure
         if exposure is None:
             return trait
@@ -104,20 +104,20 @@ class Features:
         """The features if everyone had this arm."""
         full = self._unit.full_shares
 
-        def share(exposure: Exposure) -> Term | None:
+        def share(exposure: Share) -> Term | None:
             # How many outsiders a unit has is no draw, so the slope on it says only what such units are like.
             is_of_outsiders = exposure.level == len(self._unit.chances) and not exposure.hop
             return self._unit.outside if is_of_outsiders else full[exposure.hop] if exposure.level == arm else None
 
         return [self._term(feature, share) for feature in self.places]
 
-    def carriers(self) -> list[Term]:
-        return [self._traits[trait] for trait in self._carriers]
+    def modifiers(self) -> list[Term]:
+        return [self._traits[trait] for trait in self._modifiers]
 
-    def pick_carriers(self, exposure: Exposure | None = None) -> Array:
-        """The matrix from [features, y] to each carrier times this exposure. A row is 0 if that is no feature."""
+    def pick_modifiers(self, exposure: Share | None = None) -> Array:
+        """The matrix from [features, y] to each modifier times this exposure. A row is 0 if that is no feature."""
         return np.array(
-            [[each == Feature(trait, exposure) for each in (*self.places, None)] for trait in self._carriers], float
+            [[each == Feature(trait, exposure) for each in (*self.places, None)] for trait in self._modifiers], float
         )
 
     def expansion(self, gram: Array) -> Array:
@@ -140,7 +140,7 @@ class Features:
     def penalties(self) -> Array:
         return np.array([0.0 if column.feature.trait == CONSTANT else SLIGHT for column in self.columns])
 
-    def pick_column(self, trait: str, exposure: Exposure) -> Array:
+    def pick_column(self, trait: str, exposure: Share) -> Array:
         return np.array([column == Column(Feature(trait, exposure)) for column in self.columns], float)
 
     def of_predictions(self) -> tuple[Array, Array]:
@@ -153,7 +153,7 @@ class Features:
         """Which columns the plain model has, among those that look at most this far."""
 
         def is_plain(column: Column) -> bool:
-            carries, exposure = column.feature.trait in self._carriers, column.feature.exposure
+            carries, exposure = column.feature.trait in self._modifiers, column.feature.exposure
             if exposure is None:
                 return column.own_level is None or carries
             return column.own_level is None and carries and exposure.hop < hops

@@ -18,7 +18,7 @@ from netab_spark.plugin import (
     share_deviation,
 )
 
-from ._features import BASELINE, CONSTANT, Exposure
+from ._features import BASELINE, CONSTANT, Share
 from ._ridge import with_y
 from ._solution import Solution
 
@@ -53,7 +53,7 @@ def reading_sums(unit: Unit, row: list[Term]) -> dict[str, Request]:
 
 def readings(unit: Unit, sums: Sums, solution: Solution, means: Means, arm: int) -> Readings:
     def slope(trait: str, hop: int) -> Array:
-        return np.append(solution.features.pick_column(trait, Exposure(arm, hop))[solution.kept], 0)
+        return np.append(solution.features.pick_column(trait, Share(arm, hop))[solution.kept], 0)
 
     by_group = np.einsum("glpf,lfc->gpc", sums.by_group(f"probes_{arm}"), solution.expand, optimize=True)
     probing = -sums.replicates(by_group) / sums.size

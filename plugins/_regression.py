@@ -42,7 +42,7 @@ class Regression:
         return {
             "gram": Products(row, row),
             "has_level": unit.baseline.exceeds(0),
-            "reached": Reach([root * term for term in features.carriers()], row, by_share=True),
+            "reached": Reach([root * term for term in features.modifiers()], row, by_share=True),
             **{f"launch_{arm}": Products([unit.scale], features.launched(arm)) for arm in range(len(unit.chances))},
             **(of_interior if self._uses_interior else {}),
             **bound_sums(unit),

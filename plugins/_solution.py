@@ -4,7 +4,7 @@ import numpy as np
 
 from netab_spark.plugin import Array, Estimate, Sums
 
-from ._features import Exposure, Features
+from ._features import Features, Share
 from ._ridge import earns_its_place, fit_ridge, penalized_inverse, with_y
 
 
@@ -27,8 +27,8 @@ class Solution:
         """The matrix that turns X'y into the coefficients of the plain columns that look one hop."""
         self.residual = -self.expand @ with_y(self.fit.coefficients[0])
         """For each own level, the vector that turns [features, y] into a residual."""
-        # Each group's total of the residuals times each carrier: over its own units, and those that its draws reach.
-        self._own = np.einsum("glkf,lf->gk", features.pick_carriers() @ gram, self.residual)
+        # Each group's total of the residuals times each modifier: over its own units, and those that its draws reach.
+        self._own = np.einsum("glkf,lf->gk", features.pick_modifiers() @ gram, self.residual)
         self._reached = np.einsum("glkf,lf->gk", sums.by_group("reached"), self.residual)
 
     def evaluate(self, target: Array, pull: Array | float = 0.0) -> Estimate:
@@ -40,10 +40,10 @@ class Solution:
 
     def _pull_of_fit(self, slopes: Array) -> Array:
         """Charges each residual to every cluster whose draw moves its weight (Adão, Kolesár and Morales, 2019)."""
-        pick, weights = self.features.pick_carriers, self._unit_weights(slopes)
+        pick, weights = self.features.pick_modifiers, self._unit_weights(slopes)
         pull = np.einsum("gk,lka->gla", self._own, pick() @ weights)
         for level in range(1, self.features.levels):
-            pull[:, level] += self._reached @ pick(Exposure(level)) @ weights[0]
+            pull[:, level] += self._reached @ pick(Share(level)) @ weights[0]
         return np.asarray(pull)
 
     def _unit_weights(self, slopes: Array) -> Array:
@@ -56,10 +56,10 @@ class Solution:
 def _idle_predictions(features: Features, grams: Array, penalties: Array) -> Array:
     """The columns of predictions that add nothing to the traits. They would do harm: a cross-fitted model is low
     where its held-out clusters are high, so what is left of it soaks up noise that the interval must see."""
-    levels, carriers = features.of_predictions()
-    plain, idle = features.plain(), levels | carriers
+    levels, modifiers = features.of_predictions()
+    plain, idle = features.plain(), levels | modifiers
     if not idle.any():
         return idle
-    if earns_its_place(grams, penalties, plain & ~idle, plain & ~carriers):
-        idle = carriers
+    if earns_its_place(grams, penalties, plain & ~idle, plain & ~modifiers):
+        idle = modifiers
     return np.zeros_like(idle) if earns_its_place(grams, penalties, plain & ~idle, plain) else idle

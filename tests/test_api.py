@@ -99,7 +99,7 @@ def test_great_expectations_opens_no_connection():
 import sys
 events = []
 sys.addaudithook(lambda name, args: name in ("socket.connect", "socket.getaddrinfo") and (events.append(args) or 1 / 0))
-from netab_spark.tables.contracts.rules import enforce
+from netab_spark.validation.contracts import enforce
 print(enforce("clusters", {"units": 3})[0].status, events)
 """
     environment = os.environ | {"GX_ANALYTICS_ENABLED": "true"}

@@ -11,7 +11,7 @@ import yaml
 from netab_spark.cli.main import MODULES
 from netab_spark.config.load import load_config
 from netab_spark.config.metrics import Metric
-from netab_spark.config.model import Config, Decision, Network, Training
+from netab_spark.config.model import Config, DecisionRule, Network, Training
 from netab_spark.config.tables import TableSpec
 from netab_spark.results.schema import SCORECARD
 from tests.support.lab import netab, one, write_csv
@@ -28,7 +28,7 @@ def blocks(language, text):
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("config.md", [*Config.model_fields, *Network.model_fields, *Decision.model_fields]),
+        ("config.md", [*Config.model_fields, *Network.model_fields, *DecisionRule.model_fields]),
         ("metrics.md", Metric.model_fields),
         ("tables.md", TableSpec.model_fields),
         ("training.md", Training.model_fields),

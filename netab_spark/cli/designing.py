@@ -8,12 +8,12 @@ from pathlib import Path
 
 from netab_spark.cli.output import emit
 from netab_spark.cli.preparing import clustering_options
-from netab_spark.clustering.job import write_clusters
+from netab_spark.clustering.cluster import write_clusters
 from netab_spark.config.load import load_config
 from netab_spark.config.model import Config
 from netab_spark.errors import ConfigError, InputError
 from netab_spark.report.designs import plot
-from netab_spark.report.files import save
+from netab_spark.report.templates import save
 from netab_spark.scorecard.jobs import open_experiment
 from netab_spark.studies.candidates import Candidates
 from netab_spark.studies.cell import Row

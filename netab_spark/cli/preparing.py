@@ -14,7 +14,7 @@ from netab_spark.config.load import anchor, load_config
 from netab_spark.scorecard.jobs import open_experiment
 
 if TYPE_CHECKING:
-    from netab_spark.clustering.job import Options
+    from netab_spark.clustering.cluster import Options
     from netab_spark.experiment import Experiment
 
 log = logging.getLogger(__name__)
@@ -25,7 +25,7 @@ def schema(arguments: Namespace) -> None:
 
 
 def init(arguments: Namespace) -> None:
-    from netab_spark.init.job import TABLES, name_facts, write_first_config
+    from netab_spark.init.propose import TABLES, name_facts, write_first_config
 
     given = {name: place for name in TABLES if (place := getattr(arguments, name))}
     given |= {"outcomes": arguments.outcomes[0], **name_facts([*arguments.outcomes[1:], *arguments.facts])}
@@ -36,7 +36,7 @@ def init(arguments: Namespace) -> None:
 
 
 def clustering_options(arguments: Namespace, experiment: Experiment) -> Options:
-    from netab_spark.clustering.job import Options
+    from netab_spark.clustering.cluster import Options
 
     given = {
         field.name: value for field in fields(Options) if (value := getattr(arguments, field.name, None)) is not None
@@ -46,7 +46,7 @@ def clustering_options(arguments: Namespace, experiment: Experiment) -> Options:
 
 
 def cluster(arguments: Namespace) -> None:
-    from netab_spark.clustering.job import write_clusters
+    from netab_spark.clustering.cluster import write_clusters
     from netab_spark.clustering.quality import quality
 
     config = load_config(arguments.config)
@@ -68,12 +68,12 @@ def assign(arguments: Namespace) -> None:
 
 
 def train(arguments: Namespace) -> None:
-    from netab_spark.predictors import job
+    from netab_spark.predictors.train import train as train_and_write
 
     given = {"model": arguments.model, "units": arguments.train_on, "seed": arguments.seed}
     overrides = [f"network.train.{key}={value}" for key, value in given.items() if value is not None]
     with open_experiment(load_config(arguments.config, overrides=overrides), writable=True) as experiment:
-        emit([job.train(experiment, arguments.date, force=arguments.force)], arguments.format)
+        emit([train_and_write(experiment, arguments.date, force=arguments.force)], arguments.format)
 
 
 def demo(arguments: Namespace) -> None:

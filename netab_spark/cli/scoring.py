@@ -17,7 +17,7 @@ from netab_spark.results.publish import results_of
 from netab_spark.results.schema import DECISION, HEALTH, RUN, SCORECARD, Row, Scorecard
 from netab_spark.scorecard import jobs
 from netab_spark.scorecard.daily import run_daily
-from netab_spark.scorecard.score import score
+from netab_spark.scorecard.from_tables import score
 
 log = logging.getLogger(__name__)
 
@@ -117,7 +117,7 @@ def report(arguments: Namespace) -> None:
 
 
 def _hand_over(markdown: str, output: Path | None) -> None:
-    from netab_spark.report.files import save
+    from netab_spark.report.templates import save
 
     if output:
         save(output, markdown)

@@ -13,6 +13,8 @@ from netab_spark.config.tables import TableSpecs
 from netab_spark.graph.collect import collect_graph
 from netab_spark.graph.memory import MemoryGraph
 from netab_spark.inference.registry import load_estimators
+from netab_spark.io.frames import spark_errors
+from netab_spark.io.sources.find import Tables
 from netab_spark.scorecard.jobs import open_experiment
 from netab_spark.spark.session import get_session
 from netab_spark.studies import planning
@@ -22,8 +24,6 @@ from netab_spark.studies.models import OutcomeModel, check_model
 from netab_spark.studies.planted import Planted
 from netab_spark.studies.stand_in import StandIns
 from netab_spark.studies.training import why_untrained
-from netab_spark.tables.frames import spark_errors
-from netab_spark.tables.sources.find import Tables
 
 DEFAULT_SHARES = (0.1, 0.3, 0.5)
 DEFAULT_REPS, TRAINED_REPS = 1000, 100

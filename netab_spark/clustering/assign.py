@@ -11,15 +11,15 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from netab_spark.cache.store import Store
 from netab_spark.config.model import Config
 from netab_spark.config.phases import Phase
 from netab_spark.errors import ConfigError, InputError
-from netab_spark.graph.assignments import ALWAYS, Listed, get_arms
 from netab_spark.graph.population import checked_members
-from netab_spark.tables.frames import join_ids
-from netab_spark.tables.sources.base import Source
-from netab_spark.tables.sources.find import Tables
-from netab_spark.tables.store.store import Store
+from netab_spark.io.frames import join_ids
+from netab_spark.io.sources.base import Source
+from netab_spark.io.sources.find import Tables
+from netab_spark.units.assignments import ALWAYS, Assignments, Listed, get_arms
 
 HEX_DIGITS = 13
 """52 bits, which a double holds exactly."""
@@ -94,7 +94,7 @@ def write_assignments(config: Config, tables: Tables, *, force: bool = False) ->
         dated = [each.withColumn("from_date", F.lit(timeline[number - 1].start)) for number, each in drawn.items()]
         rows = reduce(lambda left, right: left.unionByName(right), dated).where("arm IS NOT NULL")
         if written:
-            target.replace(_after_own_rows(Listed(target, config, start), rows, members), {})
+            target.replace(_after_own_rows(Listed.of(target, config, start), rows, members), {})
         else:
             rows = rows.withColumnRenamed("cluster_id", "unit_id") if config.by_unit else rows
             target.write(rows if config.phases else rows.drop("from_date"))
@@ -103,13 +103,13 @@ def write_assignments(config: Config, tables: Tables, *, force: bool = False) ->
 
 def _phases_written(target: Source, config: Config) -> int:
     """The number of the last phase at whose start the table has rows."""
-    listed = Listed(target, config, config.timeline[0])
+    listed = Listed.of(target, config, config.timeline[0])
     days = {row[0] for row in listed.table.frame.select(listed.since.cast("string")).distinct().collect()}
     return max((phase.number for phase in config.timeline if str(phase.start) in days), default=1)
 
 
 def _in_force(target: Source, config: Config, phase: Phase, members: DataFrame, store: Store) -> DataFrame:
-    arms = get_arms(target, config, phase, members, store, slot="arms", made_from=None)
+    arms = get_arms(Assignments(target, members), config, phase, store, "arms")
     if step := arms.undeclared_step(phase.last):
         raise InputError(
             f"assignments: {step[1]:,} {config.randomized_by}s change their arm on {step[0]}, which `phases` lacks"

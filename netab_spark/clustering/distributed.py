@@ -18,8 +18,8 @@ from pyspark.sql import functions as F
 from scipy import sparse
 
 from netab_spark.clustering.leiden import leiden
-from netab_spark.tables.frames import from_arrow, to_arrow
-from netab_spark.tables.heap import BROADCAST_BYTES, hashed
+from netab_spark.io.frames import from_arrow, to_arrow
+from netab_spark.io.join_hints import BROADCAST_BYTES, hashed
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ from typing import Any
 from pyspark.sql import functions as F
 
 from netab_spark.experiment import Experiment
-from netab_spark.graph.covariates import read_covariates
-from netab_spark.tables.frames import summarize
+from netab_spark.io.frames import summarize
+from netab_spark.units.covariates import Chosen, read_covariates
 
 
 def quality(experiment: Experiment) -> dict[str, Any]:
@@ -32,7 +32,8 @@ def quality(experiment: Experiment) -> dict[str, Any]:
 
     if "covariates" in experiment.tables:
         units = profile.frame.select("unit_id", "interior")
-        covariates = read_covariates(experiment.config, experiment.tables, units, experiment.store)
+        chosen = Chosen(experiment.config.network.covariates, experiment.config.segments)
+        covariates = read_covariates(experiment.tables["covariates"], chosen, units, experiment.store)
         gap = "try_divide(avg(if(interior, {0}, NULL)) - avg(if(interior, NULL, {0})), stddev_pop({0}))"
         gaps = {f"interior_gap:{name}": gap.format(f"x_{index}") for index, name in enumerate(covariates.features)}
         if gaps:

@@ -18,6 +18,8 @@ MAX_METRICS = 500
 MAX_SEGMENT_COLUMNS = 20
 MAX_DAYS = 1000
 MAX_SERIES_BY_SEGMENTS = 4000
+TRIGGERED, NEWCOMERS = "triggered", "newcomers"
+"""The segments that grow by the day."""
 
 
 class Section(BaseModel):
@@ -68,4 +70,4 @@ Text = Annotated[str, Field(min_length=1, max_length=10_000)]
 Zone = Annotated[str, AfterValidator(_zone)]
 Date = Annotated[dt.date, BeforeValidator(_date)]
 Chance = Annotated[float, Field(gt=0, lt=1), BeforeValidator(_fraction, json_schema_input_type=float | str)]
-Arms = Annotated[dict[Name, Chance], Field(min_length=2, max_length=MAX_ARMS)]
+Chances = Annotated[dict[Name, Chance], Field(min_length=2, max_length=MAX_ARMS)]

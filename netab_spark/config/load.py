@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import datetime as dt
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -19,8 +20,9 @@ ConfigLike = Config | Mapping[str, Any] | str | os.PathLike[str]
 MAX_DEFAULTS = 5
 
 
-def load_config(source: ConfigLike, *, overrides: Sequence[str] = ()) -> Config:
-    """Read a YAML file or a mapping. Each override is `dotted.key=value`."""
+def load_config(source: ConfigLike, *, overrides: Sequence[str] = (), needs_dates: bool = True) -> Config:
+    """Read a YAML file or a mapping. Each override is `dotted.key=value`. Without `needs_dates`, it may lack a name
+    and a start."""
     if isinstance(source, Config):
         if not overrides:
             return source
@@ -33,6 +35,8 @@ def load_config(source: ConfigLike, *, overrides: Sequence[str] = ()) -> Config:
     for override in overrides:
         _override(data, override)
     _anchor_paths(data, folder)
+    if not needs_dates:
+        data = {"experiment": "analysis", "start_date": data.get("end_date") or dt.date.today()} | data
     if isinstance(data.get("metrics"), dict):
         data["metrics"] = {name: metric for name, metric in data["metrics"].items() if metric is not None}
     try:

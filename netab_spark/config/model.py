@@ -15,7 +15,7 @@ from netab_spark.config.fields import (
     MAX_METRICS,
     MAX_SEGMENT_COLUMNS,
     MAX_SERIES_BY_SEGMENTS,
-    Arms,
+    Chances,
     Date,
     Name,
     Section,
@@ -73,7 +73,7 @@ class Network(Section):
         return self
 
 
-class Decision(Section):
+class DecisionRule(Section):
     alpha: float = Field(default=0.05, gt=0, lt=0.5)
     correction: Literal["holm", "bh", "none"] = "holm"
     """The correction across metrics and arms that the verdict uses."""
@@ -96,7 +96,7 @@ class Config(Section):
     randomized_by: Literal["cluster", "unit"] = "cluster"
     """What drew an arm. A test by unit has no `tables.clusters`."""
     control: Name
-    arms: Arms
+    arms: Chances
     """The chance of each arm."""
     phases: list[Step] = Field(default_factory=list, max_length=100)
     """The later steps of a ramp."""
@@ -107,7 +107,7 @@ class Config(Section):
     segments: list[Name] = Field(default_factory=list, max_length=MAX_SEGMENT_COLUMNS)
     """Columns of `tables.covariates`."""
     network: Network = Network()
-    decision: Decision = Decision()
+    decision: DecisionRule = DecisionRule()
     allow_empty_days: bool = False
     allow_uneven_arms: bool = False
     """Whether the treatment is meant to change how many units have rows. `rows_by_arm` then only warns."""
@@ -241,6 +241,11 @@ class Config(Section):
         """The experiment's name in a form that is safe in paths and SQL, and still unique."""
         digest = hashlib.sha256(self.experiment.encode()).hexdigest()[:12]
         return f"{re.sub('[^a-z0-9]+', '_', self.experiment.lower()).strip('_')[:40] or 'x'}-{digest}"
+
+    @property
+    def published_as(self) -> tuple[str, Output | None]:
+        """No two experiments of one job have the same."""
+        return self.experiment, self.output
 
     @property
     def planned_days(self) -> int | None:

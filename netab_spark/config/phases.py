@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 from pydantic import Field
 
-from netab_spark.config.fields import MAX_DAYS, Arms, Date, Section
+from netab_spark.config.fields import MAX_DAYS, Chances, Date, Section
 from netab_spark.errors import suggest
 
 
 class Step(Section):
     start: Date = Field(alias="from")
     """The first day with these arms."""
-    arms: Arms
+    arms: Chances
     """Each cluster's chance of each arm from that day on."""
     burn_in_days: int = Field(default=0, ge=0, lt=MAX_DAYS)
     """The days after the step whose outcomes are not scored."""

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from netab_spark.clustering.assign import write_assignments
-from netab_spark.clustering.job import Options, write_clusters
+from netab_spark.clustering.cluster import Options, write_clusters
 from netab_spark.config.load import load_config
 from netab_spark.config.model import Config
 from netab_spark.dates import days_between
@@ -22,15 +22,15 @@ from netab_spark.demo.world import Behaviour, social_edges
 from netab_spark.errors import ConfigError
 from netab_spark.extras import has_extra
 from netab_spark.graph.memory import Array, MemoryGraph, symmetric
-from netab_spark.predictors.inputs import ARCHITECTURES, launched, propagate, standardized_traits
+from netab_spark.io.sources.find import Tables
+from netab_spark.predictors.training_data import ARCHITECTURES, launched, propagate, standardized_traits
 from netab_spark.report.page import write_report
 from netab_spark.report.summary import read_summary
 from netab_spark.results.publish import results_of
 from netab_spark.results.schema import Scorecard
-from netab_spark.scorecard.daily import Batch, publish_days
+from netab_spark.scorecard.daily import DailyRun, publish_days
 from netab_spark.spark.session import get_session
-from netab_spark.tables.contracts.great import great_expectations
-from netab_spark.tables.sources.find import Tables
+from netab_spark.validation.judge import great_expectations
 
 log = logging.getLogger(__name__)
 
@@ -95,7 +95,7 @@ def run_demo(folder: Path, *, units: int, days: int, seed: int) -> tuple[Scoreca
         folder, config, graph, behaviour, (np.array(assigned["arm"].to_pylist()) == "treatment") * 1.0, last, rng
     )
 
-    batch = Batch()
+    batch = DailyRun()
     publish_days([(config, results_of(config))], days_between(START, last), spark, batch)
     if batch.errors:
         raise batch.errors[0]

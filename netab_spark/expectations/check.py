@@ -13,12 +13,12 @@ from netab_spark.errors import ConfigError, InputError
 from netab_spark.expectations.quick import quick_measure
 from netab_spark.expectations.suite import Case, read_cases
 from netab_spark.expectations.typed import typed_for
-from netab_spark.tables.contracts.great import validate_numbers, validate_spark
-from netab_spark.tables.contracts.rules import Health
-from netab_spark.tables.frames import marked_refusal, summarize
-from netab_spark.tables.reading.table import Table
+from netab_spark.io.frames import marked_refusal, summarize
+from netab_spark.io.reading.table import Table
+from netab_spark.validation.contracts import Health
+from netab_spark.validation.judge import validate_numbers, validate_spark
 
-Outcome = tuple[bool, float | None]
+Judgement = tuple[bool, float | None]
 """Whether it was met, and the share of rows that meet it or else the value observed."""
 
 
@@ -45,7 +45,7 @@ def check_expectations(table: Table, expectations: Sequence[Expectation]) -> lis
     return health
 
 
-def quick_outcomes(table: Table, cases: Sequence[Case]) -> dict[int, Outcome]:
+def quick_outcomes(table: Table, cases: Sequence[Case]) -> dict[int, Judgement]:
     """By the number of the case, for those that have a quick path."""
     quick = {index: found for index, case in enumerate(cases) if (found := quick_measure(table, case))}
     if not quick:
@@ -57,7 +57,7 @@ def quick_outcomes(table: Table, cases: Sequence[Case]) -> dict[int, Outcome]:
     return dict(zip(quick, zip(met, values, strict=True), strict=True))
 
 
-def engine_outcome(table: Table, case: Case) -> Outcome:
+def engine_outcome(table: Table, case: Case) -> Judgement:
     try:
         result = validate_spark(table.frame.select(*table.visible(case.columns)), case.expectation)
     except Exception as error:

@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 
 from netab_spark.expectations.suite import Case
 from netab_spark.expectations.typed import NUMERIC
-from netab_spark.tables.reading.table import Table
+from netab_spark.io.reading.table import Table
 
 BOUNDS = ("min_value", "max_value", "strict_min", "strict_max")
 AGGREGATES = {"min": F.min, "max": F.max, "mean": F.avg, "sum": F.sum}

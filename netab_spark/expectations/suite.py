@@ -12,9 +12,9 @@ from pyspark.sql import Column
 
 from netab_spark.config.tables import Expectation
 from netab_spark.errors import ConfigError, suggest
-from netab_spark.tables.contracts.great import great_expectations
-from netab_spark.tables.filesystems import Files
-from netab_spark.tables.reading.table import Field
+from netab_spark.io.filesystems import Files
+from netab_spark.io.reading.table import Field
+from netab_spark.validation.judge import great_expectations
 
 MAX_SUITE_BYTES = 20 * 2**20
 SEVERITIES = {"critical": "refuse", "warning": "warn"}

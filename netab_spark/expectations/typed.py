@@ -13,9 +13,9 @@ from zoneinfo import ZoneInfo
 from netab_spark.dates import parse_date
 from netab_spark.errors import ConfigError
 from netab_spark.expectations.suite import Case
-from netab_spark.tables.reading.cells import FALSE, TRUE
-from netab_spark.tables.reading.kinds import Kind
-from netab_spark.tables.reading.table import Field, Table
+from netab_spark.io.reading.cells import FALSE, TRUE
+from netab_spark.io.reading.column_types import ColumnType
+from netab_spark.io.reading.table import Field, Table
 
 _ABOUT_TEXT = re.compile("regex|like_pattern|lengths|strftime|parseable|json_schema")
 _ABOUT_SIZE = re.compile("column_(values|min|max|mean|median|sum|stdev)_to_be_between")
@@ -44,7 +44,7 @@ def _with_own_names(table: Table, case: Case) -> Case:
     return replace(case, arguments=arguments)
 
 
-def _typed(table: Table, case: Case, kinds: Mapping[Field, Kind]) -> Case:
+def _typed(table: Table, case: Case, kinds: Mapping[Field, ColumnType]) -> Case:
     columns = {field: table.read(field, kind) for field, kind in kinds.items()}
     unmapped = table.unmapped
     if not unmapped.has(name := case.arguments.get("column", "")):
@@ -53,7 +53,7 @@ def _typed(table: Table, case: Case, kinds: Mapping[Field, Kind]) -> Case:
     kind = kinds[field].value if field in kinds else unmapped.kind(name).simpleString()
     bounds = {key: arguments[key] for key in ("min_value", "max_value") if key in arguments}
     if field in kinds and _ABOUT_TEXT.search(case.type):
-        columns[field] = table.read(field, Kind.TEXT)
+        columns[field] = table.read(field, ColumnType.TEXT)
     elif _ABOUT_SIZE.search(case.type) and all(isinstance(bound, int | float) for bound in bounds.values()):
         if kind in ("string", "boolean"):
             columns[field] = unmapped.number(name)

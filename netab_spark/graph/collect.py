@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -15,9 +16,9 @@ from netab_spark.errors import InputError
 from netab_spark.graph.edges import PLAIN, Ties
 from netab_spark.graph.memory import Array, MemoryGraph, neighbour_matrix, symmetric
 from netab_spark.graph.population import checked_members
-from netab_spark.tables.contracts.rules import enforce
-from netab_spark.tables.frames import to_arrow
-from netab_spark.tables.sources.find import Tables
+from netab_spark.io.frames import to_arrow
+from netab_spark.io.sources.find import Tables
+from netab_spark.validation.contracts import enforce
 
 MAX_EDGE_ROWS = 50_000_000
 
@@ -28,6 +29,8 @@ class Collected:
     unit_ids: pa.Array
     """As text, in the graph's order."""
     cluster_ids: pa.Array
+    evidence: Mapping[str, int] = field(default_factory=dict)
+    """For the contract of the edges."""
 
 
 def align(table: pa.Table, unit_ids: pa.Array) -> dict[str, Array]:
@@ -70,14 +73,25 @@ def adjacency(edges: pa.Table, ties: Ties, ids: pa.Array) -> sparse.csr_array:
 def collect_graph(tables: Tables, purpose: str, ties: Ties = PLAIN) -> Collected:
     members, _ = checked_members(tables["clusters"])
     edges = collect_edges(ties.read(tables["edges"])[0], ties, purpose)
-    units = to_arrow(members)
+    collected = graph_of(edges, to_arrow(members), ties)
+    enforce("edges", {"unmatched": collected.evidence["unmatched"]})
+    return collected
+
+
+def graph_of(edges: pa.Table, units: pa.Table, ties: Ties) -> Collected:
+    """`edges` has no blanks and no self-loops. `units` has `unit_id` and `cluster_id`."""
     everyone, unit_ids = (sorted_ids(edges["src"], edges["dst"], units["unit_id"]), sorted_ids(units["unit_id"]))
     cluster_ids = sorted_ids(units["cluster_id"])
     cluster = pc.index_in(_text(units["cluster_id"]), cluster_ids).take(pc.index_in(unit_ids, _text(units["unit_id"])))
-    places = pc.index_in(unit_ids, everyone).to_numpy()
-    rows = adjacency(edges, ties, everyone)[places]
-    enforce("edges", {"unmatched": 0 if rows.nnz else len(edges)})
+    places, whole = pc.index_in(unit_ids, everyone).to_numpy(), adjacency(edges, ties, everyone)
+    rows = whole[places]
     inner = rows[:, places]
     dangling = np.diff(rows.indptr) - np.diff(inner.indptr), rows.sum(axis=1) - inner.sum(axis=1)
     graph = MemoryGraph(inner, cluster.to_numpy().astype(np.int64), *dangling)
-    return Collected(graph, unit_ids, cluster_ids)
+
+    outside = (whole.nnz - inner.nnz) // ties.ends
+    evidence = {"edges": inner.nnz // ties.ends, "dangling": outside, "unmatched": 0 if rows.nnz else outside}
+    if ties == PLAIN:
+        distinct = len(edges.group_by(["src", "dst"], use_threads=False).aggregate([]))
+        evidence |= {"repeated": len(edges) - distinct, "reversed": distinct - whole.nnz // 2}
+    return Collected(graph, unit_ids, cluster_ids, evidence)

@@ -8,10 +8,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netab_spark.config.model import Config
-from netab_spark.tables.frames import refuse
-from netab_spark.tables.reading.cells import not_finite
-from netab_spark.tables.reading.table import Table
-from netab_spark.tables.sources.base import Source
+from netab_spark.io.frames import refuse
+from netab_spark.io.reading.cells import not_finite
+from netab_spark.io.reading.table import Table
+from netab_spark.io.sources.base import Source
 
 INFLUENCES = {
     "both": "stack(2, src, dst, dst, src)",

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
+from netab_spark.inference.terms import Array
 from netab_spark.inference.unit import GRAPH_TRAITS
 from netab_spark.kernel.exposure import Units
-
-Array = NDArray[Any]
 
 
 def neighbour_matrix(unit: Array, neighbour: Array, size: int, weight: Array | None = None) -> sparse.csr_array:

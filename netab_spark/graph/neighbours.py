@@ -7,10 +7,10 @@ from functools import cached_property
 
 from pyspark.sql import DataFrame
 
+from netab_spark.cache.store import Store
 from netab_spark.graph.edges import PLAIN, Ties
 from netab_spark.graph.touches import neighbour_lists
-from netab_spark.tables.sources.base import Source
-from netab_spark.tables.store.store import Store
+from netab_spark.io.sources.base import Source
 
 
 @dataclass(frozen=True)

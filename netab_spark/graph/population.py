@@ -5,9 +5,9 @@ from __future__ import annotations
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from netab_spark.tables.contracts.rules import enforce
-from netab_spark.tables.frames import count_if, examples, summarize
-from netab_spark.tables.sources.base import Source
+from netab_spark.io.frames import count_if, examples, summarize
+from netab_spark.io.sources.base import Source
+from netab_spark.validation.contracts import enforce
 
 
 def checked_members(source: Source) -> tuple[DataFrame, dict[str, int]]:

@@ -16,20 +16,22 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from netab_spark.cache.entries import AsArray, AsTable, Described
+from netab_spark.cache.keys import cache_key, cached, fingerprint_of
+from netab_spark.cache.store import Store, Stored
 from netab_spark.errors import InputError, SetupError
+from netab_spark.fingerprint import digest
 from netab_spark.graph.edges import PLAIN, Ties
 from netab_spark.graph.memory import Array, quartiles
 from netab_spark.graph.neighbours import Neighbours
 from netab_spark.graph.population import checked_members
 from netab_spark.graph.touches import COUNTS, tied_profile, unit_profile
-from netab_spark.tables.contracts.rules import Health, enforce
-from netab_spark.tables.fingerprint import digest
-from netab_spark.tables.frames import join_ids
-from netab_spark.tables.heap import can_broadcast, for_join, hashed
-from netab_spark.tables.reading.table import Table
-from netab_spark.tables.sources.find import Tables
-from netab_spark.tables.store.pins import fingerprint_of
-from netab_spark.tables.store.store import Store, Stored
+from netab_spark.io.frames import join_ids
+from netab_spark.io.join_hints import can_broadcast, for_join, hashed
+from netab_spark.io.reading.table import Table
+from netab_spark.io.sources.base import Source
+from netab_spark.io.sources.find import Tables
+from netab_spark.validation.contracts import enforce
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +51,10 @@ class Profile:
     @property
     def slot(self) -> str:
         return self.stored.slot
+
+    @property
+    def cache_key(self) -> str | None:
+        return self.stored.fingerprint
 
     @property
     def ties(self) -> Ties:
@@ -118,20 +124,18 @@ class Profile:
         degrees = self.degrees()
         return quartiles(np.array(list(degrees)), np.array(list(degrees.values())))
 
-    def health(self) -> list[Health]:
-        return [row for table in ("clusters", "edges") for row in enforce(table, self.stored.facts[table])]
-
 
 def get_profile(tables: Tables, store: Store, ties: Ties = PLAIN) -> Profile:
     """The stored profile if its edges and clusters are unchanged; else a new one."""
-    inputs = {name: fingerprint_of(tables[name], store) for name in ("edges", "clusters")}
+    sources = {name: tables[name] for name in ("edges", "clusters")}
+    inputs = {name: fingerprint_of(source, store) for name, source in sources.items()}
     options = [] if ties == PLAIN else [ties.weight, ties.influence]
     slot = "profiles/" + digest(*(tables[name].spec.identity for name in inputs), *options)
-    key = digest(inputs, *options) if all(inputs.values()) else None
-    stored = store.get(slot, key)
+    entry = AsTable(store, slot, cache_key(store, sources, *options, version=None))
+    stored = entry.read()
     if stored:
         _require_all_units(stored.facts, store)
-    if stored and _reads_the_same(stored, tables, store, slot):
+    if stored and _reads_the_same(stored, sources, store):
         return Profile(stored, inputs, Neighbours(tables["edges"], ties, store, stored.frame))
     log.info("building the unit profile")
     members, evidence = checked_members(tables["clusters"])
@@ -152,7 +156,7 @@ def get_profile(tables: Tables, store: Store, ties: Ties = PLAIN) -> Profile:
             )
         return facts
 
-    return Profile(store.put(slot, key, frame, describe), inputs, neighbours)
+    return Profile(entry.write(Described(frame, describe)), inputs, neighbours)
 
 
 def _units_in(facts: Mapping[str, Any]) -> int:
@@ -171,21 +175,22 @@ def _require_all_units(facts: Mapping[str, Any], store: Store) -> None:
         )
 
 
-def _reads_the_same(stored: Stored, tables: Tables, store: Store, slot: str) -> bool:
+def _reads_the_same(stored: Stored, sources: Mapping[str, Source], store: Store) -> bool:
     """Whether the tables, as they are read today, would give this profile. An older one is checked once."""
+    if stored.facts.get("reading") == READING:
+        return True
+    return bool(cached(store, f"{stored.slot}/verified", AsArray, _verify, stored, sources, version=1))
 
-    def verify() -> Array:
-        plain, counted = Table("clusters", tables["clusters"].spec, stored.frame).unmapped, stored.facts["edges"]
-        same_ids = [plain.id(name).eqNullSafe(F.col(name)) for name in ("unit_id", "cluster_id")]
-        rows = sum(counted[name] for name in ("edges", "dangling", "repeated", "reversed", "self_loops", "null"))
-        return np.array(
-            stored.frame.where(~(same_ids[0] & same_ids[1])).isEmpty()
-            and PLAIN.read(tables["edges"])[0].where("src IS NOT NULL AND dst IS NOT NULL").count()
-            == rows - counted["null"]
-            and checked_members(tables["clusters"])[1]["units"] == stored.facts["clusters"]["units"]
-        )
 
-    return stored.facts.get("reading") == READING or bool(store.array(f"{slot}/verified", stored.fingerprint, verify))
+def _verify(_: Store, stored: Stored, sources: Mapping[str, Source]) -> Array:
+    plain, counted = Table("clusters", sources["clusters"].spec, stored.frame).unmapped, stored.facts["edges"]
+    same_ids = [plain.id(name).eqNullSafe(F.col(name)) for name in ("unit_id", "cluster_id")]
+    rows = sum(counted[name] for name in ("edges", "dangling", "repeated", "reversed", "self_loops"))
+    return np.array(
+        stored.frame.where(~(same_ids[0] & same_ids[1])).isEmpty()
+        and PLAIN.read(sources["edges"])[0].where("src IS NOT NULL AND dst IS NOT NULL").count() == rows
+        and checked_members(sources["clusters"])[1]["units"] == stored.facts["clusters"]["units"]
+    )
 
 
 def _facts(built: DataFrame, ties: Ties) -> dict[str, Any]:

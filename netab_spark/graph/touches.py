@@ -5,7 +5,7 @@ from __future__ import annotations
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from netab_spark.tables.heap import hashed
+from netab_spark.io.join_hints import hashed
 
 COUNTS = ("blank", "loops", "repeated", "both_ways")
 """Rows of edges that change nothing. Only their totals mean something."""

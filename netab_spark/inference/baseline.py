@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize, sparse, special
 
-from netab_spark.inference.heed import HEED, Fitted, choose_heed
+from netab_spark.inference.heed import HEED, FittedSeries, choose_heed
+from netab_spark.inference.metric_edge import MetricEdge
 from netab_spark.inference.sample import Sample
 from netab_spark.inference.terms import Array, Term, call, column, total, weighted_total
 from netab_spark.inference.unit import Unit, arm_flags
@@ -82,21 +83,22 @@ def _either(flag: Any, chosen: Any, otherwise: Any) -> Any:
     return chosen if np.all(flag) else np.where(flag, chosen, otherwise)
 
 
-def fit_baselines(
-    unit: Unit, sample: Sample, parts: Sequence[Mapping[str, Array]], *, has_edge: bool = False
+def fit_metric(
+    unit: Unit, sample: Sample, parts: Sequence[Mapping[str, Array]], edge: MetricEdge | None
 ) -> list[Parameters]:
     """The parameters of `formulas` for each part of one metric, from its `y`, `pre` and `near_pre`.
 
     A ratio's parts get the same heed, or their noises would no longer cancel. With an edge, the distance from it
     comes last, and a regression uses that in place of the first part.
     """
-    fits = [_fit(unit, sample, {**sample.columns, **part}) for part in parts]
-    heed = choose_heed(sample, [series for _, series in fits[has_edge:]])
+    distance = [edge.of_parts(parts, sample.shares.sum(axis=0))] if edge else []
+    fits = [_fit(unit, sample, {**sample.columns, **part}) for part in (*parts, *distance)]
+    heed = choose_heed(sample, [series for _, series in fits[len(distance) :]])
     # Rounded, so that the order in which Spark returned the sample does not make stored sums look stale.
     return [{name: float(np.float32(value)) for name, value in (own | heed).items()} for own, _ in fits]
 
 
-def _fit(unit: Unit, sample: Sample, known: Mapping[str, Any]) -> tuple[Parameters, Fitted | None]:
+def _fit(unit: Unit, sample: Sample, known: Mapping[str, Any]) -> tuple[Parameters, FittedSeries | None]:
     ranges, y = _ranges(known), known["y"]
     known = {**known, **ranges}
     known["near_log_pre"] = _NEAR_LOG_PRE.evaluate(known) if "pre" in known else None
@@ -124,7 +126,7 @@ def _fit(unit: Unit, sample: Sample, known: Mapping[str, Any]) -> tuple[Paramete
     sensitivity = _sensitivity(level, scale, 1 / mean, seen_growth)
     pre = known.get("pre", np.zeros(len(y)))
     traits = [pre / scale, *(sensitivity * each.evaluate(known) for each in unit.covariates)]
-    return fitted, Fitted(y / scale, level / scale, traits)
+    return fitted, FittedSeries(y / scale, level / scale, traits)
 
 
 def _most_growth(y: Array, mean: float) -> float:

@@ -14,8 +14,8 @@ from netab_spark.errors import first_line
 from netab_spark.inference import doubt, noise
 from netab_spark.inference.estimator import Estimate, Estimator, Unavailable
 from netab_spark.inference.intervals import Contrast, Noise
-from netab_spark.inference.sums import Source, Sums
-from netab_spark.inference.terms import Array, Products, Request, as_products, reads_predictions
+from netab_spark.inference.sums import Sums, SumSource
+from netab_spark.inference.terms import Array, Needs, Products, Request, as_products
 from netab_spark.inference.unit import Design, Unit
 
 log = logging.getLogger(__name__)
@@ -54,10 +54,11 @@ class Plan:
     requests: Mapping[str, Request] = field(default_factory=dict)
     blocks: tuple[Products, ...] = ()
     failure: str | None = None
+    suits_design: bool = True
 
     @property
     def needs_predictions(self) -> bool:
-        return any(reads_predictions(term) for block in self.blocks for term in block.left + block.right)
+        return any(Needs.PREDICTIONS in block.needs for block in self.blocks)
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,8 @@ class Comparison:
     """The arm's mean against that."""
     noises: Sequence[Noise] = ()
     """As they were measured, even if the metric varies too little for a t interval."""
+    is_constant: bool = False
+    """Whether it lacks an interval because the metric is the same for every unit."""
 
     @property
     def effect(self) -> float | None:
@@ -94,7 +97,7 @@ def make_plan(estimator: Estimator, unit: Unit) -> Plan:
 
 def make_plans(estimators: Mapping[str, Estimator], design: Design, unit: Unit) -> dict[str, Plan]:
     return {
-        name: Plan(each, failure=NO_INTERIOR)
+        name: Plan(each, failure=NO_INTERIOR, suits_design=False)
         if design.has_no_interior and each.units == "interior"
         else make_plan(each, unit)
         for name, each in estimators.items()
@@ -103,11 +106,11 @@ def make_plans(estimators: Mapping[str, Estimator], design: Design, unit: Unit) 
 
 def primary_of(plans: Mapping[str, Plan]) -> str:
     """That of highest rank, among those that the design allows."""
-    return max(plans, key=lambda name: (plans[name].failure != NO_INTERIOR, plans[name].estimator.rank))
+    return max(plans, key=lambda name: (plans[name].suits_design, plans[name].estimator.rank))
 
 
 def compare(
-    plan: Plan, sources: Sequence[Source], counts: Counts, arms: Sequence[str], rest: Sequence[float] = ()
+    plan: Plan, sources: Sequence[SumSource], counts: Counts, arms: Sequence[str], rest: Sequence[float] = ()
 ) -> list[Comparison]:
     """One comparison for each non-control arm. Two sources make a ratio. Never raises for a plugin.
 
@@ -119,17 +122,15 @@ def compare(
         try:
             with np.errstate(all="ignore"):
                 parts = [_run(plan, source, len(arms)) for source in sources]
-                estimate, unbounded = _joined(list(map(_bounded, parts)), rest), _joined(parts, rest)
-                units = sources[0](UNITS)[..., 0, 0]
-                return [
-                    _with_shapes(
-                        _compare_arm(plan.estimator, estimate, counts, units, arms, arm, is_ratio=len(parts) > 1),
-                        unbounded,
-                        arm,
-                        units,
-                    )
+                estimate, units = _joined(list(map(_bounded, parts)), rest), sources[0](UNITS)[..., 0, 0]
+                found = [
+                    _compare_arm(plan.estimator, estimate, counts, units, arms, arm, is_ratio=len(parts) > 1)
                     for arm in range(1, len(arms))
                 ]
+                if not (estimate.anchor or estimate).readings:
+                    return found
+                unbounded = _joined(parts, rest)
+                return [_with_shapes(each, unbounded, arm, units) for arm, each in enumerate(found, start=1)]
         except Exception as error:
             failure = _reason(error)
     return [Comparison(count, used[0], reason=failure) for count in used[1:]]
@@ -142,7 +143,7 @@ def _reason(error: Exception) -> str:
     return f"the estimator raised {type(error).__name__}: {first_line(error)}"
 
 
-def _run(plan: Plan, source: Source, arms: int) -> Estimate:
+def _run(plan: Plan, source: SumSource, arms: int) -> Estimate:
     result = plan.estimator.mean(Sums(plan.requests, source, arms))
     estimate = result if isinstance(result, Estimate) else Estimate(result)
     means = np.atleast_2d(np.asarray(estimate.means, dtype=float))
@@ -272,7 +273,7 @@ def _compare_arm(
 
 def _with_shapes(found: Comparison, unbounded: Estimate, arm: int, units: Array) -> Comparison:
     """The shapes are weighed before any mean is held to its bounds, since only then is it linear in the outcomes."""
-    if found.contrast is None or not (unbounded.anchor or unbounded).readings:
+    if found.contrast is None:
         return found
     weighed = doubt.weigh_shapes(unbounded.anchor or unbounded, arm, units)
     if weighed is None:

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from netab_spark.inference.sums import Source
+from netab_spark.inference.sums import SumSource
 from netab_spark.inference.terms import ONE, Array, Products, Term
 from netab_spark.inference.unit import Unit, arm_flags
 
@@ -17,7 +17,7 @@ BANDS = (-1.0, 0.1, 0.3, 0.45, 0.55, 0.7, 0.9, 2.0)
 def _straight_line(unit: Unit, arm: int) -> list[Term]:
     exposures = (ONE, unit.degree.exceeds(0), arm_flags(unit)[arm], unit.shares[0][arm])
     return [
-        *(each * carrier for each in exposures for carrier in (ONE, unit.baseline / unit.scale)),
+        *(each * modifier for each in exposures for modifier in (ONE, unit.baseline / unit.scale)),
         unit.degree.log1p(),
     ]
 
@@ -40,7 +40,7 @@ class Bands:
         ]
         self.blocks = Products(row, row), Products(bands, row)
 
-    def measure(self, source: Source) -> tuple[Array, Array, Array]:
+    def measure(self, source: SumSource) -> tuple[Array, Array, Array]:
         """The weight of units and their total share, by level and band; and the residuals' totals, by group too."""
         gram, by_band = map(source, self.blocks)
         residual = np.append(-_coefficients(gram.sum(axis=(0, 1))), 1)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from netab_spark.inference.terms import ONE, Term, column, total
+from netab_spark.inference.terms import ONE, Needs, Term, column, total
 from netab_spark.inference.unit import Unit, arm_flags
 
 FEW = 8
@@ -38,12 +38,17 @@ EXPOSURES: dict[str, Callable[[_Around], Term]] = {
 }
 
 
+def _second_hop(arm: int) -> Term:
+    """Also with `hops: 1`, where the unit's `shares` lack it."""
+    return column(f"share2_{arm}", Needs.SECOND_HOP)
+
+
 def exposures(unit: Unit, arm: int, *, at_launch: bool = False) -> list[Term]:
     """Each of the EXPOSURES to this arm, in units of the noise: first flat, and then in proportion to the baseline."""
-    drawn = _Around(arm_flags(unit)[arm], unit.shares[0][arm], column(f"share2_{arm}"), unit.degree)
-    around = _Around(ONE, column("full1"), column("full2"), unit.degree) if at_launch else drawn
-    carriers = (1 / unit.scale, unit.baseline / unit.scale)
-    return [carrier * each(around) for carrier in carriers for each in EXPOSURES.values()]
+    drawn = _Around(arm_flags(unit)[arm], unit.shares[0][arm], _second_hop(arm), unit.degree)
+    around = _Around(ONE, column("full1"), column("full2", Needs.SECOND_HOP), unit.degree) if at_launch else drawn
+    modifiers = (1 / unit.scale, unit.baseline / unit.scale)
+    return [modifier * each(around) for modifier in modifiers for each in EXPOSURES.values()]
 
 
 def power_sum(unit: Unit, power: int, level: int | None = None) -> Term:
@@ -76,7 +81,7 @@ def probes(unit: Unit, arm: int) -> list[Term]:
     pairs, triples = first * first - second, first * (first * first - 3 * second) + 2 * third
     return [
         first / deviation,
-        column(f"share2_{arm}") * up + column("share2_0") * down,
+        _second_hop(arm) * up + _second_hop(0) * down,
         pairs / deviation,
         triples / (deviation * deviation * deviation),
         itself * (first - unit.inside * itself),

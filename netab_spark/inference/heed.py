@@ -28,9 +28,10 @@ def _heed(top: float, strength: float, reach: Array) -> Array | float:
 
 
 HEED = call(_heed, column("k_heed_top"), column(STRENGTH), _REACH)
+HEED_COLUMNS = frozenset(["heed", "k_heed_top", STRENGTH])
 
 
-class Fitted(NamedTuple):
+class FittedSeries(NamedTuple):
     """A series on the sample, in units of its noise."""
 
     y: Array
@@ -38,14 +39,14 @@ class Fitted(NamedTuple):
     traits: Sequence[Array]
 
 
-def choose_heed(sample: Sample, series: Sequence[Fitted | None]) -> dict[str, float]:
+def choose_heed(sample: Sample, series: Sequence[FittedSeries | None]) -> dict[str, float]:
     """The parameters of HEED. With several series, the mildest that any would choose."""
     reach = _REACH.evaluate(sample.columns)
     strengths = np.array(STRENGTHS) / max(float(np.median(reach)), 1)
     heeds = 1 / (1 + strengths[:, None] * reach)
     handicaps = LEAST_GAIN ** -np.arange(len(heeds))
 
-    def best(fitted: Fitted) -> int:
+    def best(fitted: FittedSeries) -> int:
         # Under a milder heed, the fitted effect would soak up the very noise that is looked for.
         residuals = _residuals(sample, fitted, heeds[-1])
         added, in_proportion = (_variances(sample, heeds, residuals, each) for each in (1.0, fitted.baseline))
@@ -55,22 +56,22 @@ def choose_heed(sample: Sample, series: Sequence[Fitted | None]) -> dict[str, fl
     return {STRENGTH: strengths[chosen], "k_heed_top": 1 / heeds[chosen].mean()}
 
 
-def _residuals(sample: Sample, fitted: Fitted, heed: Array) -> Array:
+def _residuals(sample: Sample, fitted: FittedSeries, heed: Array) -> Array:
     """What neither the baseline, the traits nor an effect explains."""
     known, levels = sample.columns, range(1, len(sample.shares))
     exposures = [np.ones(len(heed)), *(sample.level == own for own in levels), *sample.shares[1:]]
-    carriers = (1, fitted.baseline, known["degree"], known["c"])
-    further = (known[name] for name in known if name.startswith("share2_"))
-    x = np.stack([*fitted.traits, *further, *(each * carrier for each in exposures for carrier in carriers)])
+    modifiers = (1, fitted.baseline, known["degree"], known["c"])
+    further = (known[name] for level in range(len(sample.shares)) if (name := f"share2_{level}") in known)
+    x = np.stack([*fitted.traits, *further, *(each * modifier for each in exposures for modifier in modifiers)])
     x /= np.maximum(np.abs(x).max(axis=1, keepdims=True), 1e-300)
     return np.asarray(fitted.y - np.linalg.solve((x * heed) @ x.T + 1e-6 * np.eye(len(x)), x @ (heed * fitted.y)) @ x)
 
 
-def _variances(sample: Sample, heeds: Array, residuals: Array, carrier: Array | float) -> Array:
-    """For each heed, that of a weighted slope on the carrier times the exposed share, up to a factor."""
-    charges = heeds * carrier * (residuals - (heeds @ residuals / heeds.sum(axis=1))[:, None])
+def _variances(sample: Sample, heeds: Array, residuals: Array, modifier: Array | float) -> Array:
+    """For each heed, that of a weighted slope on the effect modifier times the exposed share, up to a factor."""
+    charges = heeds * modifier * (residuals - (heeds @ residuals / heeds.sum(axis=1))[:, None])
     together, alone = (charges @ sample.draws) ** 2, charges**2 @ sample.squared_draws
     # Only what pairs of units surely add is counted. A sample holds a smaller share of them than of the units.
     of_pairs = np.maximum((together - alone).sum(axis=1) - 2 * np.sqrt(2 * (alone**2).sum(axis=1)), 0)
-    information = np.maximum(heeds * carrier**2 @ sample.squared_draws.sum(axis=1), 1e-9)
+    information = np.maximum(heeds * modifier**2 @ sample.squared_draws.sum(axis=1), 1e-9)
     return np.asarray((alone.sum(axis=1) + of_pairs / sample.part) / information**2)

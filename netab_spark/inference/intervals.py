@@ -12,7 +12,7 @@ from scipy import special
 
 from netab_spark.inference.terms import Array
 
-Kind = TypeVar("Kind", bound="Contrast")
+SameKind = TypeVar("SameKind", bound="Contrast")
 
 
 def t_quantile(df: float, alpha: float) -> float:
@@ -96,7 +96,7 @@ class Contrast:
         noises = tuple(noise.with_control(factor) for noise in self.noises)
         return Contrast(self.arm_mean, factor * self.control_mean + shift, noises)
 
-    def mapped(self: Kind, at: float, sign: float) -> Kind:
+    def mapped(self: SameKind, at: float, sign: float) -> SameKind:
         """Of `at + sign * metric`."""
         return replace(self, arm_mean=at + sign * self.arm_mean, control_mean=at + sign * self.control_mean)
 

@@ -8,27 +8,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from netab_spark.inference.compare import UNITS, Comparison, Counts, Plan, compare
-from netab_spark.inference.edges import Edge
-from netab_spark.inference.sums import Source
-from netab_spark.inference.terms import Array, Largest, Products, column
+from netab_spark.inference.metric_edge import MetricEdge
+from netab_spark.inference.sums import SumSource
+from netab_spark.inference.terms import Array, Largest, Products
+from netab_spark.inference.unit import Y
 from netab_spark.inference.verdicts import Rare
 
-_Y = column("y")
-ENDS = Largest([_Y, -_Y])
-TOTALS = Products([_Y, abs(_Y).exceeds(0)], [1])
+ENDS = Largest([Y, -Y])
+TOTALS = Products([Y, abs(Y).exceeds(0)], [1])
 SAME_FOR_ALL = "no interval: the metric is the same for every unit"
-"""Published reasons hold this, and decisions are read from them, so it must not change."""
 
 
 @dataclass(frozen=True)
 class MetricSums:
-    parts: Sequence[Source]
+    parts: Sequence[SumSource]
     """Of the metric, or of a ratio's numerator and denominator."""
-    edge: Edge | None = None
-    distance: Source | None = None
+    edge: MetricEdge | None = None
+    distance: SumSource | None = None
     """Of the first part's distance from the edge."""
 
-    def _from_edge(self) -> list[Source]:
+    def _from_edge(self) -> list[SumSource]:
         return [self.distance or self.parts[0], *self.parts[1:]]
 
     def compare(
@@ -55,7 +54,9 @@ class MetricSums:
         # A ratio is constant if it lies on its edge.
         ends = _ends(self._from_edge()[0])[[arm, 0]]
         is_constant = not ends.any() if len(self.parts) > 1 else np.ptp(ends) == 0
-        return replace(found, contrast=None, spillover=None, reason=SAME_FOR_ALL) if is_constant else found
+        if not is_constant:
+            return found
+        return replace(found, contrast=None, spillover=None, reason=SAME_FOR_ALL, is_constant=True)
 
     def rare(self, counts: Counts, arm: int) -> Rare | None:
         """The metric as a count of events, if it lies on one side of its edge."""
@@ -75,17 +76,17 @@ class MetricSums:
         return Rare(tuple(events.tolist()), tuple(clusters.tolist()), size)
 
 
-def _rest(segment: Source, everyone: Source) -> float:
+def _rest(segment: SumSource, everyone: SumSource) -> float:
     """The total of the units outside a segment, for each unit in it."""
     return float((everyone(TOTALS) - segment(TOTALS))[..., 0, 0].sum() / segment(UNITS).sum())
 
 
-def _ends(source: Source) -> Array:
+def _ends(source: SumSource) -> Array:
     """Each level's highest value and its lowest."""
     return np.asarray(source(ENDS).max(axis=(0, 3)) * [1, -1])
 
 
-def _restored(found: Comparison, edge: Edge) -> Comparison:
+def _restored(found: Comparison, edge: MetricEdge) -> Comparison:
     means = (found.arm_mean, found.control_mean, found.alone_mean)
     arm, control, alone = (None if mean is None else edge.restore(mean) for mean in means)
     contrast, spillover = (each and each.mapped(edge.at, edge.sign) for each in (found.contrast, found.spillover))

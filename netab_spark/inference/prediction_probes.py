@@ -2,18 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+import sys
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from netab_spark.inference.estimator import Estimate, Estimator, Unavailable
 from netab_spark.inference.probes import level_chances
 from netab_spark.inference.sums import Sums
-from netab_spark.inference.terms import ONE, Array, Products, Reach, Request, Term, column
+from netab_spark.inference.terms import ONE, Array, Products, Reach, Request, Term, column, is_nan
 from netab_spark.inference.unit import Unit, arm_flags
 
 FEWEST_UNITS = 100
 """With fewer interior units, a close fit shows nothing."""
+
+MISSING = -math.inf
+"""The kernel gives this to a cell with no value. One that is repeated is infinite, and a bad one is NaN."""
+
+
+def faults(cells: Sequence[Term]) -> dict[str, Term]:
+    """For each way in which a unit's cells can be wrong, 1 if any is."""
+    largest = sys.float_info.max
+    tests = {"missing": lambda x: (-x).exceeds(largest), "repeated": lambda x: x.exceeds(largest), "not finite": is_nan}
+    return {name: sum(map(test, cells), Term.of(0)).exceeds(0) for name, test in tests.items()}
 
 
 def _known_beforehand(unit: Unit) -> list[Term]:
@@ -38,19 +50,19 @@ class MissedEffect(Estimator):
     def sums(self, unit: Unit) -> Mapping[str, Request]:
         self._chances, flags, connected = unit.chances, arm_flags(unit), unit.degree.exceeds(0)
         effect = unit.predictions[self._arm] - unit.predictions[0]
-        carriers = [ONE, unit.baseline / unit.scale, effect / unit.scale]
+        modifiers = [ONE, unit.baseline / unit.scale, effect / unit.scale]
         own = [flag - chance for flag, chance in zip(flags, unit.chances, strict=True)]
         shares = [unit.shares[0][arm] - column("drawn") * chance for arm, chance in enumerate(unit.chances)]
-        tested = [each * exposure[self._arm] for exposure in (own, shares) for each in carriers]
+        tested = [each * exposure[self._arm] for exposure in (own, shares) for each in modifiers]
         others = [exposure[arm] for exposure in (own, shares) for arm in range(1, len(own)) if arm != self._arm]
         prediction = unit.prediction + (1 - sum(flags)) * unit.predictions[0]
-        controls = [*_known_beforehand(unit), unit.predictions[0] / unit.scale, carriers[-1], *others]
+        controls = [*_known_beforehand(unit), unit.predictions[0] / unit.scale, modifiers[-1], *others]
         row = [*tested, *controls, (unit.y - prediction) / unit.scale]
-        at_launch = [unit.scale * each * exposure for exposure in (ONE, connected) for each in carriers]
+        at_launch = [unit.scale * each * exposure for exposure in (ONE, connected) for each in modifiers]
         return {
             "gram": Products(row, row),
-            "own": Products(carriers, row),
-            "reached": Reach(carriers, row, by_share=True),
+            "own": Products(modifiers, row),
+            "reached": Reach(modifiers, row, by_share=True),
             "launch": Products([1, effect], at_launch),
             "effect": [effect, effect * effect],
         }

@@ -17,11 +17,11 @@ from netab_spark.config.metrics import THRESHOLDS
 from netab_spark.inference.compare import ROUNDING, Comparison, Counts, Plan, compare
 from netab_spark.inference.estimator import Estimator
 from netab_spark.inference.intervals import Contrast, Noise
-from netab_spark.inference.ladder import Distribution, Ladder
 from netab_spark.inference.metric import TOTALS
 from netab_spark.inference.quantile_intervals import Bounds, QuantileContrast, Region, UpperBound
-from netab_spark.inference.sums import Source
+from netab_spark.inference.sums import SumSource
 from netab_spark.inference.terms import Array
+from netab_spark.inference.threshold_grid import Distribution, ThresholdGrid
 from netab_spark.inference.verdicts import FEWEST_CLUSTERS
 
 ENOUGH_BEYOND = 20
@@ -34,7 +34,7 @@ Steps = Callable[[int], Comparison]
 """One arm's comparison of the shares at each threshold."""
 
 
-class _Located(NamedTuple):
+class _Position(NamedTuple):
     """One quantile."""
 
     arm: int
@@ -69,9 +69,9 @@ class _Precision(NamedTuple):
 
 @dataclass(frozen=True)
 class QuantileSums:
-    parts: Sequence[Source]
+    parts: Sequence[SumSource]
     """Of each threshold, and then of all values."""
-    ladder: Ladder
+    grid: ThresholdGrid
     misled: Collection[Estimator] = ()
     """Those that would trust predictions which were made for other thresholds."""
 
@@ -98,7 +98,8 @@ class QuantileSums:
         arm_mean, control_mean, alone_mean = (each.value if each else None for each in (own, control, alone))
         found = Comparison(nearest.arm_count, nearest.control_count, arm_mean, control_mean, alone_mean=alone_mean)
         if not (own and control):
-            return replace(found, reason=at(THRESHOLDS // 2).reason or "an arm has no values")
+            middle = at(THRESHOLDS // 2)
+            return replace(found, reason=middle.reason or "an arm has no values", is_constant=middle.is_constant)
         sparser = min((arm, 0), key=self._clusters)
         if self._clusters(sparser) < 2:
             return replace(found, reason=f"no interval: arm {arms[sparser]!r} has values in only one cluster")
@@ -106,7 +107,8 @@ class QuantileSums:
         units = {side: self._units(side) * min(used[side] / counts["arm"][side].units, 1) for side in used}
         contrast = self._contrast(own, control, lambda step: at(step).noises, lambda step: at(step).contrast, units)
         if contrast is None:
-            return replace(found, reason=nearest.reason or at(self._steps_inward(control)[0]).reason)
+            cause = nearest if nearest.reason else at(self._steps_inward(control)[0])
+            return replace(found, reason=cause.reason, is_constant=cause.is_constant)
 
         def of_spillover(step: int) -> Sequence[Noise]:
             return each.noises if (each := at(step).spillover) else ()
@@ -124,17 +126,17 @@ class QuantileSums:
 
     # The estimate
 
-    def _locate(self, at: Steps, name: str, arm: int) -> _Located | None:
+    def _locate(self, at: Steps, name: str, arm: int) -> _Position | None:
         """Walks from where the plain quantile is, so that few thresholds need estimating."""
-        if (plain := self.ladder.arms[arm]) is None:
+        if (plain := self.grid.arms[arm]) is None:
             return None
-        wanted, plain_shares = self.ladder.quantile, np.r_[0, plain.share_through(self.ladder.thresholds), 1]
+        wanted, plain_shares = self.grid.quantile, np.r_[0, plain.share_through(self.grid.thresholds), 1]
 
         def share(place: int) -> float:
             if place in (0, THRESHOLDS + 1):
                 return float(plain_shares[place])
             mean = getattr(at(place - 1), name)
-            return np.nan if mean is None else 1 - mean if self.ladder.counts_above else mean
+            return np.nan if mean is None else 1 - mean if self.grid.counts_above else mean
 
         above = int(np.searchsorted(plain_shares, wanted))
         while share(above) < wanted:
@@ -146,14 +148,14 @@ class QuantileSums:
         if np.isnan(shares).any():
             return None
         plain_share = float(np.interp(wanted, shares, plain_shares[places]))
-        return _Located(arm, plain, plain_share, _through(plain.shares, plain_shares[places], np.clip(shares, 0, 1)))
+        return _Position(arm, plain, plain_share, _through(plain.shares, plain_shares[places], np.clip(shares, 0, 1)))
 
     # Its noise
 
     def _contrast(
         self,
-        own: _Located,
-        other: _Located,
+        own: _Position,
+        other: _Position,
         noises: Callable[[int], Sequence[Noise]],
         contrasts: Callable[[int], Contrast | None],
         units: dict[int, float],
@@ -169,34 +171,34 @@ class QuantileSums:
             noise = Noise(first.deviations, second.deviations, min(first.most_df, most_df))
             correlation = float(np.vdot(first.deviations, second.deviations)) * (first.size * second.size) ** 0.5
             return Region(
-                own.bounds(self.ladder.quantile, first.size, doubts[0]),
-                other.bounds(self.ladder.quantile, second.size, doubts[1]),
+                own.bounds(self.grid.quantile, first.size, doubts[0]),
+                other.bounds(self.grid.quantile, second.size, doubts[1]),
                 min(max(correlation, 0.0), 1.0),
                 noise.df if noise.std_error else noise.most_df,
             )
 
         return QuantileContrast(own.value, other.value, (), tuple(map(region, *sides)))
 
-    def _doubt(self, located: _Located, side: int, contrasts: Callable[[int], Contrast | None]) -> Array:
+    def _doubt(self, located: _Position, side: int, contrasts: Callable[[int], Contrast | None]) -> Array:
         """How much lower and higher its shares may be for the shape of the spillover, in log odds."""
         for step in self._steps_inward(located):
-            spread = _spread(float(located.plain.share_through(self.ladder.thresholds[step])))
+            spread = _spread(float(located.plain.share_through(self.grid.thresholds[step])))
             if spread and (found := contrasts(step)):
-                return np.array(found.doubt(side)[:: -1 if self.ladder.counts_above else 1]) / spread
+                return np.array(found.doubt(side)[:: -1 if self.grid.counts_above else 1]) / spread
         return np.zeros(2)
 
-    def _steps_inward(self, located: _Located) -> list[int]:
+    def _steps_inward(self, located: _Position) -> list[int]:
         """The threshold nearest to the quantile that has values on both sides, and those from it to the median."""
-        shares, steps = np.unique(located.plain.share_through(self.ladder.thresholds), return_index=True)
+        shares, steps = np.unique(located.plain.share_through(self.grid.thresholds), return_index=True)
         is_inner = (shares > 0) & (shares < 1)
         if not is_inner.any():
-            return [int(np.abs(self.ladder.thresholds - located.value).argmin())]
+            return [int(np.abs(self.grid.thresholds - located.value).argmin())]
         shares, steps = shares[is_inner], steps[is_inner]
         first, last = (int(np.abs(shares - share).argmin()) for share in (located.plain_share, 0.5))
         return [int(steps[place]) for place in np.linspace(first, last, abs(last - first) + 1).round().astype(int)]
 
     def _precisions(
-        self, located: _Located, side: int, noises: Callable[[int], Sequence[Noise]], units: float
+        self, located: _Position, side: int, noises: Callable[[int], Sequence[Noise]], units: float
     ) -> list[_Precision]:
         """For each estimate of the noise. A thin tail may hide how alike a cluster's values are, so thresholds nearer
         the median are heard too, until one has enough beyond it. The least precision stands."""
@@ -205,7 +207,7 @@ class QuantileSums:
         for step in self._steps_inward(located):
             if not (found := noises(step)) or (last and len(found) != len(last)):
                 continue
-            last, share = found, float(located.plain.share_through(self.ladder.thresholds[step]))
+            last, share = found, float(located.plain.share_through(self.grid.thresholds[step]))
             heard.append([self._effective_size(located, step, noise, side) for noise in found])
             if np.isfinite(least := np.min(heard)) and least * min(share, 1 - share) >= ENOUGH_BEYOND:
                 break
@@ -222,20 +224,20 @@ class QuantileSums:
 
         return list(map(precision, last, sizes.tolist()))
 
-    def _effective_size(self, located: _Located, step: int, noise: Noise, side: int) -> float:
+    def _effective_size(self, located: _Position, step: int, noise: Noise, side: int) -> float:
         """Korn and Graubard's: a share's variance for one value, over its estimated variance. Infinite if unknown."""
-        arms = [each for each in self.ladder.arms if each] if noise.is_pooled else [located.plain]
-        spreads = [_spread(float(each.share_through(self.ladder.thresholds[step]))) for each in arms]
+        arms = [each for each in self.grid.arms if each] if noise.is_pooled else [located.plain]
+        spreads = [_spread(float(each.share_through(self.grid.thresholds[step]))) for each in arms]
         spread = float(np.average(spreads, weights=[each.weights.sum() for each in arms]))
         if plain_spread := _spread(located.plain_share):
-            spread *= _spread(self.ladder.quantile) / plain_spread
+            spread *= _spread(self.grid.quantile) / plain_spread
         # Two arms that are drawn together move apart, so each is charged with that too.
         arm, control = noise.sides
         apart = max(noise.std_error**2 / float(arm @ arm + control @ control), 1) if noise.std_error else 1
         variance = apart * float(noise.sides[side] @ noise.sides[side])
         return spread / variance if spread and variance > ROUNDING**2 else np.inf
 
-    def _most_size(self, located: _Located) -> float:
+    def _most_size(self, located: _Position) -> float:
         """What few clusters, units or values are worth at best, however quiet they look."""
         rows, units, clusters = (
             float(located.plain.weights.sum()),
@@ -246,7 +248,7 @@ class QuantileSums:
             return clusters
         if units < FEWEST_UNITS:
             return units
-        return rows if rows * min(self.ladder.quantile, 1 - self.ladder.quantile) < ENOUGH_BEYOND else np.inf
+        return rows if rows * min(self.grid.quantile, 1 - self.grid.quantile) < ENOUGH_BEYOND else np.inf
 
 
 def _spread(share: float) -> float:

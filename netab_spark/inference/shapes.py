@@ -119,8 +119,8 @@ def weigh(results: Array, left_out: Array, redrawn: Array, readings: Readings) -
     noise = _larger(*(to_evidence @ noises @ to_evidence.T))
     noise += _rounding(left_out, redrawn) * np.eye(len(noise))
 
-    carriers = max(at_launch.reshape(2, -1)[:, _FIRST].sum(), 1)
-    seen = shown[_SPILLOVER].reshape(2, -1).sum(axis=0) / carriers
+    modifiers = max(at_launch.reshape(2, -1)[:, _FIRST].sum(), 1)
+    seen = shown[_SPILLOVER].reshape(2, -1).sum(axis=0) / modifiers
     size = _shown_size(evidence, noise.diagonal(), shown)
     # With no noise at all, the priors alone would be singular.
     noise += ROUNDING**1.5 * size * np.eye(len(noise))

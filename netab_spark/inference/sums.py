@@ -8,7 +8,7 @@ import numpy as np
 
 from netab_spark.inference.terms import ONE, Array, Products, Request, as_products
 
-Source = Callable[[Products], Array]
+SumSource = Callable[[Products], Array]
 """An engine's sums for one metric and segment, shaped (group, level, left, right)."""
 LONG_ROW = 200
 """From this length on, a loop over the rows is quicker than NumPy's cumulative sum, which goes down each column."""
@@ -22,7 +22,7 @@ class Sums:
     gets its standard error for free.
     """
 
-    def __init__(self, requests: Mapping[str, Request], source: Source, arms: int) -> None:
+    def __init__(self, requests: Mapping[str, Request], source: SumSource, arms: int) -> None:
         self._requests = requests
         self._source = source
         self.arms = arms

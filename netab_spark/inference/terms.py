@@ -3,17 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from enum import IntEnum
-from functools import partial
-from operator import itemgetter
+from enum import Flag, IntEnum, auto
+from functools import partial, reduce
+from operator import itemgetter, or_
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+
+class Needs(Flag):
+    """What a term depends on, beside the graph, the arms and the covariates."""
+
+    NOTHING = 0
+    DAY = auto()
+    """It changes from day to day, so its sums cannot be kept for tomorrow."""
+    SERIES = auto()
+    HEED = auto()
+    FIT = auto()
+    """The baseline's parameters, or the surroundings that they are fitted to."""
+    PREDICTIONS = auto()
+    SECOND_HOP = auto()
 
 
 @dataclass(frozen=True)
@@ -27,6 +41,7 @@ class Term:
     """From the columns, by name."""
     function: Callable[..., Any] | None = field(default=None, compare=False, repr=False)
     operands: tuple[Term, ...] = field(default=(), compare=False, repr=False)
+    needs: Needs = field(default=Needs.NOTHING, compare=False, repr=False)
 
     @staticmethod
     def of(value: Term | float) -> Term:
@@ -128,16 +143,20 @@ def _divide(top: Any, bottom: Any) -> Any:
     return top / bottom if np.all(bottom) else np.where(bottom == 0, 0.0, top / np.where(bottom == 0, 1, bottom))
 
 
-def column(name: str) -> Term:
+def column(name: str, needs: Needs = Needs.NOTHING) -> Term:
     """A column of doubles."""
-    return Term(name, frozenset([name]), itemgetter(name))
+    return Term(name, frozenset([name]), itemgetter(name), needs=needs)
+
+
+def needs_of(terms: Iterable[Term]) -> Needs:
+    return reduce(or_, (term.needs for term in terms), Needs.NOTHING)
 
 
 def _apply(template: str, function: Callable[..., Any], *operands: Term | float) -> Term:
     """The function must leave its operands as they are."""
     terms = tuple(map(Term.of, operands))
     sql, columns = template.format(*(term.sql for term in terms)), frozenset().union(*(term.columns for term in terms))
-    return Term(sql, columns, partial(_evaluate, function, terms), function, terms)
+    return Term(sql, columns, partial(_evaluate, function, terms), function, terms, needs_of(terms))
 
 
 def call(function: Callable[..., Any], *operands: Term | float) -> Term:
@@ -158,14 +177,6 @@ def is_nan(term: Term) -> Term:
     return _apply("double(isnan({0}))", lambda x: np.isnan(x).astype(float), term)
 
 
-def reads_predictions(term: Term) -> bool:
-    return any(name.startswith("f_") for name in term.columns)
-
-
-def changes_daily(term: Term) -> bool:
-    return any(name == "y" or name.startswith(("f_", "so_far_")) for name in term.columns)
-
-
 class Scope(IntEnum):
     """Which series have the same value of a term."""
 
@@ -174,22 +185,10 @@ class Scope(IntEnum):
     ONE = 2
 
 
-_FITTED = ("baseline", "scale", "sensitivity")
-
-
 def scope_of(term: Term) -> Scope:
-    if reads_predictions(term) or not term.columns.isdisjoint({"y", "pre", "near_log_pre", *_FITTED}):
+    if Needs.SERIES in term.needs:
         return Scope.ONE
-    return Scope.SAME_HEED if "heed" in term.columns else Scope.ALL
-
-
-def needs_fit(term: Term) -> bool:
-    """Whether it needs the baseline's parameters, or the surroundings that they are fitted to."""
-    return any(name in (*_FITTED, "heed", "reach") or name.startswith(("near_", "far_")) for name in term.columns)
-
-
-def needs_second_hop(term: Term) -> bool:
-    return any(name == "full2" or name.startswith("share2_") for name in term.columns)
+    return Scope.SAME_HEED if Needs.HEED in term.needs else Scope.ALL
 
 
 def total(terms: Sequence[Term]) -> Term:
@@ -228,6 +227,10 @@ class Products:
             raise ValueError("a list of terms to sum is empty")
         object.__setattr__(self, "left", tuple(map(Term.of, left)))
         object.__setattr__(self, "right", tuple(map(Term.of, right)))
+
+    @property
+    def needs(self) -> Needs:
+        return needs_of(self.left + self.right)
 
 
 @dataclass(frozen=True, init=False)

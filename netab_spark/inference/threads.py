@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 MOST_THREADS = 4
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Answer = TypeVar("Answer")
 
 _lock, _limit, _holders = Lock(), ExitStack(), 0
 
@@ -37,7 +37,7 @@ def one_blas_thread() -> Iterator[None]:
                 _limit.close()
 
 
-def in_threads(work: Callable[[Item], Result], items: Sequence[Item], most: int = MOST_THREADS) -> list[Result]:
+def in_threads(work: Callable[[Item], Answer], items: Sequence[Item], most: int = MOST_THREADS) -> list[Answer]:
     """In the order of the items. Where there is room for only one thread, it is the caller's."""
     threads = min(most, MOST_THREADS, len(items), os.cpu_count() or 1)
     if threads <= 1:

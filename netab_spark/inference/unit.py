@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from netab_spark.inference.terms import ONE, Term, column
+from netab_spark.inference.terms import ONE, Needs, Term, column
+
+Y = column("y", Needs.DAY | Needs.SERIES)
+PRE = column("pre", Needs.SERIES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +31,11 @@ class Design:
     @property
     def levels(self) -> int:
         return len(self.arms) + self.has_unassigned
+
+
+def among_assigned(arms: Mapping[str, float]) -> dict[str, float]:
+    """The chances for a unit that is known to have an arm."""
+    return {arm: chance / sum(arms.values()) for arm, chance in arms.items()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,26 +105,29 @@ A cluster's *reach* is its size, plus its share of each unit's neighbours."""
 
 
 def describe_unit(design: Design, *, has_pre: bool) -> Unit:
+    predicted, fitted = Needs.DAY | Needs.SERIES | Needs.PREDICTIONS, Needs.SERIES | Needs.FIT
+    hops = list(enumerate([Needs.NOTHING, Needs.SECOND_HOP][: design.hops], start=1))
+    near_degree, far_degree, *reaches = (column(name, Needs.FIT) for name in GRAPH_TRAITS)
     return Unit(
-        y=column("y"),
-        pre=column("pre") if has_pre else None,
-        baseline=column("baseline"),
-        scale=column("scale"),
-        prediction=column("f_own"),
-        predictions=tuple(column(f"f_{arm}") for arm in range(len(design.arms))),
+        y=Y,
+        pre=PRE if has_pre else None,
+        baseline=column("baseline", fitted),
+        scale=column("scale", fitted),
+        prediction=column("f_own", predicted),
+        predictions=tuple(column(f"f_{arm}", predicted) for arm in range(len(design.arms))),
         shares=tuple(
-            tuple(column(f"share{hop + 1}_{level}") for level in range(design.levels)) for hop in range(design.hops)
+            tuple(column(f"share{hop}_{level}", needs) for level in range(design.levels)) for hop, needs in hops
         ),
-        full_shares=tuple(column(f"full{hop + 1}") for hop in range(design.hops)),
+        full_shares=tuple(column(f"full{hop}", needs) for hop, needs in hops),
         covariates=tuple(column(f"x_{index}") for index in range(design.covariates)),
         chances=design.chances,
         degree_quartiles=design.degree_quartiles,
         has_isolated=design.has_isolated,
-        surroundings=tuple(map(column, [*GRAPH_TRAITS[:2], *["near_log_pre"] * has_pre])),
-        near_covariates=tuple(column(f"near_x_{index}") for index in range(design.covariates)),
-        sensitivity=column("sensitivity"),
-        reaches=tuple(column(name).log1p() for name in GRAPH_TRAITS[2:]),
-        heed=column("heed"),
+        surroundings=(near_degree, far_degree, *[column("near_log_pre", fitted)] * has_pre),
+        near_covariates=tuple(column(f"near_x_{index}", Needs.FIT) for index in range(design.covariates)),
+        sensitivity=column("sensitivity", fitted),
+        reaches=tuple(reach.log1p() for reach in reaches),
+        heed=column("heed", Needs.HEED | Needs.FIT),
         outside=column("outside") if design.has_outsiders else None,
         **{name: column(name) for name in PLAIN_COLUMNS},
     )

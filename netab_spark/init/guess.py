@@ -10,10 +10,10 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from netab_spark.errors import InputError
-from netab_spark.tables.frames import count_if, summarize
-from netab_spark.tables.reading.cells import not_finite
-from netab_spark.tables.reading.days import Days
-from netab_spark.tables.reading.table import Table
+from netab_spark.io.frames import count_if, summarize
+from netab_spark.io.reading.cells import not_finite
+from netab_spark.io.reading.days import Days
+from netab_spark.io.reading.table import Table
 
 SAMPLE_ROWS, MAX_METRICS = 100_000, 20
 _PERSON = "(unit|user|member|account|person|customer|player|profile|node)"

@@ -12,8 +12,7 @@ import numpy as np
 
 from netab_spark.inference.exposures import FEW
 from netab_spark.inference.terms import Array, column
-from netab_spark.kernel.lazy import lazy
-from netab_spark.kernel.values import Meaning
+from netab_spark.kernel.values import Meaning, lazy
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from netab_spark.inference.heed import STRENGTH
-from netab_spark.inference.sums import Source
+from netab_spark.inference.sums import SumSource
 from netab_spark.inference.terms import Array, Products, Scope, Term
+from netab_spark.kernel.aggregation_plan import AggregationPlan, Reduction, SumTable
 from netab_spark.kernel.exposure import Arms, Units
-from netab_spark.kernel.layer import Layer
-from netab_spark.kernel.lazy import lazy
-from netab_spark.kernel.ledger import Kind, Ledger, Table
-from netab_spark.kernel.values import Definitions, Values, side_by_side
+from netab_spark.kernel.segment_batch import SegmentBatch
+from netab_spark.kernel.values import Definitions, Values, lazy, side_by_side
 
 MOST_SERIES, MOST_ARRAYS = 10, 500
 """A *bundle* of series is summed at once. These bound its size, and so a task's memory."""
@@ -25,7 +24,7 @@ MOST_SERIES, MOST_ARRAYS = 10, 500
 class Piece(NamedTuple):
     """Some rows of one table."""
 
-    kind: Kind
+    kind: Reduction
     place: slice
     """The table's, in the vector."""
     cells: Array
@@ -34,22 +33,22 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Job:
-    ledger: Ledger
+    plan: AggregationPlan
     arms: Arms
     groups: int
-    layers: Sequence[Term] = (Term.of(0),)
+    segmentations: Sequence[Term] = (Term.of(0),)
     """Each gives a unit the number of one segment, or -1."""
     segments: int = 1
     deepest: Sequence[float] = ()
     defined: Definitions = field(default_factory=dict)
     series: Sequence[Mapping[str, Term | float]] = ({},)
-    of_strangers: bool = False
+    of_unmatched: bool = False
     """Whether it sums the ids that are not in the population, and not the units."""
     only_daily: bool = False
     """Whether the `steady` part of the vector is known already."""
     _bundles: list[list[int]] = field(init=False, default_factory=list)
     """The series that are summed together. They have the same heed."""
-    _tables: dict[tuple[Table, int], slice] = field(init=False, default_factory=dict)
+    _tables: dict[tuple[SumTable, int], slice] = field(init=False, default_factory=dict)
     """By bundle. One that several share is listed under the first of them."""
 
     def __post_init__(self) -> None:
@@ -59,21 +58,21 @@ class Job:
         most = self.bundle_size
         self._bundles.extend(same[at : at + most] for same in by_heed.values() for at in range(0, len(same), most))
         end = 0
-        for table in sorted(self.ledger.sheets, key=lambda table: table.daily):
+        for table in sorted(self.plan.matrices, key=lambda table: table.daily):
             for owner in dict.fromkeys(self._owner(table, bundle) for bundle in range(len(self._bundles))):
                 series = len(self._bundles[owner]) if table.scope == Scope.ONE else 1
-                start, end = end, end + self.cells * series * self.ledger.widths[table]
+                start, end = end, end + self.cells * series * self.plan.widths[table]
                 self._tables[table, owner] = slice(start, end)
 
     @property
     def bundle_size(self) -> int:
-        return min(max(MOST_ARRAYS // (self.ledger.arrays_per_series or 1), 1), MOST_SERIES)
+        return min(max(MOST_ARRAYS // (self.plan.arrays_per_series or 1), 1), MOST_SERIES)
 
     @property
     def cells(self) -> int:
         return self.segments * self.groups * self.arms.levels
 
-    def _owner(self, table: Table, bundle: int) -> int:
+    def _owner(self, table: SumTable, bundle: int) -> int:
         if table.scope == Scope.SAME_HEED:
             heeds = [self.series[first].get(STRENGTH) for first, *_ in self._bundles]
             return heeds.index(heeds[bundle])
@@ -96,47 +95,47 @@ class Job:
     def _bundled(self) -> list[Definitions]:
         return [side_by_side([self.series[each] for each in members]) for members in self._bundles]
 
-    def layers_of(self, units: Units, whole: Array | None = None) -> Iterator[Layer]:
+    def batches_of(self, units: Units, whole: Array | None = None) -> Iterator[SegmentBatch]:
         values = Values(len(units.home), self.defined, units.columns.__getitem__)
-        for segment in values.stack(tuple(self.layers))[0].astype(np.int64):
+        for segment in values.stack(tuple(self.segmentations))[0].astype(np.int64):
             if (segment >= 0).any():
-                yield Layer(units, self.arms, self.groups, segment, self.defined, whole)
+                yield SegmentBatch(units, self.arms, self.groups, segment, self.defined, whole)
 
     def tally(self, units: Units) -> Array:
         """The units of each set and segment."""
-        return sum((layer.tally(self.segments) for layer in self.layers_of(units)), np.zeros(1))
+        return sum((batch.tally(self.segments) for batch in self.batches_of(units)), np.zeros(1))
 
     def pieces(self, units: Units, tally: Array | None = None) -> Iterator[Piece]:
         """If these units are only a part of their cluster, `tally` is that of the whole."""
         places = {key: place for key, place in self._tables.items() if key[0].daily or not self.only_daily}
-        for layer in self.layers_of(units, tally):
+        for batch in self.batches_of(units, tally):
             if self.deepest:
-                layer.set_deepest(self.deepest)
+                batch.set_deepest(self.deepest)
             for bundle, members in enumerate(self._bundles):
-                values = layer.with_series(self._bundled[bundle], len(members))
-                for table, sheets in self.ledger.sheets.items():
+                values = batch.with_series(self._bundled[bundle], len(members))
+                for table, matrices in self.plan.matrices.items():
                     if place := places.get((table, bundle)):
-                        yield Piece(table.kind, place, *layer.sum(table.kind, sheets, values))
+                        yield Piece(table.kind, place, *batch.sum(table.kind, matrices, values))
 
     def nothing(self) -> Array:
         """The vector for no units."""
         vector = np.zeros(self.size)
         for (table, _), place in self._tables.items():
-            if table.kind == Kind.LARGEST:
+            if table.kind == Reduction.LARGEST:
                 vector[place] = -np.inf
         return vector
 
-    def source(self, vector: Array, series: int = 0, segment: int = 0) -> Source:
+    def source(self, vector: Array, series: int = 0, segment: int = 0) -> SumSource:
         bundle = next(number for number, members in enumerate(self._bundles) if series in members)
         tables = {}
-        for table, width in self.ledger.widths.items():
+        for table, width in self.plan.widths.items():
             place = self._tables[table, self._owner(table, bundle)]
             by_series = vector[place].reshape(self.segments, self.groups * self.arms.levels, -1, width)[segment]
             tables[table] = by_series[:, self._bundles[bundle].index(series) if table.scope == Scope.ONE else 0]
 
         @cache
         def sums(block: Products) -> Array:
-            found = self.ledger.read(block, tables)
+            found = self.plan.read(block, tables)
             return found.reshape(self.groups, self.arms.levels, *found.shape[1:])
 
         return sums

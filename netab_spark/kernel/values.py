@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,20 @@ Meaning = Term | tuple[Term, ...] | Array | float | Callable[[], Array]
 """What a column stands for. A term may use the other columns, a tuple has a term for each series, and a function is
 called if it is needed."""
 Definitions = Mapping[str, Meaning]
+T = TypeVar("T")
+
+
+class lazy(Generic[T]):
+    """`functools.cached_property` holds a lock before Python 3.12, so a class that uses it cannot be sent by value."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute = compute
+
+    def __get__(self, instance: Any, owner: type) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        found = vars(instance)[self._compute.__name__] = self._compute(instance)
+        return found
 
 
 def side_by_side(series: Sequence[Mapping[str, Term | float]]) -> Definitions:

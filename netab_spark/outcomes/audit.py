@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from netab_spark.outcomes.daybook import DayBook, Pages
+from netab_spark.cache.entries import AsJson
+from netab_spark.cache.store import Store
+from netab_spark.outcomes.daily_statistics import ByDate, DailyStatistics
 from netab_spark.outcomes.kinds import Checksum
-from netab_spark.tables.store.store import Store
 
-_ANY = "any"
 ROUNDING = 1e-9
 
 
@@ -30,23 +30,27 @@ class Audit(NamedTuple):
 
 def day_to_audit(store: Store, slot: str, stored: Sequence[dt.date]) -> dt.date:
     """The one that has gone longest without being read."""
-    days = list(map(str, stored))
-    queue = [day for day in store.get_note(f"{slot}-audit", _ANY) or () if day in days]
+    days, note = list(map(str, stored)), AsJson(store, f"{slot}-audit", key="any")
+    queue = [day for day in note.read() or () if day in days]
     first, *rest = dict.fromkeys([*queue, *days])
-    store.put_note(f"{slot}-audit", _ANY, [*rest, first])
+    note.write([*rest, first])
     return dt.date.fromisoformat(first)
 
 
 def audit(
-    day: dt.date, book: DayBook, pages: Pages, units: DataFrame, checksums: Collection[tuple[Checksum, range]]
+    day: dt.date,
+    statistics: DailyStatistics,
+    by_date: ByDate,
+    units: DataFrame,
+    checksums: Collection[tuple[Checksum, range]],
 ) -> Audit:
     """`units` has the states. Each checksum comes with the days that its states cover."""
-    now, then = book.read(day, day).get(str(day), {}), pages.get(str(day), {})
+    now, then = statistics.read(day, day).get(str(day), {}), by_date.get(str(day), {})
     if now.keys() != then.keys() or not all(_agree(now[name], then[name]) for name in now):
         return Audit(day, f"{day} changed")
     of_units = units.agg(*(F.expr(checksum.over_units) for checksum, _ in checksums)).collect()[0]
     for (checksum, days), found in zip(checksums, of_units, strict=True):
-        by_day = book.results(pages, checksum.over_rows, days)
+        by_day = statistics.results(by_date, checksum.over_rows, days)
         expected = max(by_day, default=0.0) if checksum.aggregate == "max" else sum(by_day)
         if not _agree(found or 0.0, expected, sum(map(abs, by_day))):
             return Audit(day, "totals that are not those of their days")

@@ -6,13 +6,13 @@ import datetime as dt
 from collections.abc import Sequence
 from dataclasses import replace
 
+from netab_spark.cache.store import Store
 from netab_spark.config.metrics import LowPercentile, Percentile, Series
-from netab_spark.graph.side import Side
+from netab_spark.outcomes.fact_rows import OutcomeRows
 from netab_spark.outcomes.kinds import KINDS, MetricKind, kind_of
 from netab_spark.outcomes.presence import KEPT_DAYS, recent_days
-from netab_spark.outcomes.rows import OutcomeRows
-from netab_spark.outcomes.running import Summed, Summing, Sums
-from netab_spark.tables.store.store import Store
+from netab_spark.outcomes.running import RunningTotals, Summed, Summing, row_counts
+from netab_spark.units.lookup import LookupTable, new_name
 
 MOST_DATES = KEPT_DAYS
 """Any date's tallies are then among those of the first and the last."""
@@ -36,24 +36,26 @@ def sum_dates(members: Sequence[OutcomeRows], dates: Sequence[dt.date], store: S
     ends = {rows: (firsts[rows][dates[0]], lasts[rows][dates[-1]]) for rows in members}
     summed = {rows: {**lasts[rows], **firsts[rows], dates[-1]: ends[rows][1]} for rows in members}
     if between := dates[1:-1]:
-        names = dict.fromkeys(last.columns[name] for rows, (_, last) in ends.items() for name in _growing(rows, last))
+        names = dict.fromkeys(last.columns[name] for rows, (_, last) in ends.items() for name in _growing(rows))
         steps = summing.steps(between[0], between[-1], names)
-        side = replace(ends[members[0]][1].table.side, name=f"steps{id(steps)}", frame=steps, steps=len(between))
+        lookup = replace(ends[members[0]][1].table.lookup, name=new_name("steps"), frame=steps, steps=len(between))
         for rows in members:
-            summed[rows] |= {date: _between(rows, *ends[rows], side, step, date) for step, date in enumerate(between)}
+            summed[rows] |= {date: _between(rows, *ends[rows], lookup, step, date) for step, date in enumerate(between)}
     return summed
 
 
-def _growing(rows: OutcomeRows, sums: Sums) -> dict[str, MetricKind]:
-    counts = {name: KINDS["sum"] for name in sums.columns if name.startswith("rows")}
+def _growing(rows: OutcomeRows) -> dict[str, MetricKind]:
+    counts = dict.fromkeys(row_counts(rows), KINDS["sum"])
     return counts | {f"y{index}": kind_of(part) for index, (_, part) in rows.series.items()}
 
 
-def _between(rows: OutcomeRows, first: Sums, last: Sums, steps: Side, step: int, date: dt.date) -> Sums:
+def _between(
+    rows: OutcomeRows, first: RunningTotals, last: RunningTotals, steps: LookupTable, step: int, date: dt.date
+) -> RunningTotals:
     """The pre-period and the tallies of its days are the same as on either of the two dates."""
     grown = {
         name: kind.of_sum(first.terms[name] + steps.column(f"{last.columns[name]}_{step}"))
-        for name, kind in _growing(rows, last).items()
+        for name, kind in _growing(rows).items()
     }
     dropped = {name: term for name, term in first.terms.items() if name not in last.columns}
     return replace(
@@ -61,6 +63,7 @@ def _between(rows: OutcomeRows, first: Sums, last: Sums, steps: Side, step: int,
         columns={name: own for name, own in last.columns.items() if name not in grown},
         counted_days=recent_days((rows.first_scored - last.table.first).days, (date - last.table.first).days),
         days={each: day for each, day in last.days.items() if each <= date},
+        counts=sorted({*first.counts, *last.counts}),
         elsewhere=grown | dropped,
-        other_sides=[first.table.side, steps],
+        other_lookups=[first.table.lookup, steps],
     )

@@ -7,29 +7,36 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from netab_spark.dates import days_between
-from netab_spark.graph.side import Side
-from netab_spark.outcomes.rows import REVISION, OutcomeRows
-from netab_spark.outcomes.running import Sums
-from netab_spark.tables.contracts.rules import Health, enforce
+from netab_spark.outcomes.fact_rows import REVISION, OutcomeRows
+from netab_spark.outcomes.running import RunningTotals
+from netab_spark.units.lookup import LookupTable
+from netab_spark.validation.contracts import Health, enforce
 
 
 @dataclass(frozen=True)
 class Facts:
     rows: OutcomeRows
     date: dt.date
-    by_date: Mapping[dt.date, Sums]
+    by_date: Mapping[dt.date, RunningTotals]
     """This date's, and those that were summed with them."""
 
     @property
-    def sums(self) -> Sums:
+    def sums(self) -> RunningTotals:
         return self.by_date[self.date]
 
     def through(self, date: dt.date) -> Facts | None:
         return Facts(self.rows, date, self.by_date) if date in self.by_date else None
 
     @property
-    def side(self) -> Side:
-        return self.sums.table.side
+    def lookup(self) -> LookupTable:
+        return self.sums.table.lookup
+
+    @property
+    def without_pre(self) -> list[str]:
+        """The checked series that have no value in the rows before the start, if there are such rows."""
+        before = [day for date, day in self.sums.days.items() if date < self.rows.config.start_date]
+        names = enumerate(self.rows.checked_series.values())
+        return [name for at, name in names if before and not any(day.active[at] for day in before)]
 
     def hashes(self, last: dt.date) -> list[tuple[int, dt.date, int]]:
         """Of each day's rows, and not of metadata. What was made from the sums of another revision is not trusted."""

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from netab_spark.config.metrics import Series
+from netab_spark.fingerprint import digest
 from netab_spark.inference.terms import Term, column
-from netab_spark.tables.fingerprint import digest
 
 
 class State(NamedTuple):
@@ -79,7 +79,7 @@ class Conversion(MetricKind):
         return total.exceeds(0) + total * 0
 
 
-class Count(MetricKind):
+class RowCount(MetricKind):
     reads_text = True
 
     def states(self, value: str, days: range) -> list[State]:
@@ -131,7 +131,7 @@ class ActiveDays(MetricKind):
         return Checksum("max", hashed(value), hashed(f"({self.result(['0', *states[1:]])})"))
 
 
-class Values(MetricKind):
+class AllValues(MetricKind):
     """Behind a quantile of rows. Its result is a list, since the thresholds move from day to day."""
 
     def states(self, value: str, days: range) -> list[State]:
@@ -148,12 +148,12 @@ class Values(MetricKind):
 KINDS = {
     "sum": MetricKind(),
     "conversion": Conversion(),
-    "count": Count(),
+    "count": RowCount(),
     "distinct": Distinct(),
     "max": Max(),
     "active_days": ActiveDays(),
 }
-_VALUES = Values()
+_VALUES = AllValues()
 
 
 def kind_of(series: Series) -> MetricKind:

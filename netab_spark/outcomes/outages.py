@@ -12,7 +12,7 @@ from itertools import groupby
 from statistics import fmean, variance
 
 from netab_spark.dates import days_between
-from netab_spark.outcomes.volume import FEW_ROWS, Days
+from netab_spark.outcomes.volume import FEW_ROWS, CountsByDay
 
 USUAL_DAYS = 14
 """So many days before a run show what is usual."""
@@ -22,7 +22,7 @@ WEEKEND = {5, 6}
 HOLIDAYS = 2
 """What rests at weekends may also rest on so many working days in a row."""
 
-Counts = Mapping[dt.date, float]
+DailyCounts = Mapping[dt.date, float]
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Outage:
 class Run:
     """Days in a row whose count is 0."""
 
-    counts: Counts
+    counts: DailyCounts
     days: Sequence[dt.date]
     unusual: Collection[dt.date]
     """The days that are accepted, or are part of an earlier outage."""
@@ -69,7 +69,7 @@ class Run:
         return Counter(weekday for weekday in weekdays if weekday not in self._active_weekdays)
 
     @property
-    def before(self) -> Counts:
+    def before(self) -> DailyCounts:
         """Without a weekend that is never active, or the unusual days from which it has recovered."""
         days_off = WEEKEND - self._active_weekdays
         dates = [date for date in self._known if date < self.days[0] and date.weekday() not in days_off]
@@ -78,7 +78,7 @@ class Run:
         return {date: self.counts[date] for date in dates[-USUAL_DAYS:]}
 
     @property
-    def after(self) -> Counts:
+    def after(self) -> DailyCounts:
         dates = [date for date in self.counts if date > self.days[-1]]
         return {date: self.counts[date] for date in dates[:USUAL_DAYS]}
 
@@ -103,7 +103,7 @@ class Run:
         rests_at_weekends = bool(seen & WEEKEND) and not self._active_weekdays & WEEKEND
         return rests_at_weekends and len(self.working_days) <= HOLIDAYS
 
-    def outage(self, usual: Counts) -> Outage | None:
+    def outage(self, usual: DailyCounts) -> Outage | None:
         """For a run that chance does not explain. A whole first weekend that has passed is none."""
         if self.is_over and self.may_be_holidays and not self.working_days:
             return None
@@ -111,7 +111,7 @@ class Run:
         return Outage(self.unexplained, fmean(usual.values()), is_sure=not (may_be_weekly or self.may_be_holidays))
 
 
-def table_outages(days: Days, today: dt.date, accepted: Collection[dt.date]) -> list[Outage]:
+def table_outages(days: CountsByDay, today: dt.date, accepted: Collection[dt.date]) -> list[Outage]:
     """A table may begin on any day."""
 
     def judge(run: Run) -> Outage | None:
@@ -126,7 +126,7 @@ def table_outages(days: Days, today: dt.date, accepted: Collection[dt.date]) -> 
     return _outages(counts, accepted, judge)
 
 
-def series_outages(days: Days, place: int, accepted: Collection[dt.date]) -> list[Outage]:
+def series_outages(days: CountsByDay, place: int, accepted: Collection[dt.date]) -> list[Outage]:
     """Among the days that have rows: those on which it is blank, and then those on which it is 0. `place` is that of
     the series in a day's counts."""
     dates, found = sorted(days), list[Outage]()
@@ -142,7 +142,7 @@ def series_outages(days: Days, place: int, accepted: Collection[dt.date]) -> lis
     return [*found, *_outages(active, explained(), partial(_if_unlikely, rows))]
 
 
-def _if_blank(rows: Counts, run: Run) -> Outage | None:
+def _if_blank(rows: DailyCounts, run: Run) -> Outage | None:
     """A column that is mostly filled, however rarely with anything but 0, has no days off but the usual weekend."""
     usual, dates = run.before or run.after, run.without_weekends
     usual_rows, own_rows = (sum(rows[date] for date in each) for each in (usual, dates))
@@ -151,7 +151,7 @@ def _if_blank(rows: Counts, run: Run) -> Outage | None:
     return Outage(dates, fmean(usual.values()), is_sure=True) if min(usual_rows, own_rows) >= FEW_ROWS else None
 
 
-def _if_unlikely(rows: Counts, run: Run) -> Outage | None:
+def _if_unlikely(rows: DailyCounts, run: Run) -> Outage | None:
     if not (usual := run.before or run.after):
         return None
     # Less is expected of a day with few rows.
@@ -160,7 +160,7 @@ def _if_unlikely(rows: Counts, run: Run) -> Outage | None:
     return run.outage(usual) if _chance_of_none(usual, length) < COLUMN_CHANCE else None
 
 
-def _outages(counts: Counts, accepted: Collection[dt.date], judge: Callable[[Run], Outage | None]) -> list[Outage]:
+def _outages(counts: DailyCounts, accepted: Collection[dt.date], judge: Callable[[Run], Outage | None]) -> list[Outage]:
     found: list[Outage] = []
     for is_idle, days in groupby(counts, lambda date: not counts[date] and date not in accepted):
         unusual = {*accepted, *(date for each in found for date in each.dates)}
@@ -169,7 +169,7 @@ def _outages(counts: Counts, accepted: Collection[dt.date], judge: Callable[[Run
     return found
 
 
-def _chance_of_none(usual: Counts, length: float) -> float:
+def _chance_of_none(usual: DailyCounts, length: float) -> float:
     """On so many days. The counts are negative binomial, with a mean that is known only from these few."""
     counts = list(usual.values())
     if not any(counts):

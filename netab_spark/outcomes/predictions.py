@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
-import math
 import re
-import sys
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,27 +15,18 @@ from pyspark.sql import functions as F
 
 from netab_spark.config.model import Config
 from netab_spark.errors import InputError
-from netab_spark.graph.side import Side
-from netab_spark.inference.terms import Term, is_nan
-from netab_spark.tables.frames import from_arrow, refuse
-from netab_spark.tables.reading.table import Table
-from netab_spark.tables.sources.base import Source
+from netab_spark.inference.prediction_probes import MISSING
+from netab_spark.io.frames import from_arrow, refuse
+from netab_spark.io.reading.table import Table
+from netab_spark.io.sources.base import Source
+from netab_spark.units.lookup import LookupTable, new_name
 
 FORMAT_VERSION = 1
-MISSING = -math.inf
-"""The kernel gives this to a cell with no value. One that is repeated is infinite, and a bad one is NaN."""
-
-
-def faults(cells: Sequence[Term]) -> dict[str, Term]:
-    """For each way in which a unit's cells can be wrong, 1 if any is."""
-    largest = sys.float_info.max
-    tests = {"missing": lambda x: (-x).exceeds(largest), "repeated": lambda x: x.exceeds(largest), "not finite": is_nan}
-    return {name: sum(map(test, cells), Term.of(0)).exceeds(0) for name, test in tests.items()}
 
 
 @dataclass(frozen=True)
 class Predictions:
-    side: Side
+    lookup: LookupTable
     """It has `f<series>_<arm>`."""
     dated: bool
     lacking: Mapping[str, str]
@@ -54,8 +43,8 @@ def read_predictions(source: Source, config: Config, date: dt.date) -> Predictio
     names, arms = list(config.series), list(config.phase_on(date).arms)
     cells = [f"f{series}_{level}" for series, level in product(range(len(names)), range(len(arms)))]
     frame, lacking = _from_wide(table, names, arms) if table.spec.wide else (_from_long(table, names, arms), {})
-    side = Side(f"predictions{id(frame)}", frame, MISSING, cells=() if table.spec.wide else cells)
-    return Predictions(side, table.has("date"), lacking)
+    lookup = LookupTable(new_name("predictions"), frame, MISSING, cells=() if table.spec.wide else cells)
+    return Predictions(lookup, table.has("date"), lacking)
 
 
 def _from_wide(table: Table, names: Sequence[str], arms: Sequence[str]) -> tuple[DataFrame, dict[str, str]]:

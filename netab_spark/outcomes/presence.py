@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from netab_spark.inference.terms import Term, column, floor
+from netab_spark.inference.terms import Needs, Term, column, floor
 
 DAYS_EACH, BASE = 4, 2**13
 """A double holds four counts below this exactly. A larger one spills into the unit's next day."""
@@ -22,5 +22,5 @@ def packing(days: range) -> dict[str, str]:
 
 
 def rows_on(day: int, table: int = 0) -> Term:
-    from_that_day = floor(column(f"so_far_{table}_tally{day // DAYS_EACH}") / BASE ** (day % DAYS_EACH))
+    from_that_day = floor(column(f"so_far_{table}_tally{day // DAYS_EACH}", Needs.DAY) / BASE ** (day % DAYS_EACH))
     return from_that_day - floor(from_that_day / BASE) * BASE

@@ -11,21 +11,21 @@ from functools import cache, cached_property, partial
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from netab_spark.cache.incremental import Resumed, resume
+from netab_spark.cache.store import Store
 from netab_spark.config.fields import MAX_DAYS
 from netab_spark.config.metrics import Window
 from netab_spark.dates import days_between
-from netab_spark.graph.side import Side
+from netab_spark.fingerprint import Fingerprint, Unsure, combined, digest
 from netab_spark.inference.terms import Term
+from netab_spark.io.frames import join_ids, same_id_type
 from netab_spark.outcomes.audit import Audit, audit, day_to_audit
-from netab_spark.outcomes.daybook import DayBook, Pages
+from netab_spark.outcomes.daily_statistics import ByDate, DailyStatistics
+from netab_spark.outcomes.fact_rows import OutcomeRows
 from netab_spark.outcomes.kinds import KINDS, Checksum, MetricKind, State, kind_of
 from netab_spark.outcomes.presence import packing, recent_days
-from netab_spark.outcomes.rows import OutcomeRows
-from netab_spark.outcomes.volume import Day
-from netab_spark.tables.fingerprint import Fingerprint, Unsure, combined, digest
-from netab_spark.tables.frames import join_ids, same_id_type
-from netab_spark.tables.store.running import Resumed, resume
-from netab_spark.tables.store.store import Store
+from netab_spark.outcomes.volume import DayCounts
+from netab_spark.units.lookup import LookupTable, new_name
 
 log = logging.getLogger(__name__)
 
@@ -35,10 +35,10 @@ JUST_BEFORE = 300 * 10**6
 
 
 @dataclass(frozen=True, eq=False)
-class SumsTable:
+class TotalsTable:
     """Several experiments may share it."""
 
-    side: Side
+    lookup: LookupTable
     first: dt.date
     resumed_from: dt.date | None = None
     why_not_resumed: str | None = None
@@ -46,26 +46,28 @@ class SumsTable:
 
 
 @dataclass(frozen=True)
-class Sums:
+class RunningTotals:
     """One experiment's, through one date."""
 
-    table: SumsTable
+    table: TotalsTable
     columns: Mapping[str, str]
     """The table's names for the results `y<i>` and `pre<i>`, for the counts `rows…`, and for the tallies."""
     counted_days: range
     """The days in the tallies, from the table's first."""
-    days: Mapping[dt.date, Day]
+    days: Mapping[dt.date, DayCounts]
     null_dates: int
+    counts: Collection[str]
+    """The names of the counts and the tallies."""
     elsewhere: Mapping[str, Term] = field(default_factory=dict)
-    """Those of the columns that the table does not have, in terms of the `other_sides`."""
-    other_sides: Sequence[Side] = ()
+    """Those of the columns that the table does not have, in terms of the `other_lookups`."""
+    other_lookups: Sequence[LookupTable] = ()
 
     @cached_property
     def terms(self) -> dict[str, Term]:
-        return {**{name: self.table.side.column(own) for name, own in self.columns.items()}, **self.elsewhere}
+        return {**{name: self.table.lookup.column(own) for name, own in self.columns.items()}, **self.elsewhere}
 
 
-Summed = dict[OutcomeRows, dict[dt.date, Sums]]
+Summed = dict[OutcomeRows, dict[dt.date, RunningTotals]]
 
 
 class Summing:
@@ -88,8 +90,8 @@ class Summing:
             dates = [date, *also, *([] if self._outcomes.keeps_days_apart else [rows.fitting_date(date)])]
             self._columns[rows] = {each: self._through(rows, each) for each in dates}
         of_days = [checksum.over_rows for checksum, _ in self._checksums] if self._outcomes.keeps_days_apart else []
-        self._book = DayBook(members, self._first, self._values, of_days)
-        self._read_days = cache(self._book.read)
+        self._statistics = DailyStatistics(members, self._first, self._values, of_days)
+        self._read_days = cache(self._statistics.read)
 
     def _day(self, date: dt.date) -> int:
         return (date - self._first).days
@@ -98,7 +100,7 @@ class Summing:
         scored, first, end = self._day(rows.first_scored), self._day(rows.first), self._day(date) + 1
         columns = {
             name: self._measure(KINDS["sum"], value, range(scored, scored + MAX_DAYS), end)
-            for name, value in _row_counts(rows).items()
+            for name, value in row_counts(rows).items()
         }
         for index, (_, part) in rows.series.items():
             kind, value = kind_of(part), rows.cells[index].value
@@ -156,20 +158,22 @@ class Summing:
 
     def _adds_little_to_each(self, first: dt.date, units: DataFrame) -> bool:
         """If so, the merging that Spark would do before the shuffle is wasted. For few rows, asking costs more."""
-        added = self._book.rows(self._read_days(first, self._date), self._date)
+        added = self._statistics.rows(self._read_days(first, self._date), self._date)
         return added > FEW_ROWS and added <= ROWS_A_UNIT * units.count()
 
-    def _add_days(self, first: dt.date, earlier: Pages) -> Pages:
+    def _add_days(self, first: dt.date, earlier: ByDate) -> ByDate:
         return {**earlier, **self._read_days(first, self._date)}
 
     def _split(self, found: Resumed, audited: Audit | None = None) -> Summed:
         units = found.frame.selectExpr("unit_id", *(f"{sql} AS {name}" for name, (sql, _) in self._results.items()))
-        side = Side(f"totals{id(units)}", units, most_strangers=self._book.rows(found.facts, self._date))
-        table = SumsTable(side, self._first, found.after, found.why_not, audited)
+        lookup = LookupTable(new_name("totals"), units, most_unmatched=self._statistics.rows(found.facts, self._date))
+        table = TotalsTable(lookup, self._first, found.after, found.why_not, audited)
 
-        def sums(rows: OutcomeRows, date: dt.date) -> Sums:
+        def sums(rows: OutcomeRows, date: dt.date) -> RunningTotals:
             counted = recent_days(self._day(rows.first_scored), self._day(date))
-            return Sums(table, self._columns[rows][date], counted, *self._book.days_of(rows, found.facts, date))
+            days, null_dates = self._statistics.days_of(rows, found.facts, date)
+            counts = [*row_counts(rows), *packing(counted)]
+            return RunningTotals(table, self._columns[rows][date], counted, days, null_dates, counts)
 
         return {rows: {date: sums(rows, date) for date in dates} for rows, dates in self._columns.items()}
 
@@ -193,7 +197,7 @@ class Summing:
         if found.after is None:
             return self._split(found)
         day = day_to_audit(store, slot, days_between(self._first, found.after))
-        audited = audit(day, self._book, found.facts, found.frame, self._checksums)
+        audited = audit(day, self._statistics, found.facts, found.frame, self._checksums)
         if audited.finding is None:
             return self._split(found, audited)
         why = f"the audit found {audited.finding}"
@@ -209,7 +213,7 @@ class Summing:
         return doubts[0] if doubts else combined(definitions, self._outcomes.fingerprint(self._first, last), *triggers)
 
 
-def _row_counts(rows: OutcomeRows) -> dict[str, str]:
+def row_counts(rows: OutcomeRows) -> dict[str, str]:
     """What a row adds to each: to that of all rows, and to those that show where a trigger lies among a series'."""
     counts = {"rows": "1D"}
     for index in rows.since_trigger:

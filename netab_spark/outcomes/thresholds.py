@@ -11,11 +11,11 @@ from pyspark.sql import functions as F
 
 from netab_spark.config.metrics import THRESHOLDS
 from netab_spark.config.model import Config
-from netab_spark.graph.side import Side
-from netab_spark.inference.ladder import Ladder
 from netab_spark.inference.terms import Term
+from netab_spark.inference.threshold_grid import ThresholdGrid
+from netab_spark.io.frames import join_ids
 from netab_spark.outcomes.percentiles import distributions
-from netab_spark.tables.frames import join_ids
+from netab_spark.units.lookup import LookupTable, new_name
 
 REVISION = 1
 """Raise this when thresholds are chosen differently, so that what was made from the counts is made again."""
@@ -26,59 +26,61 @@ class Thresholds:
     """For some segments that share no unit, so that one set of counts serves them all."""
 
     config: Config
-    results: Mapping[tuple[str, str], tuple[Side, str]]
+    results: Mapping[tuple[str, str], tuple[LookupTable, str]]
     """By prefix and metric, the table and the column with each unit's values."""
     units: DataFrame
     """`unit_id`, `level`, and `segment`, from 0."""
     arms: int
     segments: int = 1
-    with_strangers: bool = False
+    with_unmatched: bool = False
     """Whether the rows of other ids are counted too."""
 
     def values(self, prefix: str, metric: str) -> DataFrame:
         """`unit_id` and each `value` that a quantile is of."""
-        side, name = self.results[prefix, metric]
+        lookup, name = self.results[prefix, metric]
         if self.config.metrics[metric].of == "rows":
-            return side.frame.selectExpr("unit_id", f"explode({name}) AS value")
-        totals = join_ids(self.units.select("unit_id"), side.frame, "unit_id", "left")
+            return lookup.frame.selectExpr("unit_id", f"explode({name}) AS value")
+        totals = join_ids(self.units.select("unit_id"), lookup.frame, "unit_id", "left")
         return totals.selectExpr("unit_id", f"coalesce({name}, 0D) AS value")
 
     def _placed(self, prefix: str, metric: str) -> DataFrame:
         return join_ids(self.values(prefix, metric), self.units, "unit_id", "inner")
 
     @cached_property
-    def ladders(self) -> dict[tuple[str, str], list[Ladder]]:
+    def grids(self) -> dict[tuple[str, str], list[ThresholdGrid]]:
         """By prefix and metric, one for each segment. Before the start, all units are one arm."""
 
-        def ladders(prefix: str, metric: str) -> list[Ladder]:
+        def grids(prefix: str, metric: str) -> list[ThresholdGrid]:
             arms, level = (self.arms, "level") if prefix == "y" else (1, "0 AS level")
             found = distributions(self._placed(prefix, metric).selectExpr("segment AS key", level, "value"))
             quantile = self.config.metrics[metric].quantile or 0.0
-            return [Ladder(quantile, [found.get((key, arm)) for arm in range(arms)]) for key in range(self.segments)]
+            return [
+                ThresholdGrid(quantile, [found.get((key, arm)) for arm in range(arms)]) for key in range(self.segments)
+            ]
 
-        return {key: ladders(*key) for key in self.results}
+        return {key: grids(*key) for key in self.results}
 
     @cached_property
-    def sides(self) -> dict[tuple[str, int], Side]:
+    def lookups(self) -> dict[tuple[str, int], LookupTable]:
         """For each series of a quantile, by prefix and place, the table that has it."""
-        sides: dict[tuple[str, int], Side] = {}
-        for (prefix, metric), ladders in self.ladders.items():
-            beyond = ">" if ladders[0].counts_above else "<="
-            sums = [f"count_if(value {beyond} {_threshold(ladders, step)})" for step in range(THRESHOLDS)]
+        lookups: dict[tuple[str, int], LookupTable] = {}
+        for (prefix, metric), grids in self.grids.items():
+            beyond = ">" if grids[0].counts_above else "<="
+            sums = [f"count_if(value {beyond} {_threshold(grids, step)})" for step in range(THRESHOLDS)]
             named = zip(self.config.parts[metric], [*sums, "sum(1D + value * 0D)"], strict=True)
             values = self._placed(prefix, metric) if self.segments > 1 else self.values(prefix, metric)
             frame = values.groupBy("unit_id").agg(*(F.expr(f"{sql} AS n{at}") for at, sql in named))
-            strangers = self.results[prefix, metric][0].most_strangers if self.with_strangers else 0
-            side = Side(f"ladder{id(ladders)}", frame, most_strangers=strangers)
-            sides |= {(prefix, index): side for index in self.config.parts[metric]}
-        return sides
+            unmatched = self.results[prefix, metric][0].most_unmatched if self.with_unmatched else 0
+            lookup = LookupTable(new_name("counts"), frame, most_unmatched=unmatched)
+            lookups |= {(prefix, index): lookup for index in self.config.parts[metric]}
+        return lookups
 
     def count(self, prefix: str, index: int) -> Term:
-        """In terms of the `sides`."""
-        return self.sides[prefix, index].column(f"n{index}")
+        """In terms of the `lookups`."""
+        return self.lookups[prefix, index].column(f"n{index}")
 
 
-def _threshold(ladders: Sequence[Ladder], step: int) -> str:
+def _threshold(grids: Sequence[ThresholdGrid], step: int) -> str:
     """SQL for that of a row's segment."""
-    each = [f"double('{float(ladder.thresholds[step])!r}')" for ladder in ladders]
+    each = [f"double('{float(grid.thresholds[step])!r}')" for grid in grids]
     return each[0] if len(each) == 1 else f"array({', '.join(each)})[int(segment)]"

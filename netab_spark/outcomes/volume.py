@@ -23,7 +23,7 @@ class Cells(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Day:
+class DayCounts:
     rows: int
     in_pairs: bool = False
     """Whether every row has a copy, in what the metrics read of it."""
@@ -36,11 +36,11 @@ class Day:
     """The sum of the rows' hashes."""
 
 
-Days = Mapping[dt.date, Day]
+CountsByDay = Mapping[dt.date, DayCounts]
 """Those that have rows."""
 
 
-def unusual_days(days: Days, start: dt.date) -> Iterator[tuple[dt.date, str]]:
+def unusual_days(days: CountsByDay, start: dt.date) -> Iterator[tuple[dt.date, str]]:
     """From `start` on, each with a phrase. Earlier days only show what is usual."""
     rows = {date: day.rows for date, day in days.items()}
     for date in sorted(date for date in days if date >= start):
@@ -58,7 +58,9 @@ def unusual_days(days: Days, start: dt.date) -> Iterator[tuple[dt.date, str]]:
             yield date, f"{date} has {own:,} rows where about {usual:,.0f} are usual"
 
 
-def repeated_days(days: Days, start: dt.date, copies_on: Callable[[dt.date], int]) -> Iterator[tuple[dt.date, str]]:
+def repeated_days(
+    days: CountsByDay, start: dt.date, copies_on: Callable[[dt.date], int]
+) -> Iterator[tuple[dt.date, str]]:
     """`copies_on` reads a day to say how many times it has each whole row. It is asked only where there is a sign."""
     for date in sorted(date for date, day in days.items() if date >= start and day.rows >= FEW_ROWS):
         day, others = days[date], [other for side in _around(days, date) for other in side]
@@ -75,7 +77,7 @@ def repeated_days(days: Days, start: dt.date, copies_on: Callable[[dt.date], int
             yield date, f"{date} has every row {'twice' if copies == 2 else f'{copies} times'}"
 
 
-def _around(days: Days, date: dt.date) -> tuple[list[Day], list[Day]]:
+def _around(days: CountsByDay, date: dt.date) -> tuple[list[DayCounts], list[DayCounts]]:
     """Up to seven days before it, and seven after."""
     dates = sorted(days)
     place = dates.index(date)

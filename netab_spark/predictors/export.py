@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from netab_spark.errors import ConfigError, InputError
-from netab_spark.tables.sources.base import Source
+from netab_spark.io.sources.base import Source
 
 
 def is_ours(target: Source, *, force: bool) -> bool:

@@ -12,10 +12,10 @@ import torch
 
 from netab_spark.config.model import Training
 from netab_spark.errors import InputError
-from netab_spark.graph.groups import group_count
 from netab_spark.graph.memory import Array, MemoryGraph
-from netab_spark.predictors.inputs import ARCHITECTURES, launched, propagate, standardized_traits
 from netab_spark.predictors.networks import NETWORKS
+from netab_spark.predictors.training_data import ARCHITECTURES, launched, propagate, standardized_traits
+from netab_spark.units.row_order import group_count
 
 FOLDS = 5
 BATCH = 2048

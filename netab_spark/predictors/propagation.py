@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from netab_spark.cache.store import Store
 from netab_spark.graph.edges import Ties
-from netab_spark.predictors.inputs import Architecture
-from netab_spark.tables.frames import summarize
-from netab_spark.tables.sources.base import Source
-from netab_spark.tables.store.store import Store
+from netab_spark.io.frames import summarize
+from netab_spark.io.sources.base import Source
+from netab_spark.predictors.training_data import Architecture
 
 
 def with_channels(units: DataFrame, levels: int, traits: Sequence[str]) -> DataFrame:

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from matplotlib.ticker import PercentFormatter
 
 from netab_spark.report.charts import BLUE, GREY, ORANGE, Chart, drawing
-from netab_spark.studies.design import Judged
+from netab_spark.studies.design import JudgedDesign
 
 
-def plot(designs: Sequence[Judged], best: Judged | None) -> Chart:
+def plot(designs: Sequence[JudgedDesign], best: JudgedDesign | None) -> Chart:
     chart, shown = Chart("Designs", ""), [each for each in designs if each.decided]
     with drawing(chart, (9, 1.6 + 0.45 * len(shown))) as axes:
         places = range(len(shown))

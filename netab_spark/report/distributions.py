@@ -7,7 +7,7 @@ import datetime as dt
 from pyspark.sql import functions as F
 
 from netab_spark.experiment import Experiment
-from netab_spark.tables.frames import join_ids
+from netab_spark.io.frames import join_ids
 
 Histograms = dict[str, dict[float, int]]
 """For `interior` and `boundary`, the number of units at each value."""

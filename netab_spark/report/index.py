@@ -12,9 +12,9 @@ from urllib.parse import quote
 from netab_spark.config.load import load_config
 from netab_spark.config.model import Config
 from netab_spark.errors import NetabError
-from netab_spark.report.files import fill, save
 from netab_spark.report.page import write_report
 from netab_spark.report.summary import Summary, read_summary
+from netab_spark.report.templates import fill, save
 from netab_spark.results.decision import FIX, LAUNCH, STOP, WAIT
 from netab_spark.spark.session import get_session
 
@@ -25,7 +25,7 @@ LATE_DAYS = 2
 
 
 @dataclass(frozen=True)
-class Entry:
+class IndexRow:
     path: Path
     config: Config | None = None
     summary: Summary | None = None
@@ -75,7 +75,7 @@ class Entry:
         return f"{time}; {self.days_behind:,} days are missing" if self.days_behind else time
 
 
-def read_entries(paths: Sequence[Path], date: dt.date | None = None) -> list[Entry]:
+def read_entries(paths: Sequence[Path], date: dt.date | None = None) -> list[IndexRow]:
     """Those that need a look come first. One that is broken is listed, and does not stop the others."""
     loaded = [_load(path) for path in paths]
     configs = [entry.config for entry in loaded if entry.config]
@@ -85,21 +85,21 @@ def read_entries(paths: Sequence[Path], date: dt.date | None = None) -> list[Ent
     return sorted(entries, key=lambda entry: (ORDER.index(entry.action), -entry.days_behind, entry.name))
 
 
-def _load(path: Path) -> Entry:
+def _load(path: Path) -> IndexRow:
     try:
-        return Entry(path, load_config(path))
+        return IndexRow(path, load_config(path))
     except NetabError as error:
-        return Entry(path, trouble=str(error).removeprefix(f"{path}: "))
+        return IndexRow(path, trouble=str(error).removeprefix(f"{path}: "))
 
 
-def _with_summary(entry: Entry, date: dt.date | None) -> Entry:
+def _with_summary(entry: IndexRow, date: dt.date | None) -> IndexRow:
     try:
-        return Entry(entry.path, entry.config, read_summary(entry.config, date)) if entry.config else entry
+        return IndexRow(entry.path, entry.config, read_summary(entry.config, date)) if entry.config else entry
     except NetabError as error:
-        return Entry(entry.path, entry.config, trouble=str(error))
+        return IndexRow(entry.path, entry.config, trouble=str(error))
 
 
-def write_index(entries: Sequence[Entry], path: Path) -> list[Path]:
+def write_index(entries: Sequence[IndexRow], path: Path) -> list[Path]:
     """Each experiment's page goes beside the index. Returns the files, the index first."""
     pages: dict[Path, Path] = {}
     for entry in entries:

@@ -13,9 +13,9 @@ from netab_spark.config.model import Config
 from netab_spark.errors import NetabError
 from netab_spark.report import charts, distributions
 from netab_spark.report.axis import Axis
-from netab_spark.report.files import fill, save
 from netab_spark.report.sentences import for_everyone
 from netab_spark.report.summary import Line, Summary
+from netab_spark.report.templates import fill, save
 from netab_spark.results.schema import Row
 from netab_spark.scorecard.jobs import open_experiment
 
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Population:
+class PageDistributions:
     """The distributions are the one part of the report that is read from the tables."""
 
     degree: distributions.Histograms | None = None
@@ -32,10 +32,10 @@ class Population:
 
 
 def write_report(config: Config, summary: Summary, path: Path) -> None:
-    save(path, render(summary, Population() if summary.by_unit else _population(config, summary.run)))
+    save(path, render(summary, PageDistributions() if summary.by_unit else _population(config, summary.run)))
 
 
-def _population(config: Config, run: Row) -> Population:
+def _population(config: Config, run: Row) -> PageDistributions:
     try:
         with open_experiment(config) as opened:
             experiment = opened.on(run["date"])
@@ -43,13 +43,13 @@ def _population(config: Config, run: Row) -> Population:
             note = "The distributions show today's tables, which have changed since this day was scored."
             is_scored = run["date"] >= experiment.phase.first_scored
             series = distributions.of_series(experiment, run["date"]) if is_scored else {}
-            return Population(distributions.of_degree(experiment), series, note if changed else None)
+            return PageDistributions(distributions.of_degree(experiment), series, note if changed else None)
     except NetabError as error:
         log.warning("the report has no distributions: %s", error)
-        return Population(note=f"The distributions are left out: {error}")
+        return PageDistributions(note=f"The distributions are left out: {error}")
 
 
-def render(summary: Summary, population: Population) -> str:
+def render(summary: Summary, population: PageDistributions) -> str:
     @cache
     def distribution(metric: str) -> list[charts.Chart]:
         caption = "In the control arm. The wider the gap, the less typical the interior."

@@ -14,7 +14,7 @@ from netab_spark.report.sentences import Change, sentence, shape, through_friend
 from netab_spark.results.decided import decisions_of, held_to_config
 from netab_spark.results.decision import Decision
 from netab_spark.results.findings import is_finding
-from netab_spark.results.publish import results_of
+from netab_spark.results.publish import Results, results_of
 from netab_spark.results.schema import Row, Scorecard
 
 SIGNS = {"better": "✓", "safe": "✓", "worse": "✗", "inconclusive": "?", "withheld": "!"}
@@ -148,13 +148,24 @@ class Summary:
         return self._health["pass"]
 
 
-def read_summary(config: Config, date: dt.date | None = None) -> Summary:
-    """By default, of the last published day."""
-    results = results_of(config)
-    published = results.read()
-    runs = [run for run in published.runs if run["date"] >= config.start_date and date in (None, run["date"])]
+def summary_of(card: Scorecard, decision: Row, config: Config) -> Summary:
+    """Of the day of this record of the decision."""
+    run = next(run for run in card.runs if run["date"] == decision["date"])
+    decided = Decision(decision["decision"], decision["why"], decision["arm"])
+    return Summary(card, run, config.start_date, config.end_date, decided)
+
+
+def published_summary(results: Results, card: Scorecard, date: dt.date | None = None) -> Summary | None:
+    """By default, of the card's last day."""
+    config = results.config
+    runs = [run for run in card.runs if run["date"] >= config.start_date and date in (None, run["date"])]
     if not runs:
+        return None
+    return summary_of(card, held_to_config(decisions_of(results.history(), config), runs[-1], config)[-1], config)
+
+
+def read_summary(config: Config, date: dt.date | None = None) -> Summary:
+    results = results_of(config)
+    if (summary := published_summary(results, results.read(), date)) is None:
         raise InputError(f"output: nothing is published for {date or config.experiment}; run `netab scorecard` first")
-    record = held_to_config(decisions_of(results.history(), config), runs[-1], config)[-1]
-    decision = Decision(record["decision"], record["why"], record["arm"])
-    return Summary(published, runs[-1], config.start_date, config.end_date, decision)
+    return summary

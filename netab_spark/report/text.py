@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from netab_spark.markdown import escape, table
-from netab_spark.report.index import Entry
+from netab_spark.report.index import IndexRow
 from netab_spark.report.summary import Summary
 
 
@@ -29,6 +29,6 @@ def summary_markdown(summary: Summary) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def index_markdown(entries: Sequence[Entry]) -> str:
+def index_markdown(entries: Sequence[IndexRow]) -> str:
     rows = [(each.name, each.action, each.day, each.verdicts, each.health, each.scored) for each in entries]
     return table(["experiment", "decision", "day", "verdicts", "health", "last scored"], rows) + "\n"

@@ -9,17 +9,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from netab_spark.config.model import Config
-from netab_spark.inference.metric import SAME_FOR_ALL
-from netab_spark.results.decision import LAUNCH, WAIT, Change, Day, Decision, Verdict, decide
-from netab_spark.results.schema import SCHEMA_VERSION, Row, Scorecard
-from netab_spark.results.settings import changed_settings
+from netab_spark.results.decision import LAUNCH, WAIT, Decision, DecisionDay, SignedEffect, Verdict, decide
+from netab_spark.results.schema import CONSTANT, SCHEMA_VERSION, Row, Scorecard
+from netab_spark.results.scored_config import changed_settings
 
 
 def decisions_of(published: Scorecard, config: Config) -> list[Row]:
     """A stored decision stands, unless a day before it has been scored since. Earlier releases stored none."""
     stored = {row["date"]: row for row in published.decisions}
     rows, health = _by_date(published.rows), _by_date(published.health)
-    days: list[Day] = []
+    days: list[DecisionDay] = []
     records: list[Row] = []
     newest = ""
     for run in sorted(published.runs, key=lambda run: run["date"]):
@@ -66,7 +65,7 @@ def _by_date(rows: Sequence[Row]) -> dict[dt.date, list[Row]]:
     return found
 
 
-def _day(run: Row, rows: Sequence[Row], health: Sequence[Row], config: Config) -> Day:
+def _day(run: Row, rows: Sequence[Row], health: Sequence[Row], config: Config) -> DecisionDay:
     context = json.loads(run["context"])
     segment, metrics = context["decision"].get("segment", "all"), context["metrics"]
     judged = [
@@ -75,8 +74,8 @@ def _day(run: Row, rows: Sequence[Row], health: Sequence[Row], config: Config) -
         if row["is_primary"] and row["segment"] in ("all", segment) and metrics[row["metric"]].get("decides", True)
     ]
     first = dt.date.fromisoformat(context.get("phase", {}).get("first_scored", str(config.start_date)))
-    failures = [row["check"] for row in health if row["status"] == "fail" and _segment_of(row) in (None, segment)]
-    return Day(
+    failures = [row["check"] for row in health if row["status"] == "fail" and row["segment"] in (None, segment)]
+    return DecisionDay(
         [_verdict(row, context) for row in judged],
         # In release 0.1, no failure was confined to some metrics.
         context.get("failed", failures),
@@ -87,18 +86,13 @@ def _day(run: Row, rows: Sequence[Row], health: Sequence[Row], config: Config) -
     )
 
 
-def _segment_of(check: Row) -> str | None:
-    """Results from before health had that column show it by name."""
-    return "triggered" if check["check"] == "trigger_balance" else check.get("segment")
-
-
 def _verdict(row: Row, context: Mapping[str, Any]) -> Verdict:
     metric, rule = context["metrics"][row["metric"]], context["decision"]
     sign, look = -1 if metric.get("direction") == "lower" else 1, "seq_" if rule["sequential"] else ""
 
-    def change(scale: str) -> Change | None:
+    def change(scale: str) -> SignedEffect | None:
         estimate, worst = row[f"{scale}effect"], row[f"{look}{scale}ci_{'lower' if sign > 0 else 'upper'}"]
-        return None if estimate is None else Change(sign * estimate, None if worst is None else sign * worst)
+        return None if estimate is None else SignedEffect(sign * estimate, None if worst is None else sign * worst)
 
     return Verdict(
         metric=row["metric"],
@@ -106,7 +100,7 @@ def _verdict(row: Row, context: Mapping[str, Any]) -> Verdict:
         verdict=row["verdict"],
         is_guardrail=metric["guardrail"] is not None,
         is_backstop=row["segment"] != rule.get("segment", "all"),
-        is_constant=SAME_FOR_ALL in (row["reason"] or ""),
+        is_constant=row["code"] == CONSTANT,
         reason=row["reason"],
         held_back=context.get("held_back", {}).get(row["metric"]),
         absolute=change(""),

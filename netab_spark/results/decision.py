@@ -9,7 +9,7 @@ LAUNCH, STOP, WAIT, FIX = "Launch", "Do not launch", "Keep running", "Fix the da
 
 
 @dataclass(frozen=True)
-class Change:
+class SignedEffect:
     """An effect, and the worst that its interval allows. Both are positive where they are good."""
 
     estimate: float
@@ -28,8 +28,8 @@ class Verdict:
     reason: str | None = None
     held_back: str | None = None
     """Why it cannot be `better` or `safe` yet."""
-    absolute: Change | None = None
-    relative: Change | None = None
+    absolute: SignedEffect | None = None
+    relative: SignedEffect | None = None
 
     @property
     def label(self) -> str:
@@ -37,7 +37,7 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class Day:
+class DecisionDay:
     verdicts: Sequence[Verdict]
     failed: Sequence[str] = ()
     """The failed checks that bear on the deciding segment."""
@@ -55,7 +55,7 @@ class Decision:
     arm: str | None = None
 
 
-def decide(today: Day, history: Sequence[Day] = ()) -> Decision:
+def decide(today: DecisionDay, history: Sequence[DecisionDay] = ()) -> Decision:
     by_arm = {
         arm: _decide_arm(
             arm, [each for each in today.verdicts if each.arm == arm], _standing_harms(arm, today, history)
@@ -103,9 +103,9 @@ def _too_soon(verdicts: Sequence[Verdict]) -> str:
     return f" ({held.metric} cannot count yet: {held.held_back})" if held else ""
 
 
-def _standing_harms(arm: str, today: Day, history: Sequence[Day]) -> list[str]:
+def _standing_harms(arm: str, today: DecisionDay, history: Sequence[DecisionDay]) -> list[str]:
     """Those of earlier phases that no interval since has ruled out."""
-    shown: dict[tuple[str, bool], tuple[Day, Verdict]] = {}
+    shown: dict[tuple[str, bool], tuple[DecisionDay, Verdict]] = {}
     for day in (*history, today):
         for each in (each for each in day.verdicts if each.arm == arm and each.verdict != "withheld"):
             key = (each.metric, each.is_backstop)
@@ -117,7 +117,7 @@ def _standing_harms(arm: str, today: Day, history: Sequence[Day]) -> list[str]:
     return [harm.label for key, (day, harm) in shown.items() if day.phase < today.phase and key in current]
 
 
-def _rules_out(day: Day, later: Verdict, then: Day, harm: Verdict) -> bool:
+def _rules_out(day: DecisionDay, later: Verdict, then: DecisionDay, harm: Verdict) -> bool:
     if harm.relative and later.relative and later.relative.worst is not None:
         return later.relative.worst > harm.relative.estimate
     if harm.absolute and later.absolute and later.absolute.worst is not None:
@@ -126,7 +126,7 @@ def _rules_out(day: Day, later: Verdict, then: Day, harm: Verdict) -> bool:
     return later.verdict in ("safe", "better")
 
 
-def _gains(day: Day, arm: str | None) -> tuple[int, float]:
+def _gains(day: DecisionDay, arm: str | None) -> tuple[int, float]:
     """Of arms that could be launched, the one with the most gains wins; then that with the largest first one."""
     gains = [each for each in day.verdicts if each.arm == arm and each.verdict == "better"]
     first = gains and (gains[0].relative or gains[0].absolute)

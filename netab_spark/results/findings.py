@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-ALLOWED_FOR = "The primary estimator adjusts for this with a model."
-"""Published rows of `interior_gap` end with this, so it must not change."""
+from netab_spark.results.schema import ALLOWED_FOR
+
 IGNORE_INTERFERENCE = ("dim", "dim_reg")
 _TROUBLES = {
     "interference": IGNORE_INTERFERENCE,
@@ -22,4 +22,4 @@ def is_finding(health: Mapping[str, Any], primary: str | None) -> bool:
         return False
     if health["check"] in _TROUBLES:
         return primary not in _TROUBLES[health["check"]]
-    return bool(health["check"] == "interior_gap" and health["detail"].endswith(ALLOWED_FOR))
+    return bool(health["code"] == ALLOWED_FOR)

@@ -18,17 +18,18 @@ from pyspark.sql import functions as F
 from netab_spark.config.model import Config
 from netab_spark.config.tables import Output, TableSpec
 from netab_spark.errors import ConfigError, InputError
+from netab_spark.io.filesystems import Files, files_for, in_arrow_memory, is_reachable
+from netab_spark.io.frames import from_arrow, quote, quote_table, refresh, spark_errors
+from netab_spark.io.shared_disk import require_shared_folder
+from netab_spark.io.sources.find import find_source
+from netab_spark.io.sources.hive import HiveSource
+from netab_spark.io.sources.place import describe_database, location, partition_columns, require_plain_folder
+from netab_spark.io.sources.writing import add_columns, create_table, equalities, retrying, sql_value
 from netab_spark.results.decided import decisions_of, held_to_config
+from netab_spark.results.migrations import upgraded
 from netab_spark.results.schema import RESULTS, SCHEMA_VERSION, Row, Scorecard
-from netab_spark.spark.guest import own_session
+from netab_spark.spark.isolation import own_session
 from netab_spark.spark.session import get_session, is_connect
-from netab_spark.tables.filesystems import Files, files_for, in_arrow_memory, is_reachable
-from netab_spark.tables.frames import from_arrow, quote, quote_table, refresh, spark_errors
-from netab_spark.tables.shared_disk import require_shared_folder
-from netab_spark.tables.sources.find import find_source
-from netab_spark.tables.sources.hive import HiveSource
-from netab_spark.tables.sources.place import describe_database, location, partition_columns, require_plain_folder
-from netab_spark.tables.sources.writing import add_columns, create_table, equalities, retrying, sql_value
 
 TABLE = "netab_results"
 
@@ -55,14 +56,14 @@ class Results(ABC):
         """What later runs need of every day that can be read: no other estimator's rows, and only failed checks.
         A day after the experiment's end was still looked at."""
         records = sorted((row for row in self._history() if row["date"] <= last), key=lambda row: row["date"])
-        return Scorecard.from_records([row for row in records if row["schema_version"] <= SCHEMA_VERSION])
+        return Scorecard.from_records([upgraded(row) for row in records if row["schema_version"] <= SCHEMA_VERSION])
 
     def read(self, date: dt.date | None = None) -> Scorecard:
         """Days after the experiment's end were published under a longer window, and are left out."""
         records = sorted((row for row in self._records(date) if row["date"] <= self.last), key=lambda row: row["date"])
         if any(row["schema_version"] > SCHEMA_VERSION for row in records):
             raise InputError("output: these results were published by a newer netab; upgrade to read them")
-        card = Scorecard.from_records(records)
+        card = Scorecard.from_records(list(map(upgraded, records)))
         known = card if date is None else self.history(self.last)
         decisions = decisions_of(known, self.config)
         if known.runs and known.runs[-1]["date"] >= self.config.start_date:

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from netab_spark.config.model import Config
+from netab_spark.fingerprint import digest
 from netab_spark.inference.corrections import look_share
-from netab_spark.tables.fingerprint import digest
 
 Rule = dict[str, Any]
 """As JSON holds it. Release 0.1 recorded no metric's `definition`."""

@@ -9,6 +9,8 @@ import pyarrow as pa
 
 SCHEMA_VERSION = 1
 Row = dict[str, Any]
+CONSTANT, ALLOWED_FOR, NO_INTERVAL = "constant", "allowed_for", "no_interval"
+"""The values of `code`: of a scorecard's row, of `interior_gap`, and of `prediction_leak`."""
 
 
 def _fields(kind: pa.DataType, names: str) -> list[pa.Field]:
@@ -24,6 +26,7 @@ _ADDED = (
     + _fields(pa.float64(), "spillover_effect spillover_ci_lower spillover_ci_upper")
     + _fields(pa.string(), "open_shapes")
     + _fields(pa.float64(), "shape_share")
+    + _fields(pa.string(), "code")
 )
 """Results of format 1 may lack these columns."""
 
@@ -46,6 +49,7 @@ HEALTH = pa.schema(
     + _fields(pa.float64(), "value")
     + _fields(pa.string(), "detail metric segment")
     + _VERSION
+    + _fields(pa.string(), "code")
 )
 RUN = pa.schema(
     _KEY + _fields(pa.string(), "run_id run_at package_version config_hash inputs timings context") + _VERSION
@@ -78,7 +82,6 @@ class Scorecard:
 
     @classmethod
     def from_records(cls, records: list[Row]) -> Scorecard:
-        records = [row | {"phase": row.get("phase") or 1} for row in records]
         return cls(
             *(
                 [{name: row.get(name) for name in schema.names} for row in records if row["record"] == kind]

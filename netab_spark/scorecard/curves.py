@@ -4,41 +4,41 @@ from __future__ import annotations
 
 import numpy as np
 
-from netab_spark.health.scene import Scene
+from netab_spark.aggregate.aggregates import Aggregates
+from netab_spark.aggregate.analysis import Analysis
 from netab_spark.inference.dose import Bands
 from netab_spark.inference.metric import TOTALS
-from netab_spark.inference.sums import Source
-from netab_spark.inference.terms import Products
-from netab_spark.sums.inputs import Inputs
+from netab_spark.inference.sums import SumSource
+from netab_spark.inference.terms import Needs, Products
 
 FEWEST_UNITS, FEWEST_GROUPS = 30, 5
 Points = list[list[float]]
 """Each is a share, the mean residual there, and its standard error."""
 
 
-def _bands(inputs: Inputs) -> dict[int, Bands]:
-    arms = range(1, len(inputs.unit.chances)) if inputs.surroundings else ()
-    return {arm: Bands(inputs.unit, arm) for arm in arms}
+def _bands(analysis: Analysis) -> dict[int, Bands]:
+    arms = range(1, len(analysis.unit.chances)) if analysis.needs(Needs.FIT) else ()
+    return {arm: Bands(analysis.unit, arm) for arm in arms}
 
 
-def sums(inputs: Inputs) -> list[Products]:
-    return [block for bands in _bands(inputs).values() for block in bands.blocks]
+def sums(analysis: Analysis) -> list[Products]:
+    return [block for bands in _bands(analysis).values() for block in bands.blocks]
 
 
-def record(scene: Scene) -> dict[str, dict[str, list[Points]]]:
+def record(aggregates: Aggregates) -> dict[str, dict[str, list[Points]]]:
     """By metric and arm, on the deciding segment: the points of the control's units, and of the arm's."""
-    metric, bands = scene.deciding.metric, _bands(scene.inputs)
-    if metric is None or scene.deciding.primary != scene.inputs.primary:
+    metric, bands = aggregates.deciding.metric, _bands(aggregates.analysis)
+    if metric is None or aggregates.deciding.primary != aggregates.analysis.primary:
         return {}
     with np.errstate(all="ignore"):
         return {
-            name: {scene.arms[arm]: _points(each, list(metric(name).parts), arm) for arm, each in bands.items()}
-            for name, definition in scene.config.metrics.items()
+            name: {aggregates.arms[arm]: _points(each, list(metric(name).parts), arm) for arm, each in bands.items()}
+            for name, definition in aggregates.config.metrics.items()
             if not definition.quantile
         }
 
 
-def _points(bands: Bands, parts: list[Source], arm: int) -> list[Points]:
+def _points(bands: Bands, parts: list[SumSource], arm: int) -> list[Points]:
     weights, shares, totals = bands.measure(parts[0])
     is_seen = (weights >= FEWEST_UNITS) & ((totals != 0).sum(axis=0) >= FEWEST_GROUPS)
     if len(parts) > 1:

@@ -9,34 +9,34 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 from pyspark.sql import SparkSession
 
+from netab_spark.cache.store import Written
 from netab_spark.config.load import load_config
 from netab_spark.config.model import Config
 from netab_spark.errors import ConfigError, NetabError
 from netab_spark.experiment import Experiment
 from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.threads import one_blas_thread
+from netab_spark.io.frames import spark_errors
+from netab_spark.io.sources.find import Known, Tables
 from netab_spark.results.publish import Results, results_of
 from netab_spark.results.schema import Scorecard
 from netab_spark.scorecard import sharing
+from netab_spark.scorecard.from_tables import aggregate, finish, read_inputs
 from netab_spark.scorecard.jobs import on_tables
-from netab_spark.scorecard.measure import measure_together, read_inputs
 from netab_spark.scorecard.record import Stopwatch
-from netab_spark.scorecard.score import conclude
-from netab_spark.spark.guest import own_session
+from netab_spark.spark.isolation import own_session
 from netab_spark.spark.session import get_session
-from netab_spark.tables.contracts.great import great_expectations
-from netab_spark.tables.frames import spark_errors
-from netab_spark.tables.sources.find import Known, Tables
-from netab_spark.tables.store.store import Written
+from netab_spark.validation.judge import great_expectations
 
 log = logging.getLogger(__name__)
 
 
 @dataclass
-class Batch:
+class DailyRun:
     published: list[Scorecard] = field(default_factory=list)
     errors: list[Exception] = field(default_factory=list)
     fresh: Written | None = None
@@ -55,8 +55,8 @@ class Batch:
 
 
 @one_blas_thread()
-def run_daily(paths: Sequence[Path], dates: Sequence[dt.date], *, fresh: bool = False) -> Batch:
-    batch = Batch(fresh=set() if fresh else None)
+def run_daily(paths: Sequence[Path], dates: Sequence[dt.date], *, fresh: bool = False) -> DailyRun:
+    batch = DailyRun(fresh=set() if fresh else None)
     configs = _configs_to_score(paths, dates, batch)
     spark = None
     if configs:
@@ -74,7 +74,7 @@ def run_daily(paths: Sequence[Path], dates: Sequence[dt.date], *, fresh: bool = 
     return batch
 
 
-def _configs_to_score(paths: Sequence[Path], dates: Sequence[dt.date], batch: Batch) -> dict[Path, Config]:
+def _configs_to_score(paths: Sequence[Path], dates: Sequence[dt.date], batch: DailyRun) -> dict[Path, Config]:
     """Those that are due, and have no fault that shows without Spark."""
     configs: dict[Path, Config] = {}
     for path in paths:
@@ -84,8 +84,7 @@ def _configs_to_score(paths: Sequence[Path], dates: Sequence[dt.date], batch: Ba
     sound = {}
     for path, config in live.items():
         with batch.attempt(path):
-            same = (config.experiment, config.output)
-            twins = [str(other) for other, each in live.items() if (each.experiment, each.output) == same]
+            twins = [str(other) for other, each in live.items() if each.published_as == config.published_as]
             if len(twins) > 1:
                 raise ConfigError(f"experiment: {' and '.join(twins)} would both publish as {config.experiment!r}")
             load_estimators(config.network.estimators)
@@ -94,7 +93,7 @@ def _configs_to_score(paths: Sequence[Path], dates: Sequence[dt.date], batch: Ba
 
 
 def publish_days(
-    experiments: Sequence[tuple[Config, Results]], dates: Sequence[dt.date], spark: SparkSession, batch: Batch
+    experiments: Sequence[tuple[Config, Results]], dates: Sequence[dt.date], spark: SparkSession, batch: DailyRun
 ) -> None:
     batch.last_date = dates[-1]
     for zone in dict.fromkeys(config.timezone for config, _ in experiments):
@@ -106,9 +105,9 @@ def publish_days(
 
 
 def _publish_span(
-    experiments: Sequence[tuple[Config, Results]], dates: Sequence[dt.date], session: SparkSession, batch: Batch
+    experiments: Sequence[tuple[Config, Results]], dates: Sequence[dt.date], session: SparkSession, batch: DailyRun
 ) -> None:
-    results = {id(config): target for config, target in experiments}
+    results = {config.published_as: target for config, target in experiments}
     for group in sharing.groups([config for config, _ in experiments], dates[0]):
         # Each group looks at the tables afresh, and frees what it cached.
         with ExitStack() as cleanup:
@@ -127,28 +126,30 @@ def _publish_span(
 
 
 def _publish_together(
-    experiments: Sequence[Experiment], dates: Sequence[dt.date], results: Mapping[int, Results], batch: Batch
+    experiments: Sequence[Experiment], dates: Sequence[dt.date], results: Mapping[Any, Results], batch: DailyRun
 ) -> None:
     watch, members = Stopwatch(), []
     for experiment, date in product(experiments, dates):
         _train(experiment, date, batch)
-        with batch.attempt(f"{experiment.config.experiment}, {date}"), spark_errors():
+        with batch.attempt(f"{experiment.config.experiment}, {date}"):
             last = min(batch.last_date, experiment.config.end_date or dt.date.max)
             members.append(replace(read_inputs(experiment, date), is_backfilled=date < last))
     watch.lap("inputs")
-    for inputs, found in measure_together(members):
+    for inputs, found in aggregate(members):
         config = inputs.experiment.config
-        with batch.attempt(f"{config.experiment}, {inputs.date}"), spark_errors():
-            scorecard = conclude(inputs, found, watch)
-            results[id(config)].publish(scorecard)
+        with batch.attempt(f"{config.experiment}, {inputs.analysis.date}"), spark_errors():
+            scorecard = finish(inputs, found, watch)
+            results[config.published_as].publish(scorecard)
             batch.published.append(replace(scorecard, designs=[]))
-            log.info("%s: published %s: %s", config.experiment, inputs.date, scorecard.decisions[0]["decision"])
+            log.info(
+                "%s: published %s: %s", config.experiment, inputs.analysis.date, scorecard.decisions[0]["decision"]
+            )
 
 
-def _train(experiment: Experiment, date: dt.date, batch: Batch) -> None:
+def _train(experiment: Experiment, date: dt.date, batch: DailyRun) -> None:
     if experiment.config.network.train.enabled and date >= experiment.phase.first_scored:
         with batch.attempt(f"{experiment.config.experiment}, {date}, training"):
-            from netab_spark.predictors.job import train
+            from netab_spark.predictors.train import train
 
             train(experiment, date)
             experiment.tables.forget("predictions")

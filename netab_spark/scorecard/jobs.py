@@ -5,24 +5,26 @@ from __future__ import annotations
 import datetime as dt
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
+from typing import Any
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 
+from netab_spark.cache.location import open_store
+from netab_spark.cache.store import Written
 from netab_spark.config.model import Config
 from netab_spark.errors import ConfigError, suggest
 from netab_spark.experiment import Experiment
 from netab_spark.inference.registry import load_estimators
-from netab_spark.outcomes.cells import extent
+from netab_spark.io.frames import spark_errors
+from netab_spark.io.in_memory import in_spark
+from netab_spark.io.sources.find import Tables
+from netab_spark.outcomes.fact_table import extent
 from netab_spark.results.schema import Row
-from netab_spark.scorecard.score import score
-from netab_spark.spark.guest import adopt, own_session
+from netab_spark.scorecard.from_tables import score
+from netab_spark.spark.isolation import own_session
 from netab_spark.spark.session import get_session, is_connect
-from netab_spark.tables.contracts.great import great_expectations
-from netab_spark.tables.contracts.rules import Health
-from netab_spark.tables.frames import spark_errors
-from netab_spark.tables.sources.find import Tables
-from netab_spark.tables.store.place import open_store
-from netab_spark.tables.store.store import Written
+from netab_spark.validation.contracts import Health
+from netab_spark.validation.judge import great_expectations
 
 
 @contextmanager
@@ -30,7 +32,7 @@ def open_experiment(
     config: Config,
     spark: SparkSession | None = None,
     *,
-    given: Mapping[str, DataFrame] | None = None,
+    given: Mapping[str, Any] | None = None,
     writable: bool = False,
 ) -> Iterator[Experiment]:
     """Unless `writable`, stored profiles are used but nothing is written."""
@@ -40,7 +42,7 @@ def open_experiment(
         raise ConfigError(f"tables: unknown table {unknown[0]!r}. {suggest(unknown[0], known)}")
     spark = spark or get_session(config, one_job=True, meanwhile=great_expectations)
     with own_session(spark, config.timezone) as session:
-        frames = {name: adopt(frame, session) for name, frame in (given or {}).items()}
+        frames = {name: in_spark(name, frame, session) for name, frame in (given or {}).items()}
         tables = Tables(session, config.tables, frames, by_unit=config.by_unit)
         with on_tables(config, tables, writable=writable) as experiment:
             yield experiment

@@ -6,17 +6,31 @@ import datetime as dt
 import json
 import time
 import uuid
+from dataclasses import dataclass, field
 
-from netab_spark.health.checks import rule_changed
-from netab_spark.health.checks.pre_period import earlier_days
-from netab_spark.health.checks.predictions import checksums
-from netab_spark.health.consequences import Consequences
-from netab_spark.health.scene import Scene
+from netab_spark.aggregate.aggregates import Aggregates
+from netab_spark.checks import rule_changed
+from netab_spark.checks.pre_period import earlier_days
+from netab_spark.fingerprint import digest
+from netab_spark.kernel.counts import interior_units
 from netab_spark.results.schema import Row
-from netab_spark.results.settings import rules_of, settings_of
+from netab_spark.results.scored_config import rules_of, settings_of
 from netab_spark.scorecard import curves
-from netab_spark.tables.fingerprint import Unsure, digest
+from netab_spark.scorecard.consequences import Consequences
+from netab_spark.validation.contracts import Health
 from netab_spark.version import VERSION
+
+
+@dataclass(frozen=True)
+class TableFindings:
+    """What came to light as the tables were read."""
+
+    health: list[Health]
+    fingerprints: dict[str, str | None] = field(default_factory=dict)
+    context: Row = field(default_factory=dict)
+    """For the run's record."""
+    designs: list[Row] = field(default_factory=list)
+    """What later days are held to."""
 
 
 class Stopwatch:
@@ -30,58 +44,38 @@ class Stopwatch:
         self.laps[step], self._since = round(time.monotonic() - self._since, 3), time.monotonic()
 
 
-def run_record(scene: Scene, consequences: Consequences, watch: Stopwatch) -> Row:
+def run_record(aggregates: Aggregates, reading: TableFindings, consequences: Consequences, watch: Stopwatch) -> Row:
     return {
         "run_id": uuid.uuid4().hex,
         "run_at": dt.datetime.now(dt.timezone.utc).isoformat(timespec="seconds"),
         "package_version": VERSION,
-        "config_hash": digest(scene.config.model_dump(mode="json")),
-        "inputs": json.dumps(_fingerprints(scene)),
+        "config_hash": digest(aggregates.config.model_dump(mode="json")),
+        "inputs": json.dumps(reading.fingerprints),
         "timings": json.dumps(watch.laps),
-        "context": json.dumps(_context(scene) | _for_the_decision(scene, consequences)),
+        "context": json.dumps(reading.context | _context(aggregates) | _for_the_decision(aggregates, consequences)),
     }
 
 
-def _fingerprints(scene: Scene) -> dict[str, str | None]:
-    inputs, found = scene.inputs, dict(scene.inputs.experiment.inputs)
-    found |= {name: facts.rows.fingerprint(inputs.date) or None for name, facts in scene.facts.items()}
-    if inputs.predictions:
-        found["predictions"] = inputs.experiment.tables["predictions"].quick_fingerprint or None
-    return found
-
-
-def _read_again(scene: Scene) -> dict[str, str]:
-    """For each table that was read whole although the store might have spared that, why."""
-    experiment = scene.inputs.experiment
-    sources = [experiment.tables[name] for name in experiment.inputs if not experiment.tables[name].pinned_table()]
-    reasons = {each.name: found.why for each in sources if isinstance(found := each.quick_fingerprint, Unsure)}
-    return reasons | {name: why for name, facts in scene.facts.items() if (why := facts.sums.table.why_not_resumed)}
-
-
-def _for_the_decision(scene: Scene, consequences: Consequences) -> Row:
-    failed = consequences.failed(scene.config.decision.segment)
+def _for_the_decision(aggregates: Aggregates, consequences: Consequences) -> Row:
+    failed = consequences.failed(aggregates.config.decision.segment)
     return {
         "failed": failed,
-        "held_back": {name: why for name in scene.config.metrics if (why := consequences.held_back(name))},
-        "awaits": rule_changed.unaccepted(scene),
-        "rules": rule_changed.record(scene, has_verdicts=not failed),
+        "held_back": {name: why for name in aggregates.config.metrics if (why := consequences.held_back(name))},
+        "awaits": rule_changed.unaccepted(aggregates),
+        "rules": rule_changed.record(aggregates, has_verdicts=not failed),
     }
 
 
-def _context(scene: Scene) -> Row:
-    config, experiment, phase = scene.config, scene.inputs.experiment, scene.inputs.experiment.phase
-    resumed = [str(facts.sums.table.resumed_from or "") for facts in scene.facts.values()]
+def _context(aggregates: Aggregates) -> Row:
+    config, phase, everyone = aggregates.config, aggregates.analysis.phase, aggregates.everyone
     return {
-        "resumed_from": min(resumed, default="") or None,
-        "read_again": _read_again(scene),
-        "prediction_checksums": checksums(scene),
         **rules_of(config),
-        "settings": settings_of(config, scene.inputs.date),
+        "settings": settings_of(config, aggregates.analysis.date),
         "start_date": str(config.start_date),
-        "earlier_days": earlier_days(scene),
+        "earlier_days": earlier_days(aggregates),
         "phase": {"from": str(phase.start), "first_scored": str(phase.first_scored), "arms": phase.arms},
         "randomized_by": config.randomized_by,
-        "curves": curves.record(scene),
-        "units": experiment.profile.units,
-        "interior_units": sum(experiment.profile.degrees(interior=True).values()),
+        "curves": curves.record(aggregates),
+        "units": everyone.counts["population"][0].units,
+        "interior_units": interior_units(everyone.source()),
     }

@@ -7,19 +7,20 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 
+from netab_spark.aggregate.aggregates import Aggregates, Segment
+from netab_spark.checks.prediction_quality import leaked
+from netab_spark.config.fields import TRIGGERED
 from netab_spark.config.metrics import Series
-from netab_spark.graph.cohorts import TRIGGERED
-from netab_spark.graph.covariates import MAX_SEGMENTS
-from netab_spark.health.checks.predictions import leaked
-from netab_spark.health.consequences import Consequences
-from netab_spark.health.scene import Scene, Segment
 from netab_spark.inference.compare import Comparison, Plan
-from netab_spark.inference.corrections import benjamini_hochberg, holm, look_share
+from netab_spark.inference.corrections import benjamini_hochberg, holm
 from netab_spark.inference.metric import MetricSums
 from netab_spark.inference.mixture import Mixture
 from netab_spark.inference.threads import in_threads
 from netab_spark.inference.verdicts import Claim, claim_alpha, look_alpha, verdicts
-from netab_spark.results.schema import SCORECARD, Row
+from netab_spark.outcomes.limits import limit_at
+from netab_spark.results.schema import CONSTANT, SCORECARD, Row
+from netab_spark.scorecard.consequences import Consequences
+from netab_spark.units.encoding import MAX_SEGMENTS
 
 CAUTIONS = {
     "trigger_balance": "triggering depends on the arms, so these units are not comparable",
@@ -32,20 +33,24 @@ MOST_PRODUCTS = 8000
 Judged = list[tuple[Row, Claim]]
 
 
-def make_rows(scene: Scene, consequences: Consequences) -> list[Row]:
-    config = scene.config
+def make_rows(aggregates: Aggregates, consequences: Consequences) -> list[Row]:
+    config = aggregates.config
 
     def of_metric(metric: str) -> Judged:
-        return [pair for segment in scene.segments.values() for pair in _score(scene, metric, segment, consequences)]
+        return [
+            pair
+            for segment in aggregates.segments.values()
+            for pair in _score(aggregates, metric, segment, consequences)
+        ]
 
-    scored = list(chain(*in_threads(of_metric, list(config.metrics), _metrics_at_once(scene.inputs.plans))))
+    scored = list(chain(*in_threads(of_metric, list(config.metrics), _metrics_at_once(aggregates.analysis.plans))))
     for name in dict.fromkeys([config.decision.segment, "all"]):
         family = [
             (row, claim)
             for row, claim in scored
             if row["is_primary"] and row["segment"] == name and claim.metric.decides
         ]
-        _judge(scene, family, consequences, name)
+        _judge(aggregates, family, consequences, name)
     for row, claim in scored:
         is_shown = row["is_primary"] and row["segment"] == config.decision.segment and not claim.metric.decides
         if is_shown and consequences.failed_on(row["metric"], row["segment"]):
@@ -60,31 +65,36 @@ def _metrics_at_once(plans: Mapping[str, Plan]) -> int:
     return MOST_PRODUCTS // max(sum(len(block.left) * len(block.right) for block in blocks), 1)
 
 
-def _score(scene: Scene, metric: str, segment: Segment, consequences: Consequences) -> Iterator[tuple[Row, Claim]]:
-    config, totals, definition = scene.config, scene.inputs.totals, scene.config.metrics[metric]
+def _score(
+    aggregates: Aggregates, metric: str, segment: Segment, consequences: Consequences
+) -> Iterator[tuple[Row, Claim]]:
+    config, definition = aggregates.config, aggregates.config.metrics[metric]
     series = definition.series(metric)
     sums = segment.metric(metric) if segment.metric else MetricSums([])
-    share_of_alpha = look_share(config.day_number(scene.inputs.date), config.planned_days, config.decision.schedule)
     notes = [CAUTIONS[check] for check in consequences.failed(segment.name) if check in CAUTIONS]
     notes += [f"the check {check} failed" for check in dict.fromkeys(consequences.failed_on(metric, segment.name))]
-    notes += [POOLED] * (segment.name in scene.inputs.experiment.covariates.pooled)
+    notes += [POOLED] * (segment.name in aggregates.pooled)
     about = {
         "metric": metric,
         "segment": segment.name,
         "control": config.control,
-        "phase": scene.inputs.experiment.phase.number,
-        "cap": totals.cap(config.parts[metric][0]) if totals else None,
+        "phase": aggregates.analysis.phase.number,
+        "cap": limit_at(aggregates.limits, "y", config.parts[metric][0], "cap"),
     }
     for estimator, plan in segment.plans.items():
-        plan = _usable(plan, series, scene)
-        comparisons = sums.compare(plan, segment.counts, scene.arms)
-        diluted = _diluted(scene, metric, segment, plan, comparisons) if segment.name == TRIGGERED else None
+        plan = _usable(plan, series, aggregates)
+        comparisons = sums.compare(plan, segment.counts, aggregates.arms)
+        diluted = _diluted(aggregates, metric, segment, plan, comparisons) if segment.name == TRIGGERED else None
         for arm, found in enumerate(comparisons, start=1):
             if found.contrast and plan.needs_predictions and leaked(consequences.health) & set(series):
                 reason = "no interval: the predictions were not cross-fitted; see the check prediction_leak"
                 found = replace(found, contrast=None, reason=reason)
-            row = make_row(found, config.decision.alpha, share_of_alpha, notes)
-            row |= about | {"estimator": estimator, "arm": scene.arms[arm], "is_primary": estimator == segment.primary}
+            row = make_row(found, config.decision.alpha, aggregates.analysis.share_of_alpha, notes)
+            row |= about | {
+                "estimator": estimator,
+                "arm": aggregates.arms[arm],
+                "is_primary": estimator == segment.primary,
+            }
             row |= (
                 {f"diluted_{name}": value for name, value in diluted[arm - 1].items() if row[name] is not None}
                 if diluted
@@ -99,23 +109,23 @@ def _score(scene: Scene, metric: str, segment: Segment, consequences: Consequenc
             )
 
 
-def _usable(plan: Plan, series: Mapping[str, Series], scene: Scene) -> Plan:
-    unpredicted = next((scene.unpredicted[name] for name in series if name in scene.unpredicted), None)
-    day = (scene.inputs.date - scene.inputs.experiment.phase.first_scored).days + 1
+def _usable(plan: Plan, series: Mapping[str, Series], aggregates: Aggregates) -> Plan:
+    unpredicted = next((aggregates.unpredicted[name] for name in series if name in aggregates.unpredicted), None)
+    day = (aggregates.analysis.date - aggregates.analysis.phase.first_scored).days + 1
     first = max((part.days.first for part in series.values() if part.days), default=day)
     early = f"it counts from day {first}, and this is day {day}" if day < first else None
     return replace(plan, failure=plan.failure or early or (unpredicted if plan.needs_predictions else None))
 
 
-def _diluted(scene: Scene, metric: str, segment: Segment, plan: Plan, own: Sequence[Comparison]) -> list[Row]:
+def _diluted(aggregates: Aggregates, metric: str, segment: Segment, plan: Plan, own: Sequence[Comparison]) -> list[Row]:
     """The effect on everyone, if the others are left as they are. A ratio's two parts are diluted separately."""
-    everyone, alpha = scene.segments["all"], scene.config.decision.alpha
+    everyone, alpha = aggregates.segments["all"], aggregates.config.decision.alpha
     part, whole = (each.metric and each.metric(metric) for each in (segment, everyone))
     if not (isinstance(part, MetricSums) and isinstance(whole, MetricSums)):
         return []
     share = segment.counts["population"][0].units / everyone.counts["population"][0].units
-    if scene.config.metrics[metric].numerator is not None:
-        share, own = 1.0, part.compare(plan, segment.counts, scene.arms, whole)
+    if aggregates.config.metrics[metric].numerator is not None:
+        share, own = 1.0, part.compare(plan, segment.counts, aggregates.arms, whole)
     found = [(each.effect, *(each.contrast.interval(alpha) if each.contrast else (None, None))) for each in own]
     names = ("effect", "ci_lower", "ci_upper")
     return [{name: value and value * share for name, value in zip(names, each, strict=True)} for each in found]
@@ -138,6 +148,7 @@ def make_row(comparison: Comparison, alpha: float, share_of_alpha: float, cautio
         "arm_clusters": comparison.arm_count.clusters,
         "control_clusters": comparison.control_count.clusters,
         "status": "unavailable" if effect is None else "ok",
+        "code": CONSTANT if comparison.is_constant else None,
     }
     if effect is not None and base:
         row["rel_effect"] = effect / abs(base)
@@ -167,10 +178,10 @@ def make_row(comparison: Comparison, alpha: float, share_of_alpha: float, cautio
     return row | {"reason": "; ".join(filter(None, reasons)) or None}
 
 
-def _judge(scene: Scene, family: Judged, consequences: Consequences, segment: str) -> None:
+def _judge(aggregates: Aggregates, family: Judged, consequences: Consequences, segment: str) -> None:
     """While another segment decides, `all` is a backstop: it gets verdicts only on guardrails, and for harm."""
-    config, claims = scene.config, [claim for _, claim in family]
-    alpha = look_alpha(config, config.day_number(scene.inputs.date))
+    config, claims = aggregates.config, [claim for _, claim in family]
+    alpha = look_alpha(config, config.day_number(aggregates.analysis.date))
     healthy, is_backstop = not consequences.failed(segment), segment != config.decision.segment
     found = verdicts(claims, alpha, config.decision.correction) if healthy else ["withheld"] * len(claims)
     for (row, claim), verdict in zip(family, found, strict=True):

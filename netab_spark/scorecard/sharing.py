@@ -11,13 +11,13 @@ from itertools import groupby
 from netab_spark.config.model import Config
 from netab_spark.errors import first_line
 from netab_spark.experiment import Experiment
+from netab_spark.fingerprint import digest
+from netab_spark.io.frames import spark_errors
 from netab_spark.outcomes.backfill import MOST_DATES, adds_up, sum_dates
-from netab_spark.outcomes.cells import OutcomeTable
+from netab_spark.outcomes.fact_rows import OutcomeRows, first_day, series_of
+from netab_spark.outcomes.fact_table import OutcomeTable
 from netab_spark.outcomes.facts import Facts
-from netab_spark.outcomes.rows import OutcomeRows, first_day, series_of
 from netab_spark.outcomes.running import slot_of
-from netab_spark.tables.fingerprint import digest
-from netab_spark.tables.frames import spark_errors
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ def spans(configs: Sequence[Config], dates: Sequence[dt.date]) -> Iterator[Seque
     def stage(date: dt.date) -> list[object]:
         due = [config for config in configs if config.is_due(date)]
         are_simple = all(_can_span(config, date) for config in due)
-        return [(id(config), config.phase_on(date).number) for config in due] if are_simple else [date]
+        return [(config.published_as, config.phase_on(date).number) for config in due] if are_simple else [date]
 
     for _, alike in groupby(dates, stage):
         run = list(alike)
@@ -53,9 +53,8 @@ def groups(configs: Sequence[Config], date: dt.date) -> Iterator[list[Config]]:
     alike: dict[str, list[Config]] = {}
     for config in sorted(configs, key=lambda config: (config.start_date, config.experiment)):
         can_share = date >= config.phase_on(date).first_scored
-        alike.setdefault(digest(config.timezone, config.store or config.output, can_share or id(config)), []).append(
-            config
-        )
+        key = digest(config.timezone, config.store or config.output, can_share or config.published_as)
+        alike.setdefault(key, []).append(config)
     for members in alike.values():
         found: list[list[Config]] = []
         for config in members:
@@ -94,16 +93,16 @@ def _width(table: str, configs: Sequence[Config], date: dt.date) -> int:
 
 def share_sums(experiments: Sequence[Experiment], dates: Sequence[dt.date]) -> list[Experiment]:
     """If a shared pass fails, each experiment makes its own, so that a fault stays with the one that has it."""
-    shared: dict[int, dict[str, Facts]] = {id(each.config): {} for each in experiments}
+    shared: dict[object, dict[str, Facts]] = {each.config.published_as: {} for each in experiments}
     for (name, _), users in _users([each.config for each in experiments]).items():
-        members = [each for each in experiments if any(each.config is user for user in users)]
+        members = [each for each in experiments if each.config in users]
         try:
             with spark_errors():
                 for facts in _sum_together(name, members, dates) if len(members) * len(dates) > 1 else ():
-                    shared[id(facts.rows.config)][name] = facts
+                    shared[facts.rows.config.published_as][name] = facts
         except Exception as error:
             log.warning("the experiments and dates will read the %s by themselves: %s", name, first_line(error))
-    return [replace(each, shared=shared[id(each.config)]) for each in experiments]
+    return [replace(each, shared=shared[each.config.published_as]) for each in experiments]
 
 
 def _sum_together(name: str, experiments: Sequence[Experiment], dates: Sequence[dt.date]) -> list[Facts]:

@@ -9,18 +9,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from netab_spark.clustering.job import Options, clustered
+from netab_spark.aggregate.draw import make_design
+from netab_spark.clustering.cluster import Options, clustered
 from netab_spark.clustering.leiden import leiden
 from netab_spark.experiment import Experiment
 from netab_spark.graph.memory import MemoryGraph, symmetric
 from netab_spark.inference.compare import make_plans, primary_of
 from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.unit import describe_unit
-from netab_spark.studies.draw import make_design
+from netab_spark.io.sources.base import Source
+from netab_spark.io.sources.view import FrameSource
 from netab_spark.studies.history import History, Past
 from netab_spark.studies.stand_in import EdgesFormed, StandIns
-from netab_spark.tables.sources.base import Source
-from netab_spark.tables.sources.view import FrameSource
 
 log = logging.getLogger(__name__)
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from netab_spark.inference.terms import Array
+from netab_spark.results.schema import Row
 
-Row = dict[str, Any]
 RATES = ("false_alarm_rate", "peeking_rate", "sequential_rate")
 SIDES = np.array([1, -1])
 """An estimate that is too high needs its interval to reach down, and one that is too low, up."""
@@ -28,7 +28,7 @@ class Trial(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Cell:
+class StudyCell:
     truth: float
     draws: int
     reason: str | None
@@ -38,7 +38,7 @@ class Cell:
     control_means: Array
 
     @staticmethod
-    def of(trials: Sequence[Trial], truth: float, sample_share: float, *, keep_bias: bool) -> Cell:
+    def of(trials: Sequence[Trial], truth: float, sample_share: float, *, keep_bias: bool) -> StudyCell:
         """On a sample, noise shrinks to that of all the clusters. The bias from an effect would not shrink."""
         kept, looks = [each for each in trials if np.isfinite(each.errors[-1])], len(trials[0].errors)
         errors = np.reshape([each.errors for each in kept], (-1, looks))
@@ -46,7 +46,7 @@ class Cell:
         bias = np.ma.masked_invalid(errors).mean(axis=0).filled(0) if keep_bias and kept else 0
         reason = next((each.reason for each in reversed(trials) if each.reason), None)
         means = np.array([each.control_mean for each in kept])
-        return Cell(truth, len(trials), reason, errors * shrink + bias * (1 - shrink), margins * shrink, means)
+        return StudyCell(truth, len(trials), reason, errors * shrink + bias * (1 - shrink), margins * shrink, means)
 
     @property
     def with_interval(self) -> Array:

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import stats
 
 from netab_spark.graph.memory import Array
-from netab_spark.studies.cell import SIDES, Cell, Row
+from netab_spark.studies.cell import SIDES, Row, StudyCell
 from netab_spark.studies.history import History
 from netab_spark.studies.planning import redraw
-from netab_spark.studies.planted import Planted, Shape
+from netab_spark.studies.planted import Planted, PlantedShape
 
-SHAPES: tuple[Shape, ...] = ("line", "threshold", "contagion", "two-hops", "saturating", "zero-sum")
+SHAPES: tuple[PlantedShape, ...] = ("line", "threshold", "contagion", "two-hops", "saturating", "zero-sum")
 DIRECT, POWER = 0.4, 0.8
 """The share of a planted effect that is not spillover, and the chance with which an effect counts as detected."""
 LARGEST_LIFT = 1.0
@@ -30,9 +30,9 @@ class Judgement:
     noise: float
     """The standard error that its intervals imply, which a few draws show far better than their errors do."""
     detectable: float
-    biases: dict[Shape, float]
+    biases: dict[PlantedShape, float]
     """As shares of the effect; under `zero-sum`, of the direct one."""
-    coverages: dict[Shape, float]
+    coverages: dict[PlantedShape, float]
 
     @property
     def error(self) -> float:
@@ -41,7 +41,7 @@ class Judgement:
 
 
 @dataclass(frozen=True)
-class Judged:
+class JudgedDesign:
     name: str
     about: Row
     metrics: dict[str, Judgement | None]
@@ -86,10 +86,10 @@ class Judged:
         ]
 
 
-def judge(name: str, history: History, chances: tuple[float, float], draws: range, seed: int) -> Judged:
+def judge(name: str, history: History, chances: tuple[float, float], draws: range, seed: int) -> JudgedDesign:
     """By the history's one estimator. `chances` are the control's and the treatment's."""
 
-    def cells(of: History, count: int, planted: Planted, sizes: dict[str, float] | None = None) -> dict[str, Cell]:
+    def cells(of: History, count: int, planted: Planted, sizes: dict[str, float] | None = None) -> dict[str, StudyCell]:
         found = redraw(
             of,
             chances[1:],
@@ -133,15 +133,15 @@ def judge(name: str, history: History, chances: tuple[float, float], draws: rang
         "days": len(history.looks),
         "draws": len(draws),
     }
-    return Judged(name, about, {metric: judgement(metric) for metric in deciding})
+    return JudgedDesign(name, about, {metric: judgement(metric) for metric in deciding})
 
 
-def _unit_effect(shape: Shape) -> Planted:
+def _unit_effect(shape: PlantedShape) -> Planted:
     """A lift of 1 at launch. Under `zero-sum` the treated gain 1, and take all of it from others."""
     return Planted(1, 1, "own", shape) if shape == "zero-sum" else Planted(DIRECT, 1 - DIRECT, "own", shape)
 
 
-def _margins(cell: Cell, draws: int | None = None) -> Array:
+def _margins(cell: StudyCell, draws: int | None = None) -> Array:
     """How far the median interval of the first draws reaches down and up."""
     return np.asarray(np.median(cell.margins[cell.with_interval, -1, 0][:draws], axis=0))
 
@@ -157,7 +157,7 @@ class Response:
     """The factors on how far an interval reaches down and up."""
 
     @staticmethod
-    def of(quiet: Cell, planted: Cell, sample_share: float = 1.0) -> Response:
+    def of(quiet: StudyCell, planted: StudyCell, sample_share: float = 1.0) -> Response:
         """`planted` has the first of the `quiet` draws. On a sample, only `quiet` is scaled to all the clusters."""
         shrink, after = sample_share**0.5, planted.errors[:, -1]
         before = quiet.errors[: len(after), -1] / shrink
@@ -166,7 +166,7 @@ class Response:
         widening = _factor(_margins(planted), _margins(quiet, int(planted.with_interval.sum())) / shrink)
         return Response(float(bias), float(spread), widening)
 
-    def coverage(self, quiet: Cell) -> float:
+    def coverage(self, quiet: StudyCell) -> float:
         """Of all the `quiet` draws, if each responded in this way. The planted ones are too few to count alone."""
         errors = self.bias + self.spread * quiet.errors[quiet.with_interval, -1]
         margins = self.widening * quiet.margins[quiet.with_interval, -1, 0]
@@ -177,7 +177,9 @@ def _factor(after: Array, before: Array) -> Array:
     return np.asarray(np.divide(after, before, out=np.ones_like(after), where=before != 0))
 
 
-def advice(best: Judged | None, by_unit: Judged, candidates: Sequence[Judged], effect: float | None) -> list[str]:
+def advice(
+    best: JudgedDesign | None, by_unit: JudgedDesign, candidates: Sequence[JudgedDesign], effect: float | None
+) -> list[str]:
     """`candidates` are all that were judged, with the `best` among them."""
     if best is None:
         return [
@@ -198,7 +200,7 @@ def advice(best: Judged | None, by_unit: Judged, candidates: Sequence[Judged], e
     return [*lines, *_on_units(by_unit, best)]
 
 
-def _on_units(by_unit: Judged, best: Judged | None) -> list[str]:
+def _on_units(by_unit: JudgedDesign, best: JudgedDesign | None) -> list[str]:
     if not by_unit.decided or (best and len(by_unit.decided) < len(best.decided)):
         return []
     if by_unit.coverage >= LEAST_COVERAGE and (best is None or by_unit.error <= best.error):

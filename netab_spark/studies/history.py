@@ -15,17 +15,17 @@ from netab_spark.config.model import Config
 from netab_spark.dates import days_between
 from netab_spark.errors import ConfigError, InputError
 from netab_spark.experiment import Experiment
+from netab_spark.graph.cluster_sample import collect_sample, sampled_units
 from netab_spark.graph.collect import MAX_EDGE_ROWS, Collected, align, collect_graph, positions
 from netab_spark.graph.memory import Array, MemoryGraph
 from netab_spark.graph.profile import Profile
-from netab_spark.graph.sample import collect_sample, sampled_units
-from netab_spark.graph.triggers import triggers_of
-from netab_spark.outcomes.cells import OutcomeTable, extent
+from netab_spark.io.frames import join_ids, to_arrow
+from netab_spark.outcomes.fact_rows import OutcomeRows, series_of
+from netab_spark.outcomes.fact_table import OutcomeTable, extent
 from netab_spark.outcomes.facts import Facts
-from netab_spark.outcomes.rows import OutcomeRows, series_of
 from netab_spark.outcomes.running import Summing
 from netab_spark.outcomes.totals import Totals
-from netab_spark.tables.frames import join_ids, to_arrow
+from netab_spark.units.triggers import triggers_of
 
 log = logging.getLogger(__name__)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from netab_spark.aggregate.draw import Draw, make_design
 from netab_spark.config.model import Config
 from netab_spark.inference.compare import Comparison, Plan, make_plans
 from netab_spark.inference.corrections import look_share
@@ -17,8 +18,7 @@ from netab_spark.inference.threads import one_blas_thread
 from netab_spark.inference.unit import describe_unit
 from netab_spark.inference.verdicts import FEWEST_CLUSTERS, FEWEST_INTERIOR, UNEQUAL_CHANCES, each_alpha, look_alpha
 from netab_spark.progress import track
-from netab_spark.studies.cell import Cell, Row, Trial
-from netab_spark.studies.draw import Draw, make_design
+from netab_spark.studies.cell import Row, StudyCell, Trial
 from netab_spark.studies.history import History
 from netab_spark.studies.planted import Planted
 from netab_spark.studies.training import Predictor, trained, why_untrained
@@ -30,7 +30,7 @@ NO_EFFECT = Planted()
 @dataclass(frozen=True)
 class Redrawn:
     history: History
-    cells: dict[tuple[str, str, float], Cell]
+    cells: dict[tuple[str, str, float], StudyCell]
     """By metric, estimator and treated share."""
 
     def detectable_effects(self, power: float) -> list[Row]:
@@ -39,7 +39,7 @@ class Redrawn:
     def false_alarms(self) -> list[Row]:
         return [head | cell.false_alarms() | tail for head, cell, tail in self._rows()]
 
-    def _rows(self) -> Iterator[tuple[Row, Cell, Row]]:
+    def _rows(self) -> Iterator[tuple[Row, StudyCell, Row]]:
         order, share = list(self.history.config.metrics), self.history.sample_share
         for key in sorted(self.cells, key=lambda key: order.index(key[0])):
             cell = self.cells[key]
@@ -104,13 +104,13 @@ def redraw(
             for metric, parts in config.parts.items():
                 looks: dict[str, list[Comparison]] = defaultdict(list)
                 for day in days:
-                    outcomes, ladder = metrics[metric].outcomes(day, lift * sizes[metric], draw.level)
+                    outcomes, grid = metrics[metric].outcomes(day, lift * sizes[metric], draw.level)
                     if predictor:
                         outcomes = [
                             replace(each, predictions=predictor(index, draw.level, each.y, rep))
                             for index, each in zip(parts, outcomes, strict=True)
                         ]
-                    sums = draw.quantile(ladder, outcomes) if ladder else draw.metric(*outcomes)
+                    sums = draw.quantile(grid, outcomes) if grid else draw.metric(*outcomes)
                     for name, plan in plans.items():
                         looks[name] += draw.compare(plan, sums)
                 for name, plan in plans.items():
@@ -122,7 +122,7 @@ def redraw(
     return Redrawn(
         history,
         {
-            key: Cell.of(each, truths[key[0]][-1], history.sample_share, keep_bias=keep_bias)
+            key: StudyCell.of(each, truths[key[0]][-1], history.sample_share, keep_bias=keep_bias)
             for key, each in trials.items()
         },
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from netab_spark.graph.memory import Array, MemoryGraph
 
-Shape = Literal["line", "threshold", "contagion", "two-hops", "saturating", "zero-sum"]
+PlantedShape = Literal["line", "threshold", "contagion", "two-hops", "saturating", "zero-sum"]
 ROUNDS = 20
 
 
@@ -21,7 +21,7 @@ class Planted:
     direct: float = 0.0
     spillover: float = 0.0
     share_of: Literal["own", "mean"] = "own"
-    shape: Shape = "line"
+    shape: PlantedShape = "line"
     """The exposure is its neighbours' treated share; or whether that is over half; or their own lift, as a share
     of that at launch; or two thirds the share and one third their mean share; or a curve that rises fast and levels
     off; or minus what treated units take from it, half as its neighbours and half from further away."""

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 from netab_spark.studies.candidates import CURRENT, Candidate, Candidates
-from netab_spark.studies.design import LEAST_COVERAGE, Judged, judge
+from netab_spark.studies.design import LEAST_COVERAGE, JudgedDesign, judge
 
 log = logging.getLogger(__name__)
 
@@ -22,14 +22,14 @@ CLEAR_GAIN = 0.9
 
 @dataclass(frozen=True)
 class Selection:
-    clusterings: list[Judged]
+    clusterings: list[JudgedDesign]
     """Each as of its last round."""
-    by_unit: Judged
+    by_unit: JudgedDesign
     winner: Candidate | None
     caveats: tuple[str, ...]
 
     @property
-    def best(self) -> Judged | None:
+    def best(self) -> JudgedDesign | None:
         return next((each for each in self.clusterings if self.winner and each.name == self.winner.name), None)
 
 
@@ -38,9 +38,9 @@ def select(candidates: Candidates, chances: tuple[float, float], reps: int, seed
     report = range(reps)
     screening = _draws_after(report, SCREENING * reps)
     final = _draws_after(screening, FINAL * reps)
-    judged: dict[str, Judged] = {}
+    judged: dict[str, JudgedDesign] = {}
 
-    def run(step: str, candidate: Candidate, draws: range) -> Judged:
+    def run(step: str, candidate: Candidate, draws: range) -> JudgedDesign:
         history = candidate.to_report if draws is report else candidate.to_choose
         found = judge(candidate.name, history, chances, draws, seed)
         log.info("%s: %s", step, _summary(found))
@@ -66,7 +66,7 @@ def select(candidates: Candidates, chances: tuple[float, float], reps: int, seed
     return Selection(list(judged.values()), by_unit, None, candidates.caveats)
 
 
-def standing(design: Judged) -> tuple[int, float, float]:
+def standing(design: JudgedDesign) -> tuple[int, float, float]:
     """Lower is better: the most metrics decided, then intervals that hold, then the least error.
 
     Few draws show coverage roughly, so only a shortfall beyond its standard error counts against a design.
@@ -80,7 +80,7 @@ def _draws_after(earlier: range, count: float) -> range:
     return range(earlier.stop, earlier.stop + max(round(count), FEWEST_DRAWS))
 
 
-def _summary(design: Judged) -> str:
+def _summary(design: JudgedDesign) -> str:
     head = f"{design.name} ({design.about['clusters']:,} clusters, {design.about['draws']} draws)"
     if not design.decided:
         return f"{head} would seldom give a verdict"

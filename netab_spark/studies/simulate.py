@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from netab_spark.aggregate.draw import Draw, Outcome, make_design
 from netab_spark.config.model import Training
 from netab_spark.extras import require_extra
 from netab_spark.graph.memory import MemoryGraph
@@ -15,7 +16,6 @@ from netab_spark.inference.estimator import Estimator
 from netab_spark.inference.threads import one_blas_thread
 from netab_spark.inference.unit import describe_unit
 from netab_spark.progress import track
-from netab_spark.studies.draw import Draw, Outcome, make_design
 from netab_spark.studies.models import OutcomeModel
 
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from functools import cache
 
 from netab_spark.extras import require_extra
+from netab_spark.graph.cluster_sample import SampledGraph
 from netab_spark.graph.memory import Array
-from netab_spark.graph.sample import SampledGraph
 from netab_spark.studies.history import History
 
 log = logging.getLogger(__name__)

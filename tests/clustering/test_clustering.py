@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 from scipy import sparse
 
-from netab_spark.clustering.job import require_rows
+from netab_spark.clustering.cluster import require_rows
 from netab_spark.clustering.leiden import leiden
 from netab_spark.clustering.refine import refine
 from netab_spark.errors import SetupError

@@ -9,9 +9,9 @@ from netab_spark.errors import ConfigError
 from netab_spark.expectations.check import check_expectations, engine_outcome, quick_outcomes
 from netab_spark.expectations.suite import read_cases
 from netab_spark.expectations.typed import typed_for
-from netab_spark.spark.guest import own_session
-from netab_spark.tables.reading.table import Table
-from netab_spark.tables.sources.find import find_source
+from netab_spark.io.reading.table import Table
+from netab_spark.io.sources.find import find_source
+from netab_spark.spark.isolation import own_session
 from tests.support.lab import DAY, DIM, OUTCOMES, write_csv
 
 

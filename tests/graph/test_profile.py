@@ -35,7 +35,7 @@ def test_degree_touches_c_and_the_interior_flag(spark, broadcast):
 
 @pytest.mark.parametrize("broadcast", [True, *slow(False)])
 def test_messy_edges_change_nothing_and_each_kind_is_counted(lab, monkeypatch, broadcast):
-    monkeypatch.setattr("netab_spark.tables.heap.BROADCAST_BYTES", 2**20 * broadcast)
+    monkeypatch.setattr("netab_spark.io.join_hints.BROADCAST_BYTES", 2**20 * broadcast)
     mess = [EDGES[0]] * 2 + [edge[::-1] for edge in EDGES[:3]] + [("a1", "a1")] * 4 + [("a1", ""), ("", "b1")] * 3
     assert lab.table("edges", [*EDGES, *mess, ("b1", "ghost")]).effect("mii") == approx(MII)
     counts = {row["check"]: row["value"] for row in lab.run("results", "--health").rows}
@@ -100,7 +100,7 @@ def test_a_profile_from_before_null_words_is_reused_only_if_it_is_right(own_lab,
     age()
     assert "building the unit profile" not in own_lab.score().err
     with monkeypatch.context() as patch:
-        patch.setattr("netab_spark.tables.reading.cells.NULL_WORDS", ("",))
+        patch.setattr("netab_spark.io.reading.cells.NULL_WORDS", ("",))
         assert own_lab.table("edges", [*EDGES, ("a1", "\\N")]).effect("mii") != approx(MII)
     age()
     assert "building the unit profile" in own_lab.score().err

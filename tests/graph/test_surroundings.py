@@ -4,8 +4,8 @@ import pytest
 from pytest import approx
 
 from netab_spark.config.load import load_config
-from netab_spark.graph.surroundings import get_surroundings
 from netab_spark.scorecard.jobs import open_experiment
+from netab_spark.units.surroundings import get_surroundings
 from tests.support.lab import Y, write_csv
 
 

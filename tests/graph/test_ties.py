@@ -8,15 +8,15 @@ import pytest
 from pytest import approx
 
 import netab_spark
+from netab_spark.aggregate.draw import Draw, Outcome
+from netab_spark.aggregate.gather import gather
 from netab_spark.config.load import load_config
 from netab_spark.graph.collect import collect_graph
 from netab_spark.inference.terms import Products, Reach
 from netab_spark.predictors import propagation
-from netab_spark.predictors.inputs import ARCHITECTURES, propagate
+from netab_spark.predictors.training_data import ARCHITECTURES, propagate
+from netab_spark.scorecard.from_tables import read_inputs
 from netab_spark.scorecard.jobs import open_experiment
-from netab_spark.scorecard.measure import read_inputs
-from netab_spark.studies.draw import Draw, Outcome
-from netab_spark.sums.gather import gather
 from tests.support import jars
 from tests.support.lab import DAY, EDGES, MII, one
 from tests.support.needs import need, slow
@@ -49,7 +49,7 @@ def by_hand(rows, cluster_of, arm_of, weight, influence):
 @pytest.mark.parametrize(("weight", "influence"), [("w", "src_on_dst"), ("w", "both"), (None, "dst_on_src")])
 def test_spark_numpy_and_a_plain_calculation_agree_on_exposure(lab, monkeypatch, weight, influence):
     """With a weight, the clusters count as too many to send, so that Spark looks up their arms."""
-    monkeypatch.setattr("netab_spark.graph.exposure.MAX_SENT_CLUSTERS", 0 if weight else 10)
+    monkeypatch.setattr("netab_spark.units.exposed_profile.MAX_SENT_CLUSTERS", 0 if weight else 10)
     rng = np.random.default_rng(1)
     ends = rng.integers(10, 43, (70, 2)).tolist()
     rows = [(*pair, w) for pair, w in zip([*ends, *ends[:5]], rng.choice([0, 0.25, 1, 7.5], 75).tolist(), strict=True)]
@@ -65,7 +65,7 @@ def test_spark_numpy_and_a_plain_calculation_agree_on_exposure(lab, monkeypatch,
         propagated = sorted(propagation.propagate(units, edges, ties, 3, model, experiment.store).collect())
         graph = collect_graph(experiment.tables, "a test", ties).graph
         inputs = read_inputs(experiment, experiment.config.start_date)
-        unit = inputs.unit
+        unit = inputs.analysis.unit
         terms = [unit.degree, unit.c, unit.interior, unit.clean, unit.shares[0][1], unit.shares[1][1]]
         blocks = [Products(terms, [unit.y, 1]), Reach([unit.y], [unit.inside, unit.clean_in_cluster], by_share=True)]
         in_spark = next(gather({inputs: blocks})).segments["all"].source()

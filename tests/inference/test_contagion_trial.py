@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from netab_spark.aggregate.draw import Draw, Outcome, make_design
 from netab_spark.graph.memory import MemoryGraph, neighbour_matrix
-from netab_spark.studies.draw import Draw, Outcome, make_design
 from tests.support.needs import shared
 from tests.support.worlds import score_parts
 

@@ -4,9 +4,9 @@ from pytest import approx
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
+from netab_spark.checks.allocation import srm
 from netab_spark.config.load import load_config
 from netab_spark.config.metrics import Metric
-from netab_spark.health.checks.design import srm
 from netab_spark.inference.corrections import benjamini_hochberg, holm, look_share
 from netab_spark.inference.intervals import Contrast, Noise
 from netab_spark.inference.sums import Sums

@@ -3,15 +3,15 @@ import pytest
 from pytest import approx
 from scipy import stats
 
+from netab_spark.aggregate.draw import Draw, Outcome, make_design
 from netab_spark.config.load import load_config
 from netab_spark.config.metrics import Guardrail, Metric
 from netab_spark.inference.compare import make_plan
-from netab_spark.inference.ladder import Distribution, Ladder
 from netab_spark.inference.quantile_intervals import UpperBound
 from netab_spark.inference.registry import load_estimators
+from netab_spark.inference.threshold_grid import Distribution, ThresholdGrid
 from netab_spark.inference.unit import describe_unit
 from netab_spark.inference.verdicts import Claim, verdicts
-from netab_spark.studies.draw import Draw, Outcome, make_design
 from netab_spark.studies.history import History
 from netab_spark.studies.planning import redraw
 from netab_spark.studies.planted import Planted
@@ -35,8 +35,8 @@ def latencies():
 
 def test_thresholds_weigh_the_arms_alike_whatever_their_sizes_and_order():
     small, large = Distribution(np.arange(1.0, 11), np.ones(10)), Distribution(np.arange(11.0, 21), np.full(10, 99))
-    thresholds = Ladder(0.5, [small, large]).thresholds
-    assert thresholds.tolist() == Ladder(0.5, [large, small]).thresholds.tolist()
+    thresholds = ThresholdGrid(0.5, [small, large]).thresholds
+    assert thresholds.tolist() == ThresholdGrid(0.5, [large, small]).thresholds.tolist()
     assert (thresholds[0], thresholds[6], thresholds[-1]) == (1, 10, 20)
 
 
@@ -59,9 +59,9 @@ def compared(units, control, treated, quantile, estimator="dim"):
     draw = Draw(GRAPH, make_design(GRAPH, HALVES), np.arange(60) % 2)
     level = draw.level[units]
     values = np.where(level, treated, control) * 1.0
-    ladder = Ladder(quantile, [Distribution.of(values[level == arm]) for arm in (0, 1)])
+    grid = ThresholdGrid(quantile, [Distribution.of(values[level == arm]) for arm in (0, 1)])
     plan = make_plan(load_estimators([estimator])[estimator], describe_unit(draw.design, has_pre=False))
-    return draw.compare(plan, draw.quantile(ladder, list(map(Outcome, ladder.count(units, values, GRAPH.size)))))[0]
+    return draw.compare(plan, draw.quantile(grid, list(map(Outcome, grid.count(units, values, GRAPH.size)))))[0]
 
 
 def verdict(found, alpha=0.002, direction="lower", **margins):
@@ -75,7 +75,7 @@ RANKS = (np.random.default_rng(0).permutation(6000) + 0.5) / 6000
 
 def test_a_lump_lends_a_threshold_to_the_value_below_it():
     timeouts = Distribution(np.array([1.0, 2, 3, 30]), np.array([1, 1, 1, 97]))
-    assert Ladder(0.9, [timeouts]).thresholds.tolist() == [3] + [30] * 12
+    assert ThresholdGrid(0.9, [timeouts]).thresholds.tolist() == [3] + [30] * 12
 
 
 @pytest.mark.parametrize("estimator", ["dim", "amii_reg"])

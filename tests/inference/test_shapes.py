@@ -8,19 +8,19 @@ import pytest
 from pytest import approx
 from scipy import stats
 
+from netab_spark.aggregate.draw import Draw, Outcome, make_design
 from netab_spark.graph.memory import MemoryGraph, symmetric
 from netab_spark.inference.compare import make_plan
 from netab_spark.inference.exposures import probes
 from netab_spark.inference.intervals import Noise
-from netab_spark.inference.ladder import Distribution, Ladder
 from netab_spark.inference.mixture import Mixture
 from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.terms import Products
+from netab_spark.inference.threshold_grid import Distribution, ThresholdGrid
 from netab_spark.inference.unit import describe_unit
 from netab_spark.report.charts import against_share
 from netab_spark.report.sentences import shape
 from netab_spark.scorecard.rows import make_row
-from netab_spark.studies.draw import Draw, Outcome, make_design
 from netab_spark.studies.planted import Planted
 from tests.support.worlds import HALVES, ring_of_villages, score_in_memory, score_parts
 
@@ -196,7 +196,7 @@ def test_a_quantile_allows_for_the_shape_and_keeps_its_bounds(planted, quantile)
     draw, y, truth = experiment("exposure_reg", 0, effect, 0)
     units = np.arange(5 * len(y)) % len(y)
     values = y[units] + np.random.default_rng(1).normal(size=len(units))
-    ladder = Ladder(quantile, [Distribution.of(values[draw.level[units] == arm]) for arm in (0, 1)])
+    grid = ThresholdGrid(quantile, [Distribution.of(values[draw.level[units] == arm]) for arm in (0, 1)])
     plan = make_plan(load_estimators(["exposure_reg"])["exposure_reg"], describe_unit(draw.design, has_pre=False))
-    (found,) = draw.compare(plan, draw.quantile(ladder, list(map(Outcome, ladder.count(units, values, len(y))))))
+    (found,) = draw.compare(plan, draw.quantile(grid, list(map(Outcome, grid.count(units, values, len(y))))))
     assert found.contrast.holds(truth) and found.contrast.margin(0.05) < 1

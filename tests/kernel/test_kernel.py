@@ -12,15 +12,17 @@ import pytest
 from pytest import approx
 
 from netab_spark.inference.terms import Largest, Products, Reach, Term, column
-from netab_spark.kernel import batches, layer, pages, parcels, task
+from netab_spark.inference.unit import Y
+from netab_spark.kernel import segment_batch
+from netab_spark.kernel.aggregation_plan import AggregationPlan
 from netab_spark.kernel.exposure import Arms
 from netab_spark.kernel.job import Job
-from netab_spark.kernel.join import Columns
-from netab_spark.kernel.ledger import Ledger
+from netab_spark.shuffle import partial_aggregates, table_batches, task, whole_clusters
+from netab_spark.shuffle.join import Columns
 
 CLUSTERS, GROUPS = 7, 3
 LEVEL = np.array([0, 1, 1, 0, 2, 1, 0])
-Y, SHARE, PEERS = column("y"), column("share1_1"), column("clean_in_cluster")
+SHARE, PEERS = column("share1_1"), column("clean_in_cluster")
 ROW = [Term.of(1), SHARE, PEERS, column("weight"), Y, Y * SHARE]
 OWN, REACHED, TOP = Products(ROW, ROW), Reach([1, Y], ROW, by_share=True), Largest([Y])
 
@@ -35,7 +37,7 @@ def make_rows():
         weights = {"strength": degree or 1, "inside": ties[home] / (degree or 1)}
         touches = {"touched": [k if k is None else f"k{k}" for k in ties], "ties": list(ties.values())}
         more = {"a": rng.normal(), "b": rng.normal(), "part": int(rng.integers(-1, 2))}
-        rows.append({"seat": len(rows), "number": home} | profile | weights | touches | more)
+        rows.append({"row_index": len(rows), "number": home} | profile | weights | touches | more)
     return rows
 
 
@@ -60,10 +62,10 @@ def by_hand(rows, series, segment):
 
 
 JOB = Job(
-    ledger=Ledger([OWN, REACHED, TOP]),
+    plan=AggregationPlan([OWN, REACHED, TOP]),
     arms=Arms(LEVEL, (0.5, 0.25), 3),
     groups=GROUPS,
-    layers=[column("part")],
+    segmentations=[column("part")],
     segments=2,
     series=[{"y": column("a")}, {"y": column("b")}],
 )
@@ -72,20 +74,21 @@ JOB = Job(
 def vector_of(job, rows, size):
     ids = pa.array([f"k{k}" for k in range(CLUSTERS)])
     blocks = (
-        parcels.Parcel(start, 0, pa.Table.from_pylist(rows)[start : start + size]) for start in range(0, 150, size)
+        table_batches.TableBatch(start, 0, pa.Table.from_pylist(rows)[start : start + size])
+        for start in range(0, 150, size)
     )
     sent = pa.Table.from_batches(task.Task([job], [Columns()], ids).sum(blocks)).sort_by("start")
     vector = job.nothing()
-    for page in pages.read_pages(pages.merge_pages(sent.to_batches())):
-        pages.add_page(vector, page)
+    for partial in partial_aggregates.read_partials(partial_aggregates.merge_partials(sent.to_batches())):
+        partial_aggregates.add_partial(vector, partial)
     return vector
 
 
 @pytest.mark.parametrize(("size", "held", "has_scipy"), [(1000, 2**27, True), (16, 0, True), (7, 2**27, False)])
 def test_sums_equal_a_loop_over_the_units(monkeypatch, size, held, has_scipy):
-    monkeypatch.setattr(batches, "BATCH", size)
-    monkeypatch.setattr(pages, "HELD_BYTES", held)
-    monkeypatch.setattr(pages, "STRIPE", 50 if size < 100 else 10_000)
+    monkeypatch.setattr(whole_clusters, "BATCH", size)
+    monkeypatch.setattr(partial_aggregates, "HELD_BYTES", held)
+    monkeypatch.setattr(partial_aggregates, "STRIPE", 50 if size < 100 else 10_000)
     if not has_scipy:
         monkeypatch.setitem(sys.modules, "scipy", None)
     rows = make_rows()
@@ -97,8 +100,8 @@ def test_sums_equal_a_loop_over_the_units(monkeypatch, size, held, has_scipy):
 
 
 def test_clusters_that_are_summed_as_they_come_give_the_same_sums(monkeypatch):
-    monkeypatch.setattr(layer, "LONG_RUN", 0)
-    monkeypatch.setattr(layer, "SMALL_CELL", 0)
+    monkeypatch.setattr(segment_batch, "LONG_RUN", 0)
+    monkeypatch.setattr(segment_batch, "SMALL_CELL", 0)
     rows = [row | {"part": 1} for row in make_rows()]
     source = JOB.source(vector_of(JOB, rows, 1000), series=1, segment=1)
     for block, expected in zip((OWN, REACHED, TOP), by_hand(rows, "b", 1), strict=True):
@@ -107,8 +110,8 @@ def test_clusters_that_are_summed_as_they_come_give_the_same_sums(monkeypatch):
 
 @pytest.mark.parametrize(("width", "bundle"), [(2, 10), (200, 2), (600, 1)])
 def test_a_wide_estimator_has_fewer_series_summed_at_once_and_the_same_sums(width, bundle):
-    wide = Products([column("y") + n for n in range(width)], [1])
-    job = replace(JOB, ledger=Ledger([wide, OWN]), series=[{"y": column(name)} for name in "aab"])
+    wide = Products([Y + n for n in range(width)], [1])
+    job = replace(JOB, plan=AggregationPlan([wide, OWN]), series=[{"y": column(name)} for name in "aab"])
     rows = make_rows()
     vector = vector_of(job, rows, 1000)
     assert job.bundle_size == bundle
@@ -117,7 +120,7 @@ def test_a_wide_estimator_has_fewer_series_summed_at_once_and_the_same_sums(widt
 
 
 def test_a_finished_batch_is_freed_without_the_garbage_collector():
-    units = batches.lone_units({"a": np.ones(3), "b": np.ones(3), "part": np.zeros(3)})
+    units = whole_clusters.lone_units({"a": np.ones(3), "b": np.ones(3), "part": np.zeros(3)})
     watched = weakref.ref(units)
     gc.disable()
     try:
@@ -139,10 +142,10 @@ def test_the_steady_sums_do_not_depend_on_the_outcomes_and_can_be_left_out():
 
 
 def test_a_large_cluster_is_never_held_in_memory_whole(monkeypatch):
-    monkeypatch.setattr(batches, "BATCH", 10)
+    monkeypatch.setattr(whole_clusters, "BATCH", 10)
     sizes = []
-    for run in batches.whole_clusters(
+    for run in whole_clusters.whole_clusters(
         pa.Table.from_pylist(make_rows())[start : start + 10] for start in range(0, 150, 10)
     ):
-        sizes += [len(table) for table in (run if isinstance(run, batches.Spooled) else [run])]
+        sizes += [len(table) for table in (run if isinstance(run, whole_clusters.Spooled) else [run])]
     assert sum(sizes) == 150 and max(sizes) < 20

@@ -26,8 +26,8 @@ import sys
 from netab_spark import NetabError
 from netab_spark.config.tables import TableSpec
 from netab_spark.spark.session import get_session
-from netab_spark.tables.frames import spark_errors
-from netab_spark.tables.sources.find import find_source
+from netab_spark.io.frames import spark_errors
+from netab_spark.io.sources.find import find_source
 
 for path in sys.argv[1:]:
     try:

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from netab_spark.health.checks.predictions import PredictionChecks, leaked
+from netab_spark.aggregate.draw import Draw, Outcome, make_design
+from netab_spark.checks.prediction_quality import PredictionChecks, leaked
 from netab_spark.inference.unit import describe_unit
-from netab_spark.studies.draw import Draw, Outcome, make_design
 from tests.support.lab import one
 from tests.support.worlds import HALVES, put_in_lab, ring_of_villages, score_in_memory
 

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from netab_spark.aggregate.draw import Draw, make_design
 from netab_spark.config.load import load_config
 from netab_spark.graph.memory import MemoryGraph, symmetric
 from netab_spark.inference import heed
-from netab_spark.inference.baseline import fit_baselines
+from netab_spark.inference.baseline import fit_metric
 from netab_spark.inference.unit import describe_unit
 from netab_spark.scorecard.jobs import open_experiment
-from netab_spark.studies.draw import Draw, make_design
 from tests.support.lab import CLUSTERS, DAY, EDGES, OUTCOMES, Y, one
 from tests.support.worlds import HALVES, put_in_lab, score_in_memory
 
@@ -32,7 +32,7 @@ DRAWS = [Draw.random(GRAPH, DESIGN, np.random.default_rng(seed)) for seed in ran
 
 def strengths(y_of):
     unit = describe_unit(DESIGN, has_pre=False)
-    return [fit_baselines(unit, draw._sample, [{"y": y_of(draw)}])[0][heed.STRENGTH] for draw in DRAWS]
+    return [fit_metric(unit, draw._sample, [{"y": y_of(draw)}], None)[0][heed.STRENGTH] for draw in DRAWS]
 
 
 def test_cities_count_for_less_only_in_the_metric_that_needs_it_whatever_the_effect():

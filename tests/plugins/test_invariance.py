@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from netab_spark.aggregate.draw import Draw, Outcome, make_design
 from netab_spark.graph.memory import MemoryGraph, neighbour_matrix
-from netab_spark.studies.draw import Draw, Outcome, make_design
 from tests.support.worlds import HALVES, ring_of_villages, score_parts
 
 ALL = ["dim", "dim_reg", "ht", "hajek", "cae", "mii", "gnn", "amii", "amii_cal", "amii_reg"]
@@ -118,10 +118,10 @@ def test_options_invent_no_effect_when_they_meet(directed, weighted, hops, trigg
     graph, rng = world(directed, weighted), np.random.default_rng(1)
     design = make_design(graph, {"control": 1 - p, "treatment": p}, hops=hops)
     y = 10 + 2 * (graph.degree > 0) + 3 * graph.neighbour_mean(graph.degree == 0) + rng.normal(size=graph.size)
-    members = y + rng.normal(size=graph.size) > 11 if triggered else None
+    members = y + rng.normal(size=graph.size) > (11 if triggered else -np.inf)
     scores = {name: [] for name in ("dim", "dim_reg", "mii", "amii", "amii_cal", "amii_reg")}
     for _ in range(6):
-        draw = Draw(graph, design, (rng.random(graph.clusters) < p) * 1, members=members)
+        draw = Draw(graph, design, (rng.random(graph.clusters) < p) * 1).within(members)
         for name, found in scores.items():
             contrast = score_parts(draw, name, Outcome(y, predictions=rng.normal(size=(graph.size, 2))))[0].contrast
             found.append(contrast.effect / contrast.std_error)

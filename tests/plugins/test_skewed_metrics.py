@@ -5,14 +5,14 @@ import pytest
 import statsmodels.api as sm
 from pytest import approx
 
+from netab_spark.aggregate.draw import Draw, Outcome, make_design
 from netab_spark.graph.memory import MemoryGraph, symmetric
-from netab_spark.inference.baseline import _predictors, fit_baselines
+from netab_spark.inference.baseline import _predictors, fit_metric
 from netab_spark.inference.compare import make_plan
 from netab_spark.inference.probes import Spillover
 from netab_spark.inference.registry import load_estimators
-from netab_spark.inference.terms import Reach, column
-from netab_spark.inference.unit import describe_unit
-from netab_spark.studies.draw import Draw, Outcome, make_design
+from netab_spark.inference.terms import Reach
+from netab_spark.inference.unit import Y, describe_unit
 from tests.support.worlds import ring_of_villages
 
 
@@ -49,7 +49,7 @@ def test_a_unit_is_charged_to_its_own_cluster_and_its_neighbours():
     """0 - 1 - 2 - 3, in the clusters 0, 1, 1, 2."""
     graph = MemoryGraph(symmetric(np.arange(3), np.arange(1, 4), 4), np.array([0, 1, 1, 2]), np.zeros(4))
     source = draws(graph, 1)[0].source(Outcome(np.array([1.0, 10, 100, 1000])))
-    charged = [source(Reach([1], [column("y")], by_share=flag)).sum(axis=1).ravel().tolist() for flag in (True, False)]
+    charged = [source(Reach([1], [Y], by_share=flag)).sum(axis=1).ravel().tolist() for flag in (True, False)]
     assert charged == [[5, 1 + 5 + 50 + 1000, 50], [11, 1111, 1100]]
 
 
@@ -59,7 +59,7 @@ def test_the_baseline_is_a_fractional_logit_within_cells():
     y = rng.poisson(np.exp(log_degree * 1.5 + graph.cluster % 2)) * 1.0
     draw = draws(graph, 1)[0]
     unit = describe_unit(draw.design, has_pre=False)
-    (fitted,) = fit_baselines(unit, draw._sample, [{"y": y}])
+    (fitted,) = fit_metric(unit, draw._sample, [{"y": y}], None)
     x = np.column_stack([each.evaluate(draw._sample.columns | fitted) for each in _predictors(unit)])
     model = sm.GLM(y / y.max(), np.hstack([x, np.eye(10)[graph.cluster]]), family=sm.families.Binomial())
     expected, found = x @ model.fit().params[:-10], x @ [fitted[f"k_slope{n}"] for n in range(x.shape[1])]
@@ -74,7 +74,7 @@ def test_a_yes_or_no_metrics_noise_stops_at_one_half(lift):
     draw, pre = draws(graph, 1)[0], rng.lognormal(0, 1.5, graph.size)
     y = (pre * rng.lognormal(0, 0.5, graph.size) > 10) * (1 + lift * draw.level)
     known = {"y": y, "pre": pre, "near_pre": graph.neighbour_mean(pre)}
-    (fitted,) = fit_baselines(describe_unit(draw.design, has_pre=True), draw._sample, [known])
+    (fitted,) = fit_metric(describe_unit(draw.design, has_pre=True), draw._sample, [known], None)
     rate = y.mean() / y.max()
     assert (1 + fitted["k_growth"] * (1 / rate - 1)) * np.sqrt(rate * (1 - rate)) == approx(0.5, rel=1e-5)
 

@@ -9,7 +9,7 @@ from netab_spark.config.model import Training
 from netab_spark.extras import has_extra
 from netab_spark.graph.edges import PLAIN
 from netab_spark.predictors import propagation
-from netab_spark.predictors.inputs import ARCHITECTURES, propagate
+from netab_spark.predictors.training_data import ARCHITECTURES, propagate
 from netab_spark.scorecard.jobs import open_experiment
 from tests.support.lab import ASSIGNMENTS, CLUSTERS, DAY, OUTCOMES, one
 from tests.support.needs import need, slow

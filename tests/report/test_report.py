@@ -6,7 +6,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 from netab_spark.demo import flow
-from netab_spark.report.page import Population, render
+from netab_spark.report.page import PageDistributions, render
 from tests.support.lab import ASSIGNMENTS, Lab, netab, one
 from tests.support.needs import ROOT, need
 from tests.support.published import row, summary_of
@@ -105,7 +105,7 @@ def test_thirty_metrics_by_three_arms_share_one_axis(browser, tmp_path):
         for k, arm in enumerate("ABC")
     }
     rows = [row(metric, arm, lift, margin=0.02) for (metric, arm), lift in lifts.items()]
-    (tmp_path / "many.html").write_text(render(summary_of(rows), Population()))
+    (tmp_path / "many.html").write_text(render(summary_of(rows), PageDistributions()))
     page = visit(browser, tmp_path / "many.html")
     assert page.locator("#results tbody").count() == 30
     assert page.locator(".scale span").all_inner_texts() == ["−15%", "0", "+15%"]
@@ -122,7 +122,7 @@ def test_the_report_marks_a_ramp_and_dilutes_a_triggered_effect(browser, tmp_pat
     rows = [row("y", "A", 0.02, day=day, verdict=None, phase=1 + (day > 2)) for day in (1, 2, 3, 4)]
     rows += [each | {"segment": "triggered", "verdict": "better", "diluted_effect": 0.1} for each in rows]
     summary = summary_of(rows, steps={3: {"control": 0.5, "A": 0.5}})
-    (tmp_path / "ramp.html").write_text(render(summary, Population()))
+    (tmp_path / "ramp.html").write_text(render(summary, PageDistributions()))
     page = visit(browser, tmp_path / "ramp.html")
     assert "from 2026-03-03: control 50%, A 50%" in page.locator(".step").inner_text()
     assert "the effect on triggered units is +1.0%" in page.locator("#metric-1").text_content()

@@ -6,8 +6,8 @@ import pytest
 
 from netab_spark.config.load import load_config
 from netab_spark.errors import ConfigError
-from netab_spark.health.consequences import Consequences
 from netab_spark.results.rule import easings, rule_of
+from netab_spark.scorecard.consequences import Consequences
 
 START = dt.date(2026, 3, 1)
 Y, GUARD = {"column": "y"}, {"column": "z", "direction": "lower", "guardrail": {"margin": 0.05}}

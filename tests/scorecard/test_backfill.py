@@ -102,7 +102,7 @@ def test_a_backfill_agrees_with_pandas_on_every_date_and_with_one_date_alone(lab
 @pytest.mark.slow
 def test_a_long_backfill_keeps_the_early_days_in_view_and_the_totals_that_it_starts_from(lab, monkeypatch):
     """Days 8 and 29 fall on one weekday, so the totals of the second take the place of the first."""
-    monkeypatch.setattr("netab_spark.tables.store.store.GRACE_SECONDS", -1)
+    monkeypatch.setattr("netab_spark.cache.entries.GRACE_SECONDS", -1)
     level = LEVEL[GRAPH.cluster]
     put_in_lab(lab, GRAPH, LEVEL)
     write_days(lab, range(1, 37), lambda n: [(unit, 1) for unit in range(200) if n != 2 or not level[unit]])

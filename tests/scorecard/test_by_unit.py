@@ -5,12 +5,12 @@ import pytest
 from pytest import approx
 
 import netab_spark
+from netab_spark.aggregate.draw import Draw, Outcome, make_design
+from netab_spark.checks import by_unit
 from netab_spark.config.load import load_config
 from netab_spark.errors import ConfigError
 from netab_spark.graph.memory import MemoryGraph
-from netab_spark.health.checks import by_unit
 from netab_spark.inference.unit import describe_unit
-from netab_spark.studies.draw import Draw, Outcome, make_design
 from tests.support.lab import DAY, one
 from tests.support.worlds import HALVES, ring_of_villages, score_in_memory, score_parts
 

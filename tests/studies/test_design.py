@@ -6,8 +6,8 @@ from pytest import approx
 from netab_spark.config.load import load_config
 from netab_spark.graph.memory import MemoryGraph, symmetric
 from netab_spark.studies.candidates import Candidate
-from netab_spark.studies.cell import Cell
-from netab_spark.studies.design import SHAPES, Judged, Judgement, Response, advice, judge
+from netab_spark.studies.cell import StudyCell
+from netab_spark.studies.design import SHAPES, JudgedDesign, Judgement, Response, advice, judge
 from netab_spark.studies.history import History
 from netab_spark.studies.planted import Planted
 from netab_spark.studies.selection import select, standing
@@ -42,7 +42,7 @@ def test_a_saturating_and_a_zero_sum_effect_by_hand():
 
 def judged(name, noise, bias, coverage):
     found = Judgement(noise, 3 * noise, dict.fromkeys(SHAPES, bias), dict.fromkeys(SHAPES, coverage))
-    return Judged(name, {"clusters": 1, "draws": 100}, {"y": found})
+    return JudgedDesign(name, {"clusters": 1, "draws": 100}, {"y": found})
 
 
 def test_fine_clusters_pay_for_their_bias_and_the_advice_is_plain():
@@ -61,7 +61,7 @@ def test_fine_clusters_pay_for_their_bias_and_the_advice_is_plain():
 
 def cell_of(errors, down, up):
     margins = np.broadcast_to([down, up], (len(errors), 1, 3, 2))
-    return Cell(0.0, len(errors), None, np.array(errors, float)[:, None], margins, np.ones(len(errors)))
+    return StudyCell(0.0, len(errors), None, np.array(errors, float)[:, None], margins, np.ones(len(errors)))
 
 
 def test_coverage_follows_the_planted_draws_own_lopsided_intervals():

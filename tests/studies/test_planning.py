@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from netab_spark.aggregate.draw import Draw, make_design
 from netab_spark.config.load import load_config
 from netab_spark.inference.verdicts import Claim, verdicts
-from netab_spark.studies.draw import Draw, make_design
 from netab_spark.studies.history import History
 from netab_spark.studies.planning import redraw
 from tests.support.lab import one

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from netab_spark.aggregate.draw import Draw, make_design
 from netab_spark.inference.compare import make_plan
 from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.unit import describe_unit
-from netab_spark.studies.draw import Draw, make_design
 from netab_spark.studies.models import OutcomeModel
 from netab_spark.studies.simulate import simulate
 from tests.support.lab import DAY, netab, one

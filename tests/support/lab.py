@@ -78,9 +78,9 @@ def one(rows, **match):
     return row
 
 
-def closely(rows):
-    """Equal to rows whose numbers are the same to nine digits."""
-    return [{key: approx(x, rel=1e-9) if isinstance(x, float) else x for key, x in row.items()} for row in rows]
+def closely(rows, rel=1e-9):
+    """Equal to rows whose numbers are nearly the same."""
+    return [{key: approx(x, rel=rel) if isinstance(x, float) else x for key, x in row.items()} for row in rows]
 
 
 class Lab:

@@ -15,8 +15,7 @@ def need(available, what):
 def shared(name):
     """Reference data that lives beside the checkout."""
     path = ROOT.parent / "shared" / name
-    if not path.exists():
-        pytest.skip(f"needs ../shared/{name}")
+    need(path.exists(), f"../shared/{name}")
     return path
 
 

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import json
+from itertools import zip_longest
 
 from netab_spark.report.summary import Summary
 from netab_spark.results.decision import Decision
@@ -33,5 +34,6 @@ def summary_of(rows, *, health=(), guardrails=(), steps=None, end=None):
             context["phase"] = {"from": str(date), "arms": arms}
         names = dict.fromkeys(("experiment", "package_version", "run_at", "run_id"), "by hand")
         runs.append(names | {"date": date, "context": json.dumps(context)})
-    checks = [dict(zip(("check", "status", "detail"), each, strict=True), date=runs[-1]["date"]) for each in health]
+    keys = ("check", "status", "detail", "code")
+    checks = [dict(zip_longest(keys, each), date=runs[-1]["date"]) for each in health]
     return Summary(Scorecard(rows, checks, runs), runs[-1], START, end, Decision("Keep running", "by hand"))

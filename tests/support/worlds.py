@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from netab_spark.aggregate.draw import Outcome
 from netab_spark.graph.memory import MemoryGraph, symmetric
 from netab_spark.inference.compare import make_plan
 from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.unit import describe_unit
-from netab_spark.studies.draw import Outcome
 from tests.support.lab import DAY
 
 HALVES = {"control": 0.5, "treatment": 0.5}

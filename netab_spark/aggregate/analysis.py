@@ -1,0 +1,79 @@
+"""What is to be estimated of one experiment on one date. All of it is known before any sum."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from netab_spark.config.fields import MAX_SERIES_BY_SEGMENTS, NEWCOMERS, TRIGGERED
+from netab_spark.config.model import Config
+from netab_spark.config.phases import Phase
+from netab_spark.errors import ConfigError, suggest
+from netab_spark.inference.compare import Plan, make_plans, primary_of
+from netab_spark.inference.corrections import look_share
+from netab_spark.inference.registry import load_estimators
+from netab_spark.inference.terms import Needs
+from netab_spark.inference.unit import Design, Unit, describe_unit
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Analysis:
+    config: Config
+    date: dt.date
+    design: Design
+    unit: Unit
+    plans: Mapping[str, Plan]
+    primary: str
+    features: Sequence[str]
+    """The labels of the covariates."""
+    has_predictions: bool = False
+    has_triggers: bool = False
+    timed_tables: Collection[str] = ()
+    """The fact tables whose rows are compared with the triggers by their times, and not only by their days."""
+    is_only_look: bool = False
+
+    @staticmethod
+    def of(config: Config, date: dt.date, design: Design, features: Sequence[str]) -> Analysis:
+        unit = describe_unit(design, has_pre=config.network.pre_days > 0)
+        plans = make_plans(load_estimators(config.network.estimators), design, unit)
+        primary = config.network.primary or primary_of(plans)
+        return Analysis(
+            config=config, date=date, design=design, unit=unit, plans=plans, primary=primary, features=features
+        )
+
+    @cached_property
+    def phase(self) -> Phase:
+        return self.config.phase_on(self.date)
+
+    @property
+    def is_scored(self) -> bool:
+        """False during a burn-in."""
+        return self.date >= self.phase.first_scored
+
+    @property
+    def share_of_alpha(self) -> float:
+        """What this look's sequential intervals may spend."""
+        config = self.config
+        if self.is_only_look:
+            return 1.0
+        return look_share(config.day_number(self.date), config.planned_days, config.decision.schedule)
+
+    def needs(self, what: Needs) -> bool:
+        """Whether some estimator does, today. Surroundings and the second hop cost passes over the edges."""
+        return self.is_scored and any(what in block.needs for plan in self.plans.values() for block in plan.blocks)
+
+    @property
+    def has_second_hop(self) -> bool:
+        return self.design.hops == 2 or self.needs(Needs.SECOND_HOP)
+
+
+def check_segments(config: Config, of_covariates: Sequence[str], *, has_triggers: bool) -> None:
+    """`of_covariates` begins with `all`."""
+    if len(config.series) * len(of_covariates) > MAX_SERIES_BY_SEGMENTS:
+        raise ConfigError(f"segments: metrics times segments may be at most {MAX_SERIES_BY_SEGMENTS:,}")
+    known = [*of_covariates, *[TRIGGERED] * has_triggers, *[NEWCOMERS] * config.network.newcomers]
+    if (name := config.decision.segment) not in known:
+        needs = {TRIGGERED: "It needs tables.triggers.", NEWCOMERS: "It needs network.newcomers."}
+        raise ConfigError(f"decision.segment: there is no segment {name!r}. {needs.get(name, suggest(name, known))}")

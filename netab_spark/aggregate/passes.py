@@ -1,0 +1,164 @@
+"""Runs the kernel's jobs over the indexed tables: on the executors or, if they cannot, on the driver."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Sequence
+from functools import cache, reduce
+from heapq import merge
+from itertools import islice
+from typing import Any
+from weakref import WeakSet
+
+import pyarrow as pa
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_schema
+
+from netab_spark.aggregate.indexed import Indexed
+from netab_spark.cache.entries import AsTable
+from netab_spark.cache.keys import cache_key
+from netab_spark.cache.store import Store, Stored
+from netab_spark.inference.terms import Array
+from netab_spark.io.frames import sampled, spark_errors, to_arrow
+from netab_spark.io.join_hints import for_join
+from netab_spark.kernel.exposure import Units
+from netab_spark.kernel.job import Job
+from netab_spark.shuffle.join import joined
+from netab_spark.shuffle.partial_aggregates import (
+    HELD_BYTES,
+    PARTIAL_COLUMNS,
+    add_partial,
+    merge_partials,
+    read_partials,
+)
+from netab_spark.shuffle.shipping import Batches, by_value
+from netab_spark.shuffle.table_batches import (
+    BATCH,
+    CHUNK_COLUMNS,
+    PARTITION_STRIDE,
+    TableBatch,
+    into_table_batches,
+    pack,
+)
+from netab_spark.shuffle.task import Task
+from netab_spark.shuffle.whole_clusters import units_of
+from netab_spark.spark.session import is_connect
+from netab_spark.units.exposed_profile import Exposure
+from netab_spark.units.row_order import partition_count
+
+log = logging.getLogger(__name__)
+
+FEWEST_UNITS, MOST_UNITS = 25_000, 500_000
+"""For a task."""
+UNMERGED_TASKS = 2
+"""The partial aggregates of so few go straight to the driver."""
+
+_without_python: WeakSet[Any] = WeakSet()
+
+
+def run_jobs(jobs: Sequence[Job], tables: Sequence[Indexed], exposure: Exposure, store: Store) -> Iterator[Array]:
+    """Each job's vector. The jobs take turns, so that neither a task nor the driver holds the sums of all."""
+    row_indexes, turns = for_join(exposure.row_indexes.frame, exposure.units, exposure.id_bytes), list(_turns(jobs))
+    spark = row_indexes.sparkSession
+    owner = spark if is_connect(spark) else spark.sparkContext
+
+    @cache
+    def chunks() -> DataFrame:
+        each = (_chunks(table, exposure, store).withColumn("table", F.lit(n)) for n, table in enumerate(tables))
+        every = reduce(lambda left, right: left.union(right), each)
+        return store.cache(every) if len(turns) > 1 else every
+
+    def partials_of(task: Task) -> Batches:
+        try:
+            if owner not in _without_python:
+                with spark_errors():
+                    return iter(to_arrow(_sum_on_executors(task, chunks(), exposure.units)).to_batches())
+        except (PySparkException, Py4JJavaError):
+            if _can_run_kernel(spark):
+                raise
+            log.warning("the executors have no Python that fits, with NumPy and Arrow; the driver will sum, slowly")
+            _without_python.add(owner)
+        streams = (
+            into_table_batches(n, _stream(table.rows(row_indexes).orderBy("row_index")))
+            for n, table in enumerate(tables)
+        )
+        return task.sum(merge(*streams, key=lambda table_batch: (table_batch.block, table_batch.table)))
+
+    for turn in turns:
+        vectors = [job.nothing() for job in turn]
+        for partial in read_partials(
+            partials_of(Task(turn, [table.columns for table in tables], exposure.cluster_ids))
+        ):
+            add_partial(vectors[partial[0]], partial)
+        # None is kept that the caller has finished with.
+        while vectors:
+            yield vectors.pop(0)
+
+
+def fetch_sample(tables: Sequence[Indexed], exposure: Exposure, store: Store, units: int) -> Units:
+    """About this many units, on the driver."""
+    share = min(units / exposure.units, 1)
+    row_indexes = for_join(
+        store.cache(sampled(exposure.row_indexes.frame, share)), units, round(share * exposure.id_bytes)
+    )
+    table_batches = (
+        TableBatch(0, place, to_arrow(each.rows(row_indexes, with_unmatched=False)))
+        for place, each in enumerate(tables)
+    )
+    return units_of(joined([each.columns for each in tables], table_batches), exposure.cluster_ids)
+
+
+def _chunks(table: Indexed, exposure: Exposure, store: Store) -> DataFrame:
+    """Those of a table that stays the same from day to day are stored beside it. Caching them would gain nothing."""
+    inputs = table, exposure.row_indexes, exposure.units, exposure.id_bytes
+    if table.lookup.stored and (key := cache_key(store, *inputs, BATCH, version=2)):
+        entry = AsTable(store, f"{table.lookup.stored.slot}/table_batches", key)
+        if stored := entry.read() or (store.writable and entry.write(_packed(*inputs))):
+            return stored.frame
+    return _packed(*inputs)
+
+
+def _packed(table: Indexed, row_indexes: Stored, units: int, id_bytes: int) -> DataFrame:
+    chunks = table.rows(for_join(row_indexes.frame, units, id_bytes)).mapInArrow(by_value(pack), CHUNK_COLUMNS)
+    return chunks.withColumn("place", F.monotonically_increasing_id())
+
+
+def _sum_on_executors(task: Task, chunks: DataFrame, units: int) -> DataFrame:
+    """Each task hands on a table of all groups, so there are no more tasks than the units or the cores call for."""
+    spark: Any = chunks.sparkSession
+    cores = partition_count(units) if is_connect(spark) else spark.sparkContext.defaultParallelism
+    tasks = min(max(-(-units // MOST_UNITS), min(cores, units // FEWEST_UNITS), 1), partition_count(units))
+    by_partition = chunks.repartition(tasks, F.expr(f"block div {PARTITION_STRIDE // BATCH}"))
+    in_order = by_partition.sortWithinPartitions("block", "table", "place")
+    partials = in_order.mapInArrow(by_value(task), PARTIAL_COLUMNS)
+    if tasks <= UNMERGED_TASKS:
+        return partials
+    together = partials.repartition("job", "start").sortWithinPartitions("job", "start")
+    return together.mapInArrow(by_value(merge_partials), PARTIAL_COLUMNS)
+
+
+def _turns(jobs: Sequence[Job]) -> Iterator[list[Job]]:
+    turn: list[Job] = []
+    for job in jobs:
+        if sum(each.summed_bytes for each in turn) > HELD_BYTES:
+            yield turn
+            turn = []
+        turn.append(job)
+    yield turn
+
+
+def _can_run_kernel(spark: SparkSession) -> bool:
+    one_partial = spark.range(0, 1, 1, 1).selectExpr("0 AS job", "id AS start", "false AS is_largest", "X'' AS numbers")
+    try:
+        return one_partial.mapInArrow(by_value(merge_partials), PARTIAL_COLUMNS).count() == 1
+    except (PySparkException, Py4JJavaError):
+        return False
+
+
+def _stream(rows: DataFrame) -> Batches:
+    kind, stream = pa.struct(to_arrow_schema(rows.schema)), rows.toLocalIterator()
+    for some in iter(lambda: list(islice(stream, BATCH)), []):
+        yield pa.RecordBatch.from_struct_array(pa.array(map(tuple, some), kind))

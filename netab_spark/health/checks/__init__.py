@@ -1,1 +1,0 @@
-"""One module for each health check, or family of them."""

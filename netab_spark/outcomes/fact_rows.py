@@ -1,0 +1,112 @@
+"""The rows of one fact table that one experiment sums: its series, in its window."""
+
+from __future__ import annotations
+
+import datetime as dt
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+from netab_spark.config.metrics import Series, Window
+from netab_spark.config.model import Config
+from netab_spark.fingerprint import Fingerprint, Unsure, digest
+from netab_spark.io.sources.find import Tables
+from netab_spark.outcomes.fact_table import OutcomeTable, ValueColumn
+from netab_spark.units.triggers import Triggers
+
+REVISION = 7
+"""Raise this when the sums' columns or the reading of cells change, so that stored ones are summed again."""
+
+
+def first_day(config: Config, first_scored: dt.date) -> dt.date:
+    return config.start_date - dt.timedelta(config.network.pre_days) if config.network.pre_days else first_scored
+
+
+def series_of(config: Config, table: str) -> dict[int, tuple[str, Series]]:
+    """By their places among all series."""
+    return {index: pair for index, pair in enumerate(config.series.items()) if pair[1].table == table}
+
+
+@dataclass(frozen=True, eq=False)
+class OutcomeRows:
+    name: str
+    outcomes: OutcomeTable
+    config: Config
+    first_scored: dt.date
+    triggers: Triggers | None = None
+    """If a series counts from them."""
+
+    @staticmethod
+    def read(
+        tables: Tables, name: str, config: Config, first_scored: dt.date, triggers: Triggers | None
+    ) -> OutcomeRows:
+        series, since = list(series_of(config, name).values()), first_day(config, first_scored)
+        outcomes = OutcomeTable(tables[name], series, config.timezone, since, config.start_date)
+        return OutcomeRows.of(name, outcomes, config, first_scored, triggers)
+
+    @staticmethod
+    def of(
+        name: str, outcomes: OutcomeTable, config: Config, first_scored: dt.date, triggers: Triggers | None
+    ) -> OutcomeRows:
+        is_needed = any(part.since for _, part in series_of(config, name).values())
+        return OutcomeRows(name, outcomes, config, first_scored, triggers if is_needed else None)
+
+    @property
+    def pre_days(self) -> int:
+        return self.config.network.pre_days
+
+    @property
+    def first(self) -> dt.date:
+        return first_day(self.config, self.first_scored)
+
+    @cached_property
+    def series(self) -> dict[int, tuple[str, Series]]:
+        return series_of(self.config, self.name)
+
+    @cached_property
+    def cells(self) -> dict[int, ValueColumn]:
+        return {index: self.outcomes.cell_of(part) for index, (_, part) in self.series.items()}
+
+    @cached_property
+    def checked_series(self) -> dict[int, str]:
+        return {index: name for index, name in self.config.checked_series.items() if index in self.series}
+
+    @cached_property
+    def since_trigger(self) -> list[int]:
+        """The checked series that count from a unit's trigger."""
+        return [index for index in self.checked_series if self.triggers and self.series[index][1].since]
+
+    @property
+    def has_times(self) -> bool:
+        """Whether rows and triggers are compared by their times, and not only by their days."""
+        return self.triggers is not None and self.triggers.has_times and self.outcomes.instants is not None
+
+    def allows(self, key: Literal["allow_empty_days", "allow_uneven_arms"]) -> bool:
+        """By the table's own key in the config, which holds for a DataFrame in its place too."""
+        return bool(getattr(self.config.tables.given.get(self.name), key, None))
+
+    def counts(self, series: int, date: dt.date) -> bool:
+        """Whether this date's rows are in the window of a series."""
+        window = self.series[series][1].days or Window()
+        return window.first <= (date - self.first_scored).days + 1 <= window.last
+
+    @cached_property
+    def definition(self) -> str:
+        """Of the states, which come before any limit."""
+        series = [part.model_dump(exclude={"cap", "floor"}) for _, part in self.series.values()]
+        window = self.config.timezone, self.first, self.pre_days, self.first_scored
+        return digest(REVISION, series, window, self.triggers and self.triggers.name)
+
+    @cached_property
+    def doubts(self) -> list[Unsure | None]:
+        """Whether each piece of its SQL may give another answer on the same rows."""
+        pieces = (sql for _, part in self.series.values() for sql in (part.expression, part.where))
+        return list(map(self.outcomes.doubt_about, pieces))
+
+    def fitting_date(self, date: dt.date) -> dt.date:
+        """The last whose outcomes the baselines of this date are fitted to."""
+        return self.first_scored + dt.timedelta(self.config.fitting_day((date - self.first_scored).days + 1) - 1)
+
+    def fingerprint(self, last: dt.date) -> Fingerprint:
+        """Of the rows through a date."""
+        return self.outcomes.fingerprint(self.first, last)

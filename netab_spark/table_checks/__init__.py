@@ -1,0 +1,23 @@
+"""The health checks that need the tables' rows, days or history, and may start Spark jobs to look."""
+
+from __future__ import annotations
+
+from netab_spark.table_checks import (
+    arm_rows,
+    broken_days,
+    design_changed,
+    drift,
+    expected,
+    reading,
+    stale_predictions,
+    store_audit,
+)
+from netab_spark.table_checks.context import WithTables
+from netab_spark.validation.contracts import Health
+
+CHECKS = (arm_rows, store_audit, broken_days, design_changed, drift, expected, reading, stale_predictions)
+IN_BURN_IN = (design_changed,)
+
+
+def check_tables(context: WithTables) -> list[Health]:
+    return [row for module in (CHECKS if context.analysis.is_scored else IN_BURN_IN) for row in module.check(context)]

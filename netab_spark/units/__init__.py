@@ -1,0 +1,1 @@
+"""What is known of each unit beside its outcomes: its arm, covariates, trigger and surroundings."""
