@@ -30,9 +30,12 @@ def in_spark(name: str, frame: Any, session: SparkSession) -> DataFrame:
 
 
 def as_arrow(name: str, frame: Any) -> pa.Table:
-    """With only such types as Spark has. In pandas, NaN is a blank."""
+    """With only such types as Spark has. In pandas, NaN is a blank, and a named index is a column."""
     try:
-        table = to_arrow(frame) if is_spark(frame) else pa.table(frame)
+        if isinstance(frame, pd.DataFrame):
+            table = pa.Table.from_pandas(frame, preserve_index=any(frame.index.names))
+        else:
+            table = to_arrow(frame) if is_spark(frame) else pa.table(frame)
         return pa.table(list(map(_plain, table.columns)), table.column_names)
     except (pa.ArrowException, TypeError, ValueError) as error:
         cause = "; ".join(map(str, error.args[1:])) or first_line(error)
