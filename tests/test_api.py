@@ -4,6 +4,8 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 
+import pandas as pd
+import pyarrow as pa
 import pytest
 from pytest import approx
 
@@ -26,6 +28,25 @@ def test_dataframes_in_and_out_leave_the_callers_session_as_it_was(lab, spark):
     assert spark.sparkContext._jsc.getPersistentRDDs().size() == cached
     with pytest.raises(netab_spark.ConfigError, match="Did you mean 'edges'"):
         netab_spark.score(config, DAY, tables={"edge": tables["edges"]})
+
+
+def test_frames_of_pandas_and_arrow_stand_in_for_tables(lab, spark):
+    tables = {name: pd.DataFrame(rows, columns=HEADERS[name].split(",")) for name, rows in BASE.items()}
+    tables["outcomes"] = tables["outcomes"].astype({"date": "datetime64[ns]", "y": "uint8"}).set_index("unit_id")
+    tables["clusters"] = pa.table(tables["clusters"].astype({"cluster_id": "category"}))
+    result = netab_spark.score(lab.config | {"timezone": "America/Lima", "output": None}, DAY, tables=tables)
+    assert result.scorecard.where("estimator = 'mii'").first().effect == approx(MII)
+    assert "<b>Fix the data:</b>" in result._repr_html_()
+
+
+def test_the_profile_takes_polars_frames(spark):
+    import polars as pl
+
+    edges, clusters = (
+        pl.DataFrame(BASE[name], HEADERS[name].split(","), orient="row") for name in ("edges", "clusters")
+    )
+    profile = netab_spark.unit_profile(edges, clusters.cast({"cluster_id": pl.Categorical}))
+    assert {row.unit_id for row in profile.where("NOT interior").collect()} == {"a3", "b3", "b1", "c1"}
 
 
 def test_a_worker_thread_changes_nothing_of_its_hosts(lab, spark, setting):
@@ -52,7 +73,9 @@ def test_the_api_publishes_only_when_asked(lab, spark):
     netab_spark.score(lab.path, DAY, spark=spark)
     assert netab_spark.read_results(lab.path).scorecard.count() == 0
     netab_spark.score(lab.path, DAY, publish=True)
-    assert netab_spark.read_results(lab.path).scorecard.count() == 2
+    published = netab_spark.read_results(lab.path)
+    published.report(lab.folder / "page.html")
+    assert published.scorecard.count() == 2 and "<b>Fix the data:</b>" in (lab.folder / "page.html").read_text()
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import shlex
 import shutil
 from importlib.util import find_spec
 
+import pandas as pd
 import pytest
 import yaml
 
@@ -126,11 +127,37 @@ def test_the_example_of_changes_runs_with_every_feature_at_once(spark, tmp_path)
     assert {(row["phase"], row["status"]) for row in rows} == {(2, "ok")}
     assert [row["segment"] for row in rows] == ["all"] * 10 + ["triggered"] * 10 + ["newcomers"]
     assert one(rows, segment="triggered", estimator="amii_reg")["verdict"] != "withheld"
+    arms = (
+        pd.read_csv(tmp_path / "ramp.csv")
+        .dropna(subset="cluster_id")
+        .drop(columns="unit_id")
+        .astype({"cluster_id": int})
+    )
+    units = pd.read_csv(tmp_path / "clusters.csv").merge(
+        arms.sort_values("from_date").groupby("cluster_id").last(), on="cluster_id"
+    )
+    today = pd.read_csv(tmp_path / "outcomes.csv").query("date == '2026-03-02'").groupby("unit_id").messages.sum()
+    units["y"] = units.unit_id.map(today).fillna(0)
+    for segment, members in (("all", units), ("triggered", units[units.unit_id % 2 == 0])):
+        row = one(rows, segment=segment, estimator="dim")
+        assert [row["control_mean"], row["arm_mean"]] == pytest.approx(members.groupby("arm").y.mean().tolist())
     health = netab("results", path, "--health").rows
     assert {one(health, check=name)["status"] for name in ("trigger_balance", "graph_drift", "design_changed")} == {
         "pass"
     }
     assert netab("report", path).rows and "from 2026-03-02: control 50%" in path.with_suffix(".html").read_text()
+
+
+def test_the_notebook_guide_finds_what_the_plain_difference_misses(tmp_path, monkeypatch):
+    shutil.copytree(QUICKSTART, tmp_path / "examples/quickstart", ignore=shutil.ignore_patterns("warehouse"))
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for snippet in blocks("python", PAGES["notebook.md"]):
+        exec(snippet, names)
+    rows, means = names["result"].scorecard.set_index("estimator"), names["units"].groupby("arm").messages.mean()
+    assert rows.effect["dim"] == pytest.approx(means["treatment"] - means["control"])
+    assert rows.effect["dim"] < rows.effect["amii_reg"] and rows.verdict["amii_reg"] == "better"
+    assert "<b>Launch:</b>" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.slow

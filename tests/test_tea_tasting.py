@@ -1,30 +1,37 @@
 import math
 from importlib.util import find_spec
 
+import pandas as pd
+import polars as pl
 import pytest
 from pytest import approx
 
 from netab_spark import InputError
 from tests.support.lab import CLUSTERS, DIM, EDGES, MII, Y
-from tests.support.needs import need
+from tests.support.needs import need, slow
 from tests.support.worlds import ring_of_villages
 
 
-@pytest.mark.slow
-def test_amii_appears_beside_the_platforms_own_metrics(spark):
+@pytest.fixture(params=["pandas", "polars", *slow("spark")])
+def frame(request):
+    """Makes one of each kind from a pandas frame."""
     need(find_spec("tea_tasting"), "the tea-tasting extra")
+    if request.param == "spark":
+        return request.getfixturevalue("spark").createDataFrame
+    return pl.from_pandas if request.param == "polars" else pd.DataFrame
+
+
+def test_amii_appears_beside_the_platforms_own_metrics(frame):
     import tea_tasting as tt
 
     from netab_spark.tea_tasting import NetworkMean
 
-    data = spark.createDataFrame(
-        [(u, int(u < "c"), float(y)) for u, y in Y.items()], "user string, variant int, y double"
-    )
-    predictions = [(u, "y", arm, int(u[1]) * (1.0 + arm)) for u in Y for arm in (0, 1)]
+    rows = pd.DataFrame([(u, int(u < "c"), float(y)) for u, y in Y.items()], columns=["user", "variant", "y"])
+    data, predictions = frame(rows), [(u, "y", arm, int(u[1]) * (1.0 + arm)) for u in Y for arm in (0, 1)]
     network = {
-        "edges": spark.createDataFrame(EDGES, ["src", "dst"]),
-        "clusters": spark.createDataFrame(CLUSTERS, ["unit_id", "cluster_id"]),
-        "predictions": spark.createDataFrame(predictions, ["unit_id", "metric", "arm", "prediction"]),
+        "edges": frame(pd.DataFrame(EDGES, columns=["src", "dst"])),
+        "clusters": frame(pd.DataFrame(CLUSTERS, columns=["unit_id", "cluster_id"])),
+        "predictions": frame(pd.DataFrame(predictions, columns=["unit_id", "metric", "arm", "prediction"])),
         "arms": {0: 0.5, 1: 0.5},
         "unit": "user",
     }
@@ -39,12 +46,11 @@ def test_amii_appears_beside_the_platforms_own_metrics(spark):
     assert [row["null_rejected"] for row in corrected[1:]] == [0, 0]
     assert corrected[0]["pvalue_adj"] == approx(1 - (1 - result["plain"].pvalue) ** 3)
     with pytest.raises(InputError, match="2 assigned units"):
-        metrics["mii"].analyze(data.where("y != 2 OR user = 'a2'").where("user != 'a1'"), 0, 1, "variant")
+        metrics["mii"].analyze(frame(rows[~rows.user.isin(["a1", "d2"])]), 0, 1, "variant")
     assert [line.split()[0] for line in result.to_string().splitlines()] == ["metric", "plain", "mii", "amii"]
 
 
-@pytest.mark.slow
-def test_the_global_confidence_level_and_alternative_apply(spark):
+def test_the_global_confidence_level_and_alternative_apply():
     need(find_spec("tea_tasting"), "the tea-tasting extra")
     import tea_tasting as tt
 
@@ -52,8 +58,8 @@ def test_the_global_confidence_level_and_alternative_apply(spark):
 
     graph = ring_of_villages(20, 6)
     units = [(unit, k, k % 2, k % 2 + k % 3 + 5.0) for unit, k in enumerate(graph.cluster.tolist())]
-    data = spark.createDataFrame(units, "unit_id long, cluster_id long, variant long, y double")
-    edges = spark.createDataFrame([(u, u + 1) for u in range(119)], ["src", "dst"])
+    data = pd.DataFrame(units, columns=["unit_id", "cluster_id", "variant", "y"])
+    edges = pd.DataFrame([(u, u + 1) for u in range(119)], columns=["src", "dst"])
     network = {"edges": edges, "clusters": data, "arms": {0: 0.5, 1: 0.5}, "estimator": "dim"}
     both = NetworkMean("y", confidence_level=0.8, **network).analyze(data, 0, 1, "variant")
     with tt.config_context(confidence_level=0.9, alternative="greater"):

@@ -69,18 +69,6 @@ def test_a_day_on_which_one_arm_logged_nothing_is_not_forgotten(lab):
 
 
 @pytest.mark.slow
-def test_the_segment_that_decides_must_have_been_balanced(lab):
-    """The label was given after the start, to the older units of one arm and the younger of the other."""
-    age = np.random.default_rng(0).normal(size=GRAPH.size)
-    tiers = np.where((age > 0) == TREATED, "gold", "plain")
-    put_in_lab(lab, GRAPH, LEVEL, 5 + age).estimators("dim")
-    lab.table("covariates", zip(range(GRAPH.size), age.tolist(), tiers, strict=True), "unit_id,age,tier")
-    lab.config |= {"segments": ["tier"], "decision": {"segment": "tier=gold"}}
-    assert decision(lab)["why"].startswith("segment_balance failed")
-    assert lab.health("balance")["status"] == "pass"
-
-
-@pytest.mark.slow
 def test_a_restart_must_not_take_treated_days_for_its_pre_period(lab):
     lab.table("outcomes", [(unit, day, y) for day in DAYS for unit, y in Y.items()]).estimators("dim").score(DAYS[2])
     lab.config["start_date"], lab.config["network"]["pre_days"] = DAYS[2], 1

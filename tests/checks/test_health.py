@@ -2,14 +2,19 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from tests.support.lab import ASSIGNMENTS, CLUSTERS, DAY, Y, one
-from tests.support.worlds import put_in_lab, ring_of_villages
+from netab_spark import ConfigError
+from tests.support.frames import analyze, of_graph, tiny
+from tests.support.lab import CLUSTERS, DAY, Y, one
+from tests.support.worlds import ring_of_villages
+
+GRAPH, LEVEL = ring_of_villages(), np.arange(40) % 2
+Z = LEVEL[GRAPH.cluster]
 
 
-def test_checks_worked_out_by_hand(lab):
-    lab.table("predictions", [(u, "y", arm, y / 2) for u, y in Y.items() for arm in ("control", "treatment")])
-    rows = lab.estimators("mii amii").score().rows
-    health = {row["check"]: row for row in lab.run("results", "--health").rows}
+def test_checks_worked_out_by_hand():
+    halves = {unit: y / 2 for unit, y in Y.items()}
+    found = analyze(tiny(f_y_control=halves, f_y_treatment=halves), estimators="mii amii")
+    rows, health = found.rows, {row["check"]: row for row in found.checks}
     assert (health["clusters"]["status"], health["clusters"]["value"]) == ("fail", 2)
     assert health["interior_units"]["value"] == 3
     assert health["largest_cluster"]["value"] == 0.25
@@ -22,76 +27,61 @@ def test_checks_worked_out_by_hand(lab):
     assert primary["ci_lower"] < primary["effect"]
 
 
-def test_srm_fails_when_a_planned_arm_got_no_clusters(lab):
-    lab.config["arms"] = {"control": 0.45, "treatment": 0.45, "forgotten": 0.1}
-    rows = lab.score().rows
-    assert one(rows, arm="forgotten", estimator="dim")["status"] == "unavailable"
-    assert one(rows, arm="treatment", estimator="dim")["status"] == "ok"
-    assert lab.health("srm")["status"] == "fail"
+def test_srm_fails_when_a_planned_arm_got_no_clusters():
+    found = analyze(arms={"control": 0.45, "treatment": 0.45, "forgotten": 0.1})
+    assert one(found.rows, arm="forgotten", estimator="dim")["status"] == "unavailable"
+    assert one(found.rows, arm="treatment", estimator="dim")["status"] == "ok"
+    assert found.health("srm")["status"] == "fail"
 
 
-def test_clean_unit_estimators_give_no_verdict_when_the_chances_are_unequal(lab):
-    lab.config["arms"] = {"control": 0.6, "treatment": 0.4}
+def test_clean_unit_estimators_give_no_verdict_when_the_chances_are_unequal():
     for estimators, status in (("cae mii", "warn"), ("cae", "fail")):
-        lab.estimators(estimators).score()
-        row = lab.health("equal_chances")
+        row = analyze(estimators=estimators, arms={"control": 0.6, "treatment": 0.4}).health("equal_chances")
         assert (row["status"], row["value"]) == (status, approx(1.5))
 
 
-def test_srm_counts_clusters_and_not_units(lab):
-    lab.table("clusters", CLUSTERS + [(f"q{index}", "a") for index in range(500)]).table(
-        "assignments", ASSIGNMENTS
-    ).score()
-    assert lab.health("srm")["status"] == "pass"
-    assert lab.health("largest_cluster")["status"] == "fail"
+def test_srm_counts_clusters_and_not_units():
+    found = analyze(tiny(CLUSTERS + [(f"q{index}", "a") for index in range(500)]))
+    assert [found.health(check)["status"] for check in ("srm", "largest_cluster")] == ["pass", "fail"]
 
 
-def test_a_concentrated_metric_loses_its_own_verdict_only(lab):
-    graph, rng = ring_of_villages(), np.random.default_rng(0)
-    level = np.arange(graph.clusters) % 2
-    even = (10 + level[graph.cluster] + rng.normal(size=graph.size)).tolist()
-    put_in_lab(lab, graph, level).estimators("dim")
-    lab.table("outcomes", [(u, DAY, y, 1 + 1e5 * (u == 0)) for u, y in enumerate(even)], "unit_id,date,y,whale")
-    lab.config["metrics"]["whale"] = {"column": "whale"}
-    lab.config |= {"end_date": DAY, "decision": {"schedule": "late"}}
-    rows = lab.score().rows
-    assert [(row["status"], row["verdict"]) for row in rows] == [("ok", "better"), ("ok", "withheld")]
-    assert rows[1]["ci_lower"] is None and "cap the metric" in rows[1]["reason"]
-    whale = lab.health("concentration", metric="whale")
+def test_a_concentrated_metric_loses_its_own_verdict_only():
+    even = 10 + Z + np.random.default_rng(0).normal(size=GRAPH.size)
+    frames = of_graph(GRAPH, LEVEL, y=even, whale=1 + 1e5 * (np.arange(GRAPH.size) == 0))
+    config = {"metrics": {name: {"column": name} for name in ("y", "whale")}, "decision": {"schedule": "late"}}
+    found = analyze(*frames, "dim", end_date=DAY, **config)
+    assert [(row["status"], row["verdict"]) for row in found.rows] == [("ok", "better"), ("ok", "withheld")]
+    assert found.rows[1]["ci_lower"] is None and "cap the metric" in found.rows[1]["reason"]
+    whale = found.health("concentration", metric="whale")
     assert (whale["status"], whale["value"]) == ("warn", approx(101_200**2 / (100_001**2 + 1199) / 2))
-    assert lab.health("concentration", metric="y")["status"] == "pass"
-    del lab.config["end_date"]
-    assert "needs an end_date" in lab.score().refusal
+    assert found.health("concentration", metric="y")["status"] == "pass"
+    with pytest.raises(ConfigError, match="needs an end_date"):
+        analyze(*frames, "dim", **config)
 
 
-@pytest.mark.slow
-def test_interference_and_imbalance_are_found_where_they_are(lab):
-    graph, rng = ring_of_villages(), np.random.default_rng(0)
-    level = np.arange(graph.clusters) % 2
-    z = level[graph.cluster] * 1.0
-    direct = 10 + 3 * z + rng.normal(size=graph.size)
-    social = direct + 4 * graph.neighbour_mean(z)
-    put_in_lab(lab, graph, level)
-    lab.config["metrics"] = {"direct": {"column": "direct"}, "social": {"column": "social"}}
-    lab.config["network"]["pre_days"] = 1
-    lab.config["end_date"] = "2026-03-10"
-    during = [(unit, DAY, *values) for unit, values in enumerate(zip(direct.tolist(), social.tolist(), strict=True))]
+def test_interference_and_imbalance_are_found_where_they_are():
+    rng = np.random.default_rng(0)
+    direct = 10 + 3 * Z + rng.normal(size=GRAPH.size)
+    during = {"direct": direct, "social": direct + 4 * GRAPH.neighbour_mean(Z)}
 
     def score(head_start):
-        before = [
-            (unit, "2026-02-28", value, 0)
-            for unit, value in enumerate((rng.normal(size=graph.size) + head_start * z).tolist())
-        ]
-        return one(
-            lab.table("outcomes", before + during, "unit_id,date,direct,social").score().rows,
-            metric="direct",
-            estimator="mii",
-        )
+        frames = of_graph(GRAPH, LEVEL, **during, pre_direct=rng.normal(size=GRAPH.size) + head_start * Z)
+        found = analyze(*frames, metrics={name: {"column": name} for name in during})
+        return found, one(found.rows, metric="direct", estimator="mii")["verdict"]
 
-    row = score(head_start=0)
-    assert (row["verdict"], lab.health("balance")["status"]) == ("better", "pass")
-    assert 10 * row["p_value"] <= row["seq_p_value"] * (1 + 1e-9) < 0.001
-    assert row["seq_ci_lower"] < row["ci_lower"]
-    assert [lab.health("interference", metric=name)["status"] for name in ("direct", "social")] == ["pass", "warn"]
-    assert score(head_start=1)["verdict"] == "withheld"
-    assert "direct before the start" in lab.health("balance", status="fail")["detail"]
+    found, verdict = score(head_start=0)
+    assert (verdict, found.health("balance")["status"]) == ("better", "pass")
+    assert [found.health("interference", metric=name)["status"] for name in during] == ["pass", "warn"]
+    found, verdict = score(head_start=1)
+    assert verdict == "withheld" and "direct before the start" in found.health("balance", status="fail")["detail"]
+
+
+def test_the_segment_that_decides_must_have_been_balanced():
+    """The label was given after the start, to the older units of one arm and the younger of the other."""
+    age = np.random.default_rng(0).normal(size=GRAPH.size)
+    frames = of_graph(GRAPH, LEVEL, y=5 + age, age=age, tier=np.where((age > 0) == Z, "gold", "plain"))
+    found = analyze(
+        *frames, "dim", {"covariates": ["age", "tier"]}, segments=["tier"], decision={"segment": "tier=gold"}
+    )
+    assert found.decision["why"].startswith("segment_balance failed")
+    assert found.health("balance")["status"] == "pass"

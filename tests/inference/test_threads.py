@@ -6,7 +6,8 @@ from threadpoolctl import ThreadpoolController
 
 from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.threads import one_blas_thread
-from tests.support.lab import closely
+from tests.support.frames import analyze, tiny
+from tests.support.lab import Y, closely
 
 
 def test_blas_has_one_thread_until_the_last_of_overlapping_callers_is_done():
@@ -27,8 +28,8 @@ def test_blas_has_one_thread_until_the_last_of_overlapping_callers_is_done():
         assert threads() == {2}
 
 
-def test_metrics_are_scored_at_once_only_if_every_estimator_allows_it(lab, monkeypatch):
-    lab.estimators("mii amii_reg").config["metrics"] |= {f"m{n}": {"expression": f"pow(y, {n})"} for n in (2, 3)}
+def test_metrics_are_scored_at_once_only_if_every_estimator_allows_it(monkeypatch):
+    powers = {f"m{n}": {unit: y**n for unit, y in Y.items()} for n in (1, 2, 3)}
     mii, callers = type(load_estimators(["mii"])["mii"]), set()
     mean = mii.mean
     monkeypatch.setattr(mii, "mean", lambda self, sums: callers.add(threading.current_thread()) or mean(self, sums))
@@ -36,7 +37,8 @@ def test_metrics_are_scored_at_once_only_if_every_estimator_allows_it(lab, monke
 
     def scored():
         callers.clear()
-        return lab.score().rows, bool(callers - {threading.current_thread()})
+        found = analyze(tiny(**powers), estimators="mii amii_reg", metrics={name: {"column": name} for name in powers})
+        return found.rows, bool(callers - {threading.current_thread()})
 
     at_once, used_others = scored()
     assert used_others

@@ -210,14 +210,3 @@ def test_a_pairing_that_makes_no_sense_is_refused_by_name(metric, message, base_
 def test_chances_may_be_fractions(base_lab):
     config = load_config(base_lab.config, overrides=["arms={control: 1/3, a: 1/3, b: 1 / 3}"])
     assert list(config.arms.values()) == [1 / 3] * 3
-
-
-@pytest.mark.slow
-def test_small_segments_are_pooled_and_an_idle_cap_says_so(lab):
-    put_in_lab(lab, GRAPH, LEVEL, np.arange(GRAPH.size) % 3).estimators("dim")
-    lab.table("covariates", [(unit, f"t{min(unit, 149):03}") for unit in range(GRAPH.size)], "unit_id,town")
-    lab.config |= {"segments": ["town"], "metrics": {"y": {"column": "y", "cap": {"percentile": 99}}}}
-    rows = lab.score().rows
-    other = one(rows, segment="town=other")
-    assert len(rows) == 101 and other["arm_units"] + other["control_units"] == 51 and "pooled" in other["reason"]
-    assert lab.health("cap")["status"] == "warn" and "has no effect" in lab.health("cap")["detail"]

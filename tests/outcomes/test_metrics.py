@@ -1,7 +1,10 @@
+import numpy as np
 import pytest
 from pytest import approx
 
-from tests.support.lab import ASSIGNMENTS, CLUSTERS, DAY, DIM, OUTCOMES, Y, one
+from tests.support.frames import analyze, of_graph, tiny
+from tests.support.lab import CLUSTERS, DAY, DIM, OUTCOMES, Y, one
+from tests.support.worlds import ring_of_villages
 
 
 def means(rows, **match):
@@ -37,26 +40,33 @@ def test_each_kind_of_metric(lab):
     assert one(rows, metric="percentile", estimator="dim")["cap"] == 5
 
 
-def test_a_ratio_is_jackknifed_as_a_ratio(lab):
-    lab.table("outcomes", [(u, DAY, y, 2 if u[0] == "a" else 1) for u, y in Y.items()], "unit_id,date,y,n")
-    lab.config["metrics"] = {"rate": {"numerator": "y", "denominator": "n"}}
+def test_a_ratio_is_jackknifed_as_a_ratio():
+    units = tiny(n={u: 2 if u[0] == "a" else 1 for u in Y})
+    rows = analyze(units, metrics={"rate": {"numerator": "y", "denominator": "n"}}).rows
     left_out = [18 / 3 - 2, 9 / 6 - 2, 27 / 9 - 2, 27 / 9 - 2]
     variance = 3 / 4 * sum((each - sum(left_out) / 4) ** 2 for each in left_out)
-    assert one(lab.score().rows, estimator="dim")["std_error"] == approx(variance**0.5)
+    assert one(rows, estimator="dim")["std_error"] == approx(variance**0.5)
 
 
-def test_a_percentile_cap_does_not_flatten_a_rare_metric(lab):
+def test_a_percentile_cap_does_not_flatten_a_rare_metric():
     quiet = [(f"q{index}", "abcd"[index % 4]) for index in range(2388)]
-    lab.table("clusters", CLUSTERS + quiet).table("assignments", ASSIGNMENTS)
-    lab.config["metrics"]["y"]["cap"] = {"percentile": 90}
-    assert means(lab.score().rows) == approx((24 / 1200, 12 / 1200))
-    assert lab.health("cap")["value"] == 6
+    found = analyze(tiny(CLUSTERS + quiet), metrics={"y": {"column": "y", "cap": {"percentile": 90}}})
+    assert means(found.rows) == approx((24 / 1200, 12 / 1200))
+    assert found.health("cap")["value"] == 6
 
 
-def test_segments_keep_the_exposure_of_the_whole_graph(lab):
-    lab.table("covariates", [(u, "ends" if u[1] != "2" else "middle") for u in Y if u != "d2"], "unit_id,place")
-    lab.config["segments"] = ["place"]
-    rows = lab.estimators("dim ht cae mii").score().rows
+def test_small_segments_are_pooled_and_an_idle_cap_says_so():
+    towns = [f"t{min(unit, 149):03}" for unit in range(200)]
+    frames = of_graph(ring_of_villages(20, 10), np.arange(20) % 2, y=np.arange(200) % 3, town=towns)
+    found = analyze(*frames, "dim", segments=["town"], metrics={"y": {"column": "y", "cap": {"percentile": 99}}})
+    other = one(found.rows, segment="town=other")
+    assert len(found.rows) == 101 and other["arm_units"] + other["control_units"] == 51 and "pooled" in other["reason"]
+    assert "has no effect" in found.health("cap", status="warn")["detail"]
+
+
+def test_segments_keep_the_exposure_of_the_whole_graph():
+    units = tiny(place={u: "ends" if u[1] != "2" else "middle" for u in Y if u != "d2"})
+    rows = analyze(units, estimators="dim ht cae mii", segments=["place"]).rows
     assert list(dict.fromkeys(row["segment"] for row in rows)) == ["all", "place=", "place=ends", "place=middle"]
     assert one(rows, segment="all", estimator="dim")["effect"] == approx(DIM)
     assert means(rows, segment="place=middle") == approx((7 / 2, 1))

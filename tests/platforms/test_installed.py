@@ -13,21 +13,21 @@ from importlib.util import find_spec
 print(*filter(find_spec, "plugins schemas jobs tests benchmarks torch graphframes netab_plugins netab_schemas".split()))
 """
 ON_OLD_SPARK = [
-    "tables/test_reading.py",
-    "tables/test_dates.py",
-    "plugins/test_estimators.py::test_each_estimator_gives_the_mean_worked_out_by_hand",
+    "io/test_reading.py",
+    "io/test_dates.py",
     "plugins/test_estimators.py::test_spark_agrees_with_a_plain_implementation_on_messy_graphs[1]",
     "outcomes/test_metrics.py::test_each_kind_of_metric",
-    "outcomes/test_metrics.py::test_segments_keep_the_exposure_of_the_whole_graph",
+    "outcomes/test_metrics.py::test_covariates_and_segments_read_cells_as_metrics_do",
+    "test_api.py::test_frames_of_pandas_and_arrow_stand_in_for_tables",
     "test_api.py::test_dataframes_in_and_out_leave_the_callers_session_as_it_was",
     "test_api.py::test_a_worker_thread_changes_nothing_of_its_hosts",
     "clustering/test_assign.py::test_assign_is_a_salted_hash_of_the_cluster_id",
-    "tables/test_catalog.py::test_catalog_tables_in_and_out[hive]",
+    "io/test_catalog.py::test_catalog_tables_in_and_out[hive]",
     "clustering/test_clustering.py::test_communities_are_found_and_summarized",
     "scorecard/test_segments.py::test_the_triggered_segment_equals_a_plain_calculation",
-    "tables/lakehouse/test_distrust.py::test_rows_that_a_deletion_vector_removes_leave_the_stored_totals",
-    "tables/lakehouse/test_reading.py::test_delta_is_pinned_by_version_or_time",
-    "tables/lakehouse/test_sessions.py::test_a_missing_file_is_an_error_whatever_the_session_says[Delta]",
+    "io/lakehouse/test_distrust.py::test_rows_that_a_deletion_vector_removes_leave_the_stored_totals",
+    "io/lakehouse/test_reading.py::test_delta_is_pinned_by_version_or_time",
+    "io/lakehouse/test_sessions.py::test_a_missing_file_is_an_error_whatever_the_session_says[Delta]",
 ]
 
 

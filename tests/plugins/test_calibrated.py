@@ -7,8 +7,9 @@ from pytest import approx
 from netab_spark.aggregate.draw import Draw, Outcome, make_design
 from netab_spark.checks.prediction_quality import PredictionChecks, leaked
 from netab_spark.inference.unit import describe_unit
+from tests.support.frames import analyze, of_graph
 from tests.support.lab import one
-from tests.support.worlds import HALVES, put_in_lab, ring_of_villages, score_in_memory
+from tests.support.worlds import HALVES, ring_of_villages, score_in_memory
 
 GRAPH = ring_of_villages(80)
 BOUNDARY = ~GRAPH.interior * 1.0
@@ -111,12 +112,9 @@ def test_predictions_that_know_a_units_arm_were_not_cross_fitted():
     assert row.value < 0.5 and leaked([row]) == {"y"}
 
 
-@pytest.mark.slow
-def test_leaked_predictions_give_no_verdict(lab):
+def test_leaked_predictions_give_no_verdict():
     draw, y = experiment(0, 1.0)
-    put_in_lab(lab, GRAPH, draw.cluster_level, y).estimators("mii amii amii_cal")
-    lab.table("predictions", [(u, "y", arm, value) for arm in HALVES for u, value in enumerate(y.tolist())])
-    rows = lab.score().rows
+    rows = analyze(*of_graph(GRAPH, draw.cluster_level, y=y, f_y_control=y, f_y_treatment=y), "mii amii amii_cal").rows
     assert one(rows, is_primary=True)["estimator"] == "amii_cal"
     assert one(rows, is_primary=True)["verdict"] == "withheld"
     assert ["not cross-fitted" in (row["reason"] or "") for row in rows] == [False, True, True]

@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 from scipy import stats
 
+from tests.support.frames import analyze, tiny
 from tests.support.lab import ASSIGNMENTS, CLUSTERS, DAY, DIM, EDGES, MII, Y, netab, one
 from tests.support.needs import shared, slow
 from tests.support.reference import Reference
@@ -12,9 +13,9 @@ from tests.support.reference import Reference
 SEVEN = "dim ht hajek cae mii gnn amii"
 
 
-def test_each_estimator_gives_the_mean_worked_out_by_hand(lab):
-    predictions = [(u, "y", arm, int(u[1]) * slope) for u in Y for arm, slope in (("control", 1), ("treatment", 2))]
-    rows = lab.table("predictions", predictions).estimators(SEVEN).score().rows
+def test_each_estimator_gives_the_mean_worked_out_by_hand():
+    predictions = {f"f_y_{arm}": {u: int(u[1]) * slope for u in Y} for arm, slope in (("control", 1), ("treatment", 2))}
+    rows = analyze(tiny(**predictions), estimators=SEVEN).rows
     assert {row["estimator"]: (row["arm_mean"], row["control_mean"]) for row in rows} == {
         "dim": approx((27 / 6, 12 / 6)),
         "ht": approx(((2 * 8 + 4 * 15) / 12, 2 * 11 / 12)),
@@ -89,49 +90,47 @@ def test_spark_agrees_with_a_plain_implementation_on_messy_graphs(lab, setting, 
         assert row["p_value"] == approx(max(2 * stats.t.sf(abs(row["effect"]) / error, df) for error, df in noises))
 
 
-def test_one_cluster_in_an_arm_has_no_interval(lab):
-    row = one(lab.table("assignments", ASSIGNMENTS[1:]).score().rows, estimator="dim")
+def test_one_cluster_in_an_arm_has_no_interval():
+    row = one(analyze(tiny(assignments=ASSIGNMENTS[1:])).rows, estimator="dim")
     assert row["effect"] == approx(18 / 3 - 2)
     assert row["std_error"] is row["ci_lower"] is row["p_value"] is None
     assert "only one cluster" in row["reason"]
 
 
-def test_an_arm_with_no_interior_unit_spoils_only_the_estimators_that_need_one(lab):
-    rows = lab.table("edges", [*EDGES, ("a1", "b2"), ("a2", "b2")]).score().rows
+def test_an_arm_with_no_interior_unit_spoils_only_the_estimators_that_need_one():
+    rows = analyze(edges=[*EDGES, ("a1", "b2"), ("a2", "b2")]).rows
     mii = one(rows, estimator="mii")
     assert (mii["status"], mii["effect"], mii["arm_mean"]) == ("unavailable", None, None)
     assert mii["reason"] == "arm 'treatment' has no interior units"
     assert one(rows, estimator="dim")["effect"] == approx(DIM)
 
 
-def test_a_constant_metric_and_a_zero_denominator_give_nulls_with_reasons(lab):
-    lab.table("outcomes", [(u, DAY, y, 0.1, 0) for u, y in Y.items()], "unit_id,date,y,same,zero")
-    lab.config["metrics"] |= {"same": {"column": "same"}, "rate": {"numerator": "y", "denominator": "zero"}}
-    rows = lab.estimators("ht mii amii_reg").score().rows
+def test_a_constant_metric_and_a_zero_denominator_give_nulls_with_reasons():
+    metrics = {"y": {"column": "y"}, "same": {"column": "same"}, "rate": {"numerator": "y", "denominator": "zero"}}
+    rows = analyze(tiny().assign(same=0.1, zero=0), estimators="ht mii amii_reg", metrics=metrics).rows
+    assert len(rows) == 9
     for row in rows:
         if row["metric"] == "same":
             assert row["std_error"] is row["p_value"] is None
-            assert "the same for every unit" in row["reason"]
+            assert "the same for every unit" in row["reason"] and row["code"] == "constant"
         if row["metric"] == "rate":
             assert (row["status"], row["effect"]) == ("unavailable", None)
             assert "zero denominator" in row["reason"]
     assert one(rows, metric="y", estimator="mii")["effect"] == approx(MII)
 
 
-def test_relative_and_absolute_effects_share_a_sign(lab):
-    lab.table("outcomes", [(u, DAY, (-5 if u < "c" else -10) + (0.1 if u[0] in "ac" else -0.1)) for u in Y])
-    row = one(lab.score().rows, estimator="dim")
+def test_relative_and_absolute_effects_share_a_sign():
+    y = {u: (-5 if u < "c" else -10) + (0.1 if u[0] in "ac" else -0.1) for u in Y}
+    row = one(analyze(tiny(y=y)).rows, estimator="dim")
     assert (row["effect"], row["rel_effect"]) == approx((5, 0.5))
     assert 0 < row["rel_ci_lower"] < 0.5 < row["rel_ci_upper"]
 
 
-def test_a_clean_unit_with_c_in_the_hundreds_does_not_overflow(lab):
+def test_a_clean_unit_with_c_in_the_hundreds_does_not_overflow():
     spokes = [f"s{index}" for index in range(700)]
-    lab.config["arms"] = {"control": 0.9, "treatment": 0.1}
-    lab.table("edges", EDGES + [("a1", spoke) for spoke in spokes])
-    lab.table("clusters", CLUSTERS + [(spoke, spoke) for spoke in spokes])
-    lab.table("assignments", ASSIGNMENTS + [(spoke, "treatment") for spoke in spokes])
-    rows = lab.estimators("ht hajek dim").score().rows
+    units = tiny(CLUSTERS + [(each, each) for each in spokes], ASSIGNMENTS + [(each, "treatment") for each in spokes])
+    edges = EDGES + [("a1", spoke) for spoke in spokes]
+    rows = analyze(units, edges, "ht hajek dim", arms={"control": 0.9, "treatment": 0.1}).rows
     assert one(rows, estimator="hajek")["arm_mean"] == approx(Y["a1"])
     assert one(rows, estimator="ht")["status"] == "unavailable"
     dim = one(rows, estimator="dim")

@@ -48,7 +48,9 @@ def test_a_refused_rerun_and_a_reanalysis_leave_the_published_result(lab):
 
 @pytest.mark.slow
 def test_analysts_can_query_the_results_and_the_record_of_the_run(lab, spark):
-    lab.score()
+    lab.config["end_date"] = "2026-03-10"
+    row = one(lab.score().rows, estimator="dim")
+    assert row["seq_p_value"] == approx(min(10 * row["p_value"], 1)) and row["seq_ci_lower"] < row["ci_lower"]
     table = f"parquet.`{lab.folder}/warehouse/results`"
     assert spark.sql(f"SELECT effect FROM {table} WHERE record = 'scorecard' AND estimator = 'mii'").first()[
         0

@@ -22,7 +22,6 @@ def run(spark, tmp_path):
         report = netab("report", folder / "config.yaml", form="markdown").out.replace("\\", "")
         decision = netab("results", folder / "config.yaml", "--decisions").rows[-1]
         assert f"**{decision['decision']}:** {decision['why']}" in report
-        print(report)
         return rows, report
 
     return score
@@ -57,8 +56,8 @@ def test_a_follow_graph_shows_no_effect_at_two_hops(run):
 
 
 def test_a_ratio_is_diluted_part_by_part(run):
-    for row in run("diluted-ratio")[0]:
-        assert row["segment"] == "all" or row["diluted_effect"] == approx(0.024, abs=0.003)
+    diluted = [row["diluted_effect"] for row in run("diluted-ratio")[0] if row["segment"] == "triggered"]
+    assert diluted and diluted == [approx(0.024, abs=0.003)] * len(diluted)
 
 
 def test_success_and_failure_are_the_same_fact(run):
@@ -71,8 +70,6 @@ def test_success_and_failure_are_the_same_fact(run):
 
 
 def test_a_control_of_zeros_has_no_lift_and_no_rate(run):
-    for row in run("control-all-zero")[0]:
-        if row["metric"] == "clicks":
-            assert (row["control_mean"], row["rel_effect"]) == (0, None)
-        else:
-            assert row["status"] == "unavailable"
+    rows = run("control-all-zero")[0]
+    assert {(row["control_mean"], row["rel_effect"]) for row in rows if row["metric"] == "clicks"} == {(0, None)}
+    assert {row["status"] for row in rows if row["metric"] != "clicks"} == {"unavailable"}
