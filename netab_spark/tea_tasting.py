@@ -13,12 +13,12 @@ from pyspark.sql import functions as F
 from tea_tasting import get_config
 from tea_tasting.metrics import MetricBase
 
-from netab_spark.config.load import load_config
+from netab_spark.config.load import arm_name, load_config
 from netab_spark.config.model import Config
 from netab_spark.config.one_look import load_for_one_look
 from netab_spark.errors import ConfigError, InputError
 from netab_spark.io.frames import quote
-from netab_spark.io.in_memory import MemoryTable, is_spark
+from netab_spark.io.in_memory import MemoryTable, as_texts, is_spark
 from netab_spark.results.schema import Scorecard
 from netab_spark.scorecard.from_frames import score_frames
 from netab_spark.scorecard.from_tables import score
@@ -102,15 +102,15 @@ class NetworkMean(MetricBase[NetworkMeanResult]):
             {
                 "experiment": "tea_tasting",
                 "start_date": _DAY,
-                "control": _as_spark_text(control),
-                "arms": {_as_spark_text(arm): chance for arm, chance in self.arms.items()},
+                "control": arm_name(control),
+                "arms": self.arms,
                 "metrics": {self.value: {"column": "value"}},
                 "network": {"estimators": [self.estimator], "hops": self.hops},
                 "decision": {"alpha": (1 - self.confidence_level) * (1 if self.alternative == "two-sided" else 2)},
             }
         )
         card = self._in_spark(config, data, variant) if is_spark(data) else self._in_memory(config, data, variant)
-        row = next(row for row in card.rows if row["arm"] == _as_spark_text(treatment))
+        row = next(row for row in card.rows if row["arm"] == arm_name(treatment))
         return self._result(row, " ".join(check["detail"] for check in card.health if check["status"] == "fail"))
 
     def _require_rows(self, in_listed_clusters: float, in_others: float) -> None:
@@ -139,24 +139,27 @@ class NetworkMean(MetricBase[NetworkMeanResult]):
         return card
 
     def _in_memory(self, config: Config, data: Any, variant: str) -> Scorecard:
-        rows, members = MemoryTable("data", data), MemoryTable("clusters", self.clusters)
-        listed = {"unit_id": rows.ids(self.unit), "arm": rows.raw(variant), "value": rows.raw(self.value)}
+        rows, members = MemoryTable.of("data", data), MemoryTable.of("clusters", self.clusters)
+        listed = pa.table({"unit_id": rows.ids(self.unit), "arm": rows.raw(variant), "value": rows.raw(self.value)})
         units = pa.table({name: members.ids(name) for name in ("unit_id", "cluster_id")})
-        units = units.group_by(units.column_names).aggregate([]).join(pa.table(listed), "unit_id")
+        if len(units.drop_null()) < len(units):
+            raise InputError("clusters: some rows have a blank `unit_id` or `cluster_id`")
+        units = _one_row_each("clusters", units, units).join(_one_row_each("data", listed, units), "unit_id")
         lacks_row = pc.invert(pc.is_in(units["unit_id"], listed["unit_id"]))
         is_listed = pc.is_in(units["cluster_id"], units["cluster_id"].filter(pc.invert(lacks_row)))
         self._require_rows(*(len(units.filter(pc.and_(lacks_row, each))) for each in (is_listed, pc.invert(is_listed))))
 
-        covariates = pa.table({"unit_id": units["unit_id"]}) if self.covariates is None else self._covariates()
-        for more in (covariates, *self._predictions(config)):
-            units = units.join(more, "unit_id") if more.num_columns > 1 else units
-        network = config.network.model_copy(update={"covariates": covariates.column_names[1:]})
+        covariates = [] if self.covariates is None else [_one_row_each("covariates", self._covariates(), units)]
+        for more in (*covariates, *(_one_row_each("predictions", each, units) for each in self._predictions(config))):
+            units = units.join(more, "unit_id")
+        names = [name for table in covariates for name in table.column_names if name != "unit_id"]
+        network = config.network.model_copy(update={"covariates": names})
         return score_frames(load_for_one_look(config.model_copy(update={"network": network})), units, self.edges)[1]
 
     def _covariates(self) -> pa.Table:
         """Its numbers, and its texts that are not like ids. Each is renamed, so that none meets one of netab's."""
-        table = MemoryTable("covariates", self.covariates)
-        names = [name for name in table.arrow.column_names if name.strip().lower() != "unit_id"]
+        table = MemoryTable.of("covariates", self.covariates)
+        names = [name for name in table.names if name.strip().lower() != "unit_id"]
         usable = {f"covariates.{name}": table.raw(name) for name in names if is_usable(table, name)}
         return pa.table({"unit_id": table.ids("unit_id"), **usable})
 
@@ -164,9 +167,11 @@ class NetworkMean(MetricBase[NetworkMeanResult]):
         """A table for each arm."""
         if self.predictions is None:
             return
-        table = MemoryTable("predictions", self.predictions)
+        table = MemoryTable.of("predictions", self.predictions)
         for arm in config.arms:
-            own = pc.and_(pc.equal(table.texts("metric"), self.value), pc.equal(table.texts("arm"), arm))
+            own = pc.and_(
+                pc.equal(table.texts("metric"), self.value), pc.is_in(table.texts("arm"), as_texts(pa.array([arm])))
+            )
             yield pa.table({"unit_id": table.ids("unit_id"), f"f_{self.value}_{arm}": table.raw("prediction")}).filter(
                 own
             )
@@ -184,5 +189,11 @@ class NetworkMean(MetricBase[NetworkMeanResult]):
         return NetworkMeanResult._make([*numbers, p_value, row["reason"], failed])
 
 
-def _as_spark_text(variant: object) -> str:
-    return str(variant).lower() if isinstance(variant, bool) else str(variant)
+def _one_row_each(name: str, table: pa.Table, units: pa.Table) -> pa.Table:
+    """Identical rows count once."""
+    table = table.group_by(table.column_names).aggregate([])
+    if pc.count_distinct(table["unit_id"], mode="all").as_py() < len(table):
+        raise InputError(f"{name}: some units have two different rows")
+    if not pc.any(pc.is_in(table["unit_id"], units["unit_id"])).as_py():
+        raise InputError(f"{name}: no row is about a unit of `clusters`; do the ids match?")
+    return table

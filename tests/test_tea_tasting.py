@@ -66,3 +66,23 @@ def test_the_global_confidence_level_and_alternative_apply():
         one = NetworkMean("y", **network).analyze(data, 0, 1, "variant")
     assert (one.effect_size_ci_lower, one.effect_size_ci_upper) == (approx(both.effect_size_ci_lower), math.inf)
     assert one.pvalue == approx(both.pvalue / 2)
+
+
+def test_in_memory_covariates_adjust_and_must_match():
+    need(find_spec("tea_tasting"), "the tea-tasting extra")
+    from netab_spark.tea_tasting import NetworkMean
+
+    data = pd.DataFrame(CLUSTERS, columns=["unit_id", "cluster_id"]).assign(x=list(Y.values()))
+    data["variant"] = (data.unit_id < "c") * 1.0
+    data["y"] = 2 * data.x + data.variant
+
+    def effect(covariates):
+        graph = {"edges": pd.DataFrame(EDGES, columns=["src", "dst"]), "clusters": data, "arms": {0.0: 0.5, 1.0: 0.5}}
+        metric = NetworkMean("y", estimator="dim_reg", covariates=covariates, **graph)
+        return metric.analyze(data, 0.0, 1.0, "variant").effect_size
+
+    known = data[["unit_id", "x"]]
+    assert (effect(None), effect(pd.concat([known, known]))) == approx((2 * DIM + 1, 1), abs=1e-6)
+    for wrong, message in ((known.assign(unit_id=range(12)), "do the ids match"), (known.assign(unit_id="a1"), "two")):
+        with pytest.raises(InputError, match=f"covariates: .*{message}"):
+            effect(wrong)

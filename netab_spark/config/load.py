@@ -28,7 +28,7 @@ def load_config(source: ConfigLike, *, overrides: Sequence[str] = (), needs_date
             return source
         source = source.model_dump(mode="json", by_alias=True, exclude_defaults=True, exclude={"defaults"})
     if isinstance(source, Mapping):
-        origin, folder, data = "config", Path.cwd(), copy.deepcopy(dict(source))
+        origin, folder, data = "config", Path.cwd(), _with_named_arms(copy.deepcopy(dict(source)))
     else:
         origin, folder, data = str(source), Path(source).absolute().parent, _read(Path(source))
     data = _with_defaults(data, folder, MAX_DEFAULTS)
@@ -64,6 +64,18 @@ def anchor(path: str, folder: Path) -> str:
     if re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/|/", path):
         return path
     return "file://" + os.path.normpath(folder / os.path.expanduser(path))
+
+
+def arm_name(variant: object) -> str:
+    """As a table's cell is read."""
+    return str(variant).lower() if isinstance(variant, bool) else str(variant)
+
+
+def _with_named_arms(data: dict[str, Any]) -> dict[str, Any]:
+    """In Python, arms are often 0 and 1, or False and True."""
+    if isinstance(data.get("arms"), Mapping):
+        data["arms"] = {arm_name(arm): chance for arm, chance in data["arms"].items()}
+    return data | ({"control": arm_name(data["control"])} if isinstance(data.get("control"), int | float) else {})
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +20,8 @@ from netab_spark.io.reading.cells import NULL_WORDS
 from netab_spark.spark.isolation import adopt
 
 SPARKS_SEED = 42
+_READ_AS_TEXT = ("interval", "period", "mixed", "mixed-integer")
+_UNREADABLE = (pa.ArrowException, TypeError, ValueError)
 _WHOLE = r"^(-?(?:0|[1-9]\d*))\.0+$"
 
 
@@ -26,27 +30,32 @@ def is_spark(frame: Any) -> bool:
 
 
 def in_spark(name: str, frame: Any, session: SparkSession) -> DataFrame:
-    return adopt(frame, session) if is_spark(frame) else from_arrow(session, as_arrow(name, frame))
+    return adopt(frame, session) if is_spark(frame) else from_arrow(session, MemoryTable.of(name, frame).to_arrow())
 
 
-def as_arrow(name: str, frame: Any) -> pa.Table:
-    """With only such types as Spark has. In pandas, NaN is a blank, and a named index is a column."""
-    try:
-        if isinstance(frame, pd.DataFrame):
-            table = pa.Table.from_pandas(frame, preserve_index=any(frame.index.names))
-        else:
-            table = to_arrow(frame) if is_spark(frame) else pa.table(frame)
-        return pa.table(list(map(_plain, table.columns)), table.column_names)
-    except (pa.ArrowException, TypeError, ValueError) as error:
-        cause = "; ".join(map(str, error.args[1:])) or first_line(error)
-        raise InputError(f"{name}: this {type(frame).__name__} cannot be read as a table: {cause}") from None
+def _columns(frame: Any) -> list[tuple[str, Any]]:
+    """Each in its own library's form. In pandas, a named index is a column."""
+    if isinstance(frame, pd.DataFrame):
+        named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+        return [(str(name), cells) for name, cells in (frame.reset_index(named) if named else frame).items()]
+    if hasattr(frame, "get_columns"):
+        return [(cells.name, cells) for cells in frame.get_columns()]
+    table = to_arrow(frame) if is_spark(frame) else pa.table(frame)
+    return list(zip(table.column_names, table.columns, strict=True))
 
 
-def _plain(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    kind = cells.type
-    if pa.types.is_dictionary(kind):
-        return cells.cast(pa.dictionary(pa.int64(), values := _plain_type(kind.value_type))).cast(values)
-    return cells.cast(_plain_type(kind), safe=False)
+def _in_arrow(cells: Any) -> pa.ChunkedArray:
+    """With a type that Spark has. In pandas, NaN is a blank; and ranges, periods and mixed cells are text."""
+    if isinstance(cells, pd.Series):
+        is_coded = isinstance(cells.dtype, pd.CategoricalDtype)
+        if pd.api.types.infer_dtype(cells.cat.categories if is_coded else cells) in _READ_AS_TEXT:
+            cells = cells.cat.rename_categories(str) if is_coded else cells.astype("string")
+        cells = pa.table({"cells": cells})["cells"]
+    cells = pa.chunked_array(cells)
+    if pa.types.is_dictionary(cells.type):
+        kind = _plain_type(cells.type.value_type)
+        return cells.cast(pa.dictionary(pa.int64(), kind)).cast(kind)
+    return cells.cast(_plain_type(cells.type), safe=False)
 
 
 def _plain_type(kind: pa.DataType) -> pa.DataType:
@@ -70,24 +79,52 @@ class Numbers(NamedTuple):
         return np.where(self.is_blank, blank, self.values)
 
 
+@dataclass(frozen=True)
 class MemoryTable:
-    def __init__(self, name: str, frame: Any) -> None:
-        self.name, self.arrow = name, as_arrow(name, frame)
+    """A column is converted only when it is read, so one that is not used may hold anything."""
 
-    def _places(self, name: str) -> list[int]:
-        return [at for at, own in enumerate(self.arrow.column_names) if own.strip().lower() == name.strip().lower()]
+    name: str
+    columns: Sequence[tuple[str, Any]]
+    order: pa.Array | None = None
+    """Of the rows, if it is not the frame's own."""
+
+    @staticmethod
+    def of(name: str, frame: Any) -> MemoryTable:
+        try:
+            return MemoryTable(name, _columns(frame))
+        except _UNREADABLE:
+            raise InputError(
+                f"{name}: a {type(frame).__name__} is no table in memory. Give a DataFrame of pandas or Polars, or an "
+                "Arrow table; collect a lazy frame first"
+            ) from None
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name, _ in self.columns]
+
+    def to_arrow(self) -> pa.Table:
+        return pa.table([self._read(*column) for column in self.columns], self.names)
+
+    def _read(self, name: str, cells: Any) -> pa.ChunkedArray:
+        try:
+            return _in_arrow(cells) if self.order is None else _in_arrow(cells).take(self.order)
+        except _UNREADABLE as error:
+            raise InputError(f"{self.name}: column {name!r} cannot be read: {first_line(error)}") from None
+
+    def _matches(self, name: str) -> list[tuple[str, Any]]:
+        return [column for column in self.columns if column[0].strip().lower() == name.strip().lower()]
 
     def has(self, name: str) -> bool:
-        return bool(self._places(name))
+        return bool(self._matches(name))
 
     def raw(self, name: str) -> pa.ChunkedArray:
         """Case and surrounding spaces do not matter."""
-        places = self._places(name)
-        if len(places) > 1:
+        matches = self._matches(name)
+        if len(matches) > 1:
             raise InputError(f"{self.name}: the frame has the column {name!r} twice")
-        if not places:
-            raise InputError(f"{self.name}: the frame has no column {name!r}. {suggest(name, self.arrow.column_names)}")
-        return self.arrow.column(places[0])
+        if not matches:
+            raise InputError(f"{self.name}: the frame has no column {name!r}. {suggest(name, self.names)}")
+        return self._read(*matches[0])
 
     def ids(self, name: str) -> pa.ChunkedArray:
         """As text, and null where blank. An id that passed through a float is read if no digit can have been lost."""
@@ -108,24 +145,20 @@ class MemoryTable:
         return pc.if_else(pc.is_in(text, pa.array(NULL_WORDS)), None, text)
 
     def texts(self, name: str) -> pa.ChunkedArray:
-        """Null where blank. A whole number has no decimals, and a boolean has one spelling."""
         try:
-            text = self.raw(name).cast(pa.string())
+            return as_texts(self.raw(name))
         except pa.ArrowException:
             raise InputError(f"{self.name}: column {name!r} is {self.raw(name).type}, which has no text") from None
-        text = pc.replace_substring_regex(text, r"^(-?\d+)\.0$", r"\1")
-        text = pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(["true", "false"])), pc.utf8_lower(text), text)
-        return pc.if_else(pc.equal(pc.utf8_trim(text, " "), ""), None, text)
 
     def numbers(self, name: str) -> Numbers:
         cells = self.raw(name)
         if pa.types.is_string(cells.type):
             cells = pc.if_else(pc.is_in(pc.utf8_trim(cells, " "), pa.array(NULL_WORDS)), None, cells)
             values = np.asarray(pd.to_numeric(cells.to_pandas(), errors="coerce"), float)
-        elif pa.types.is_temporal(cells.type) or pa.types.is_nested(cells.type):
-            values = np.full(len(cells), np.nan)
-        else:
+        elif is_number(cells.type):
             values = np.asarray(cells.cast(pa.float64(), safe=False))
+        else:
+            values = np.full(len(cells), np.nan)
         return Numbers(np.where(np.isfinite(values), values, np.nan), np.asarray(cells.is_null()))
 
     def finite_numbers(self, name: str) -> Numbers:
@@ -134,6 +167,19 @@ class MemoryTable:
             sample = examples(self.raw(name).filter(found.is_bad))
             raise InputError(f"{self.name}: column {name!r} has values that are not finite numbers, such as {sample}")
         return found
+
+
+def is_number(kind: pa.DataType) -> bool:
+    return any(
+        test(kind) for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
+    )
+
+
+def as_texts(cells: pa.Array | pa.ChunkedArray) -> Any:
+    """Null where blank. A whole number has no decimals, and a boolean has one spelling."""
+    text = pc.replace_substring_regex(cells.cast(pa.string()), r"^(-?\d+)\.0$", r"\1")
+    text = pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(["true", "false"])), pc.utf8_lower(text), text)
+    return pc.if_else(pc.equal(pc.utf8_trim(text, " "), ""), None, text)
 
 
 def examples(cells: pa.Array | pa.ChunkedArray) -> str:

@@ -29,4 +29,4 @@ def save(path: Path, text: str) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text, encoding="utf-8")
     except OSError as error:
-        raise ConfigError(f"--output: cannot write {path}: {error.strerror}") from None
+        raise ConfigError(f"cannot write the report to {path}: {error.strerror}") from None

@@ -20,12 +20,12 @@ def check_blanks(analysis: Analysis, totals: FrameTotals, draw: Draw) -> Iterato
     for name in (name for name, is_blank in blanks.items() if is_blank.any()):
         source = draw.source(Outcome(~blanks[name] * 1.0))
         units, filled = (source(block)[:, : len(arms), 0, 0] for block in (UNITS, TOTALS))
-        is_old = ("pre", name) in totals.cells and not totals.cells["pre", name].is_blank.all()
-        if gaps := list(blanks_on(analysis.date, units, filled, arms, is_old, ALPHA / len(blanks))):
+        # A frame has no history to show that a column is the feature's own, so the control may not leave it blank.
+        if gaps := list(blanks_on(analysis.date, units, filled, arms, is_old=True, alpha=ALPHA / len(blanks))):
             shares = zip(arms, 1 - filled.sum(axis=0) / units.sum(axis=0).clip(1), strict=True)
             shown = ", ".join(f"{share:.0%} of {arm}" for arm, share in shares)
             detail = f"The arms may not log alike: {name} is blank for {shown}. If a blank truly means 0, fill it in."
-            touched = config.metrics_of(
-                index for index, part in enumerate(config.series.values()) if part.column == name
-            )
-            yield Health(NAME, "warn" if config.allow_uneven_arms else "fail", len(gaps), detail, bears_on=touched)
+            own = {index: part for index, part in enumerate(config.series.values()) if part.column == name}
+            spec = config.tables.given.get(next(iter(own.values())).table)
+            status = "warn" if config.allow_uneven_arms or (spec and spec.allow_uneven_arms) else "fail"
+            yield Health(NAME, status, len(gaps), detail, bears_on=config.metrics_of(own))

@@ -14,7 +14,7 @@ from netab_spark.errors import InputError
 from netab_spark.graph.collect import graph_of
 from netab_spark.graph.edges import Ties
 from netab_spark.graph.memory import Array, MemoryGraph
-from netab_spark.io.in_memory import MemoryTable, examples, spark_hashes
+from netab_spark.io.in_memory import MemoryTable, as_texts, examples, is_number, spark_hashes
 from netab_spark.units.assignments import numbering_parts
 from netab_spark.units.encoding import MAX_SEGMENTS, Commonest, Indicator, Split, Standardized, features_of, split_of
 from netab_spark.validation.contracts import Health, enforce
@@ -34,10 +34,10 @@ class Population:
 
 
 def read_population(config: Config, units: Any, edges: Any) -> Population:
-    table = MemoryTable("units", units)
-    table.arrow = table.arrow.take(pc.sort_indices(_unit_ids(table)))
+    table = MemoryTable.of("units", units)
+    table = replace(table, order=pc.sort_indices(_unit_ids(table)))
     members = pa.table({"unit_id": table.ids("unit_id"), "cluster_id": _cluster_ids(table, config)})
-    ties, idle = _read_edges(MemoryTable("edges", edges), Ties.of(config))
+    ties, idle = _read_edges(MemoryTable.of("edges", edges), Ties.of(config))
     collected = graph_of(ties, members, Ties.of(config))
     health = enforce("edges", {**collected.evidence, **idle})
 
@@ -105,7 +105,7 @@ def _read_arms(table: MemoryTable, config: Config, graph: MemoryGraph) -> tuple[
     """Each cluster's level, and the number of units that are blank and take their cluster's arm."""
     arms, texts = pa.array(list(config.timeline[0].arms)), table.texts("arm")
     written = pc.utf8_trim(table.raw("arm").cast(pa.string()), " ")
-    places = pc.coalesce(pc.index_in(written, arms), pc.index_in(texts, arms))
+    places = pc.coalesce(pc.index_in(written, arms), pc.index_in(texts, as_texts(arms), skip_nulls=True))
     if len(unknown := texts.filter(pc.and_(texts.is_valid(), places.is_null()))):
         raise InputError(
             f"units: {len(unknown):,} units have an `arm` that the config does not list, such as {examples(unknown)}; "
@@ -141,7 +141,7 @@ def read_features(table: MemoryTable, config: Config) -> tuple[dict[str, Array],
 def is_usable(table: MemoryTable, name: str) -> bool:
     """Whether a covariate is used when the config lists none."""
     kind = table.raw(name).type
-    if pa.types.is_temporal(kind) or pa.types.is_nested(kind):
+    if not (is_number(kind) or pa.types.is_string(kind)):
         return False
     return isinstance(found := _summary(table, name), Standardized) or len(found) <= MAX_SEGMENTS
 
@@ -149,8 +149,7 @@ def is_usable(table: MemoryTable, name: str) -> bool:
 def _summary(table: MemoryTable, name: str) -> Standardized | Commonest:
     """A column of text that is mostly numbers is one of numbers."""
     cells, kind = table.numbers(name), table.raw(name).type
-    is_text = not (pa.types.is_integer(kind) or pa.types.is_floating(kind))
-    if is_text and np.isfinite(cells.values).sum() <= cells.is_bad.sum():
+    if not is_number(kind) and np.isfinite(cells.values).sum() <= cells.is_bad.sum():
         return _commonest(table, name)
     known = table.finite_numbers(name).values[~cells.is_blank]
     if not len(known) or known.min() == known.max():

@@ -47,10 +47,24 @@ def test_every_kind_of_frame_and_of_id_gives_the_same_rows():
         assert analyze(other_units, other_edges, "amii_reg").rows == expected
 
 
-def test_arms_may_be_numbers_with_blanks():
-    units = tiny().assign(arm=[1.0, 1, np.nan, 1, 1, 1, 0, 0, 0, 0, 0, 0])
-    found = analyze(units, arms={"0": 0.5, "1": 0.5}, control="0")
+@pytest.mark.parametrize("names", [("0", "1"), (0, 1), (0.0, 1.0), (False, True), ("False", "True")])
+def test_arms_may_be_numbers_or_booleans_with_blanks(names):
+    arms = pd.Series([1, 1, None, 1, 1, 1, 0, 0, 0, 0, 0, 0], dtype="boolean" if "False" in str(names) else float)
+    found = analyze(tiny().assign(arm=arms), arms=dict.fromkeys(names, 0.5), control=names[0])
     assert (found.rows[0]["effect"], found.health("assignments.unlisted_units")["value"]) == (approx(DIM), 1)
+
+
+def test_a_column_that_is_not_used_may_hold_anything():
+    junk = pd.DataFrame({"mixed": [1, "a"] * 6, "sparse": pd.arrays.SparseArray([0, 1] * 6)})
+    in_polars = pl.from_pandas(tiny()).with_columns(tags=pl.lit(["a"]), raw=pl.lit(b"a"), big=pl.lit(1, pl.Int128))
+    for units in (pd.concat([tiny(), junk, junk], axis=1), in_polars):
+        assert analyze(units).rows[0]["effect"] == approx(DIM)
+
+
+def test_ranges_and_periods_make_segments():
+    units = tiny().assign(size=lambda own: pd.cut(own.y, [0, 3, 9]), month=pd.Period("2020-01"))
+    rows = analyze(units, estimators="dim", segments=["size", "month"]).rows
+    assert [row["segment"] for row in rows] == ["all", "size=", "size=(0, 3]", "size=(3, 9]", "month=2020-01"]
 
 
 def test_a_pre_period_is_used_if_the_frame_has_one_and_the_config_allows():
@@ -107,7 +121,8 @@ def test_what_needs_rows_or_days_is_refused_by_name(config, key):
         (tiny(y={}), "'y' is blank for every unit"),
         (tiny().assign(unit_id=2.0**53 + np.arange(12) * 2), "digits were lost"),
         (tiny().assign(unit_id=range(12)), "no edge touches a unit"),
-        ("units.csv", "this str cannot be read as a table"),
+        ("units.csv", "a str is no table in memory"),
+        (tiny().assign(y=b"1"), "not finite numbers"),
     ],
 )
 def test_a_frame_that_is_wrong_gets_a_message_that_names_the_cause(units, message):
@@ -115,16 +130,20 @@ def test_a_frame_that_is_wrong_gets_a_message_that_names_the_cause(units, messag
         analyze(units)
 
 
-def test_a_guardrail_that_one_arm_leaves_blank_is_not_safe():
+def test_a_column_that_one_arm_leaves_blank_gives_no_launch():
     crashes = np.random.default_rng(1).poisson(2, GRAPH.size) * 1.0
     guardrail = {"column": "crashes", "direction": "lower", "guardrail": {"margin": 0.3}}
     metrics = {"y": {"column": "y"}, "crashes": guardrail}
 
-    def decision(values):
-        return analyze(*of_graph(GRAPH, LEVEL, y=5 + Z + NOISE, crashes=values), metrics=metrics).decision
+    def decision(values, y=5 + Z + NOISE, **config):
+        return analyze(*of_graph(GRAPH, LEVEL, y=y, crashes=values), metrics=metrics, **config).decision
 
     assert decision(np.where(crashes > 0, crashes, np.nan))["decision"] == "Launch"
     assert decision(np.where(Z, np.nan, crashes))["why"].startswith("rows_by_arm failed")
+    only_treated = np.where(Z, 5 + NOISE, np.nan)
+    assert decision(crashes, only_treated)["why"].startswith("rows_by_arm failed")
+    its_own = {"outcomes": {"path": "unused", "allow_uneven_arms": True}}
+    assert decision(crashes, only_treated, tables=its_own)["decision"] == "Launch"
 
 
 def test_predictions_that_are_lacking_spoil_only_their_own_metric():
