@@ -31,6 +31,7 @@ ON_REAL_OUTCOMES = (
     "kinds",
     "quantiles",
     "false_failures",
+    "notebook",
 )
 NAMES = (*PERFORMANCE, "cluster_speed", "demo_seeds", *ON_REAL_GRAPHS, *ON_REAL_OUTCOMES)
 

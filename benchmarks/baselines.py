@@ -13,8 +13,8 @@ if __name__ == "__main__":
         "spark.sql.shuffle.partitions": str(max(4 * (os.cpu_count() or 1), 16)),
     }
     spark = SparkSession.builder.config(map=dict(settings)).getOrCreate()
-    if name == "copy":
-        spark.read.csv(arguments[0], header=True).write.mode("overwrite").parquet(arguments[1])
+    if name == "count":
+        print([spark.read.csv(path, header=True).count() for path in arguments])
         sys.exit()
     folder, last = arguments
     outcomes = spark.read.parquet(f"{folder}/outcomes").where(f"date <= DATE '{last}'")

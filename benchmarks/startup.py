@@ -1,4 +1,4 @@
-"""A tiny experiment against a bare Spark process that copies one small CSV to Parquet."""
+"""A tiny experiment against a bare Spark process that counts the rows of its files."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
         return scorecard(example / "config.yaml", "2026-03-02").seconds
 
     cases = {
-        "bare CSV to Parquet": lambda: baseline("copy", example / "edges.csv", example / "copy").seconds,
+        "bare count of the files": lambda: baseline("count", *sorted(example.glob("*.csv"))).seconds,
         "first run": first,
         "later run": lambda: scorecard(example / "config.yaml", "2026-03-02").seconds,
     }

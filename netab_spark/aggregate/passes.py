@@ -115,7 +115,7 @@ def _chunks(table: Indexed, exposure: Exposure, store: Store) -> DataFrame:
     """Those of a table that stays the same from day to day are stored beside it. Caching them would gain nothing."""
     inputs = table, exposure.row_indexes, exposure.units, exposure.id_bytes
     if table.lookup.stored and (key := cache_key(store, *inputs, BATCH, version=2)):
-        entry = AsTable(store, f"{table.lookup.stored.slot}/table_batches", key)
+        entry = AsTable(store, f"{table.lookup.stored.slot}/parcels", key)
         if stored := entry.read() or (store.writable and entry.write(_packed(*inputs))):
             return stored.frame
     return _packed(*inputs)

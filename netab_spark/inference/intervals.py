@@ -105,11 +105,14 @@ class Contrast:
         return 0.0, 0.0
 
     def margin(self, alpha: float) -> float:
-        """The interval's half-width."""
+        """The interval's longer side."""
+        return max(abs(end - self.effect) for end in self.interval(alpha))
+
+    def margin_of_noise(self, alpha: float) -> float:
         return max(noise.margin(alpha) for noise in self.noises)
 
     def interval(self, alpha: float) -> tuple[float, float]:
-        return self.effect - self.margin(alpha), self.effect + self.margin(alpha)
+        return self.effect - self.margin_of_noise(alpha), self.effect + self.margin_of_noise(alpha)
 
     def holds(self, value: float, alpha: float = 0.05) -> bool:
         low, high = self.interval(alpha)

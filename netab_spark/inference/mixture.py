@@ -47,10 +47,6 @@ class Mixture(Contrast):
     def mapped(self, at: float, sign: float) -> Mixture:
         return replace(super().mapped(at, sign), shifts=sign * self.shifts)
 
-    def margin(self, alpha: float) -> float:
-        """The interval's longer side."""
-        return max(abs(end - self.effect) for end in self.interval(alpha))
-
     def interval(self, alpha: float) -> tuple[float, float]:
         if alpha not in self._intervals:
             down, up = self._reaches(self.effect, _DIFFERENCE, alpha)
@@ -68,14 +64,14 @@ class Mixture(Contrast):
             def beyond(distance: float) -> float:
                 return self._chance_below(0, side * np.array([1, -1 - sign * (lift - side * distance)]))
 
-            return _distance_at(beyond, alpha / 2, step=Contrast.margin(self, alpha) / abs(self.control_mean))
+            return _distance_at(beyond, alpha / 2, step=self.margin_of_noise(alpha) / abs(self.control_mean))
 
         return lift - reach(1), lift + reach(-1)
 
     def shape_share(self, alpha: float) -> float:
         """The share of the interval's length that a straight line would not need."""
         low, high = self.interval(alpha)
-        return max(1 - 2 * Contrast.margin(self, alpha) / (high - low), 0.0)
+        return max(1 - 2 * self.margin_of_noise(alpha) / (high - low), 0.0)
 
     def doubt(self, side: int) -> tuple[float, float]:
         mean, own = (self.arm_mean, self.control_mean)[side], np.eye(2)[side]
@@ -90,7 +86,7 @@ class Mixture(Contrast):
             def beyond(distance: float) -> float:
                 return self._chance_below(sign * estimate - distance, sign * factors)
 
-            return _distance_at(beyond, alpha / 2, step=Contrast.margin(self, alpha))
+            return _distance_at(beyond, alpha / 2, step=self.margin_of_noise(alpha))
 
         return reach(1), reach(-1)
 

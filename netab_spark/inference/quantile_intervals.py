@@ -108,10 +108,6 @@ class QuantileContrast(Contrast):
         moved = factor * self.control_mean + shift
         return replace(self, control_mean=moved, factor=factor * self.factor, shift=factor * self.shift + shift)
 
-    def margin(self, alpha: float) -> float:
-        """The interval's longer side."""
-        return max(abs(end - self.effect) for end in self.interval(alpha))
-
     def interval(self, alpha: float) -> tuple[float, float]:
         lows, highs = zip(*(self._ends(region, t_quantile(region.df, alpha)) for region in self.regions), strict=True)
         return min(lows), max(highs)

@@ -110,7 +110,9 @@ def _unsteady(history: History) -> list[str]:
 def _without_pre(history: History) -> History:
     """A backtest needs the earlier days even if the experiment will not use them."""
 
+    dropped = {f"{prefix}{index}" for prefix in ("pre", "near_pre") for index in range(len(history.config.series))}
+
     def kept(columns: dict[str, Array]) -> dict[str, Array]:
-        return {name: each for name, each in columns.items() if not name.startswith(("pre", "near_pre"))}
+        return {name: each for name, each in columns.items() if name not in dropped}
 
     return replace(history, looks=list(map(kept, history.looks)), surroundings=kept(history.surroundings))
