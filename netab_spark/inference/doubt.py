@@ -36,7 +36,8 @@ def weigh_shapes(estimate: Estimate, arm: int, units: Array) -> Weighed | None:
         of_models = _covariance(three(estimate.alternatives, alone.alternatives))
         left_out[:3, :3] += of_models
         redrawn[:3, :3] += of_models
-    if not all(np.isfinite(each).all() for each in (results, left_out, redrawn, readings.response)):
+    responses = [part.readings.response for part in readings.parts] or [readings.response]
+    if not all(np.isfinite(each).all() for each in (results, left_out, redrawn, *responses)):
         return None
     return weigh(results[0], left_out, redrawn, readings)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,8 @@ class Readings:
     """The arm's."""
     hops: int
     """How far the estimator's own fit looks."""
+    parts: tuple[RatioPart, ...] = ()
+    """Of a ratio. They then stand in for `response`, `at_launch` and `one_hop`."""
 
     def of_ratio(self, bottom: Readings, slopes: Array, spillovers: Array) -> Readings:
         """Those of the numerator less the ratio times the denominator, in which their common noise cancels.
@@ -38,6 +41,16 @@ class Readings:
         values, pull = self.values * by_top + bottom.values * by_bottom, self.pull * by_top + bottom.pull * by_bottom
         # An exposure moves each result by that result's own slope, on the part that the spillover is in.
         of_results = np.column_stack([slopes[:, [0, 1, 0]], np.tile(common[:, None], values.shape[1])])
-        weights = slopes[:, 0] * (spillovers**2 + [np.finfo(float).tiny ** 0.5, 0])
-        scales = weights @ of_results / (weights @ slopes[:, 0])
-        return replace(self, values=values, pull=pull, response=self.response * scales[:, None])
+        scales = np.divide(of_results, slopes[:, :1], out=np.ones_like(of_results), where=slopes[:, :1] != 0)
+        parts = tuple(
+            RatioPart(replace(own, response=own.response * scale[:, None]), float(added))
+            for own, scale, added in zip((self, bottom), scales, slopes[:, 0] * spillovers, strict=True)
+        )
+        return replace(self, values=values, pull=pull, parts=parts)
+
+
+class RatioPart(NamedTuple):
+    readings: Readings
+    """Its response is that of the ratio's results."""
+    spillover: float
+    """What it adds to the ratio's, by the line."""

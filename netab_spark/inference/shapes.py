@@ -65,7 +65,7 @@ PLAIN = 4.0
 RULED_OUT = 0.02
 """The weight below which the data have ruled out a kind of shape."""
 ABANDONED = 0.002
-"""The weight below which the estimator's own shape no longer gives the estimate. Noise alone seldom takes it there."""
+"""Below this weight, the plain line gives way to another shape of its own kind. Noise alone seldom takes it there."""
 ROUNDING = 1e-8
 
 
@@ -101,8 +101,14 @@ class Weighed:
     """From the estimator's own, shaped (shape, mean)."""
     covariances: Array
     """Shaped (shape, estimate of the noise, mean, mean)."""
-    fit_stands: bool
-    """Until the estimator's own shape is abandoned, its means are the ones to publish, since they are the quietest."""
+    hops: int
+    """How far the estimator's own fit looks."""
+
+    @property
+    def fit_stands(self) -> bool:
+        """While its own shape is open, the estimator's means are the ones to publish, since they are the quietest."""
+        as_line = LINE in self.open_kinds and self.weights[0] > ABANDONED
+        return bool(as_line or (self.hops > 1 and CONTAGION in self.open_kinds))
 
     @property
     def open_kinds(self) -> tuple[str, ...]:
@@ -111,7 +117,8 @@ class Weighed:
 
 def weigh(results: Array, left_out: Array, redrawn: Array, readings: Readings) -> Weighed:
     """`left_out` is the results' covariance by the jackknife. `redrawn` is that of those which have a pull."""
-    response, at_launch = _response(readings)
+    responses, shared_size = _of_ratio(readings) if readings.parts else ([_response(readings)], 0.0)
+    response, at_launch = np.hstack(responses)[:-1], np.hstack(responses)[-1]
     to_evidence = np.eye(len(results))[_MEANS - 1 :]
     to_evidence[_SPILLOVER, :_MEANS] = 1, 0, -1
     evidence, shown = to_evidence @ results, to_evidence @ response
@@ -119,13 +126,14 @@ def weigh(results: Array, left_out: Array, redrawn: Array, readings: Readings) -
     noise = _larger(*(to_evidence @ noises @ to_evidence.T))
     noise += _rounding(left_out, redrawn) * np.eye(len(noise))
 
-    modifiers = max(at_launch.reshape(2, -1)[:, _FIRST].sum(), 1)
-    seen = shown[_SPILLOVER].reshape(2, -1).sum(axis=0) / modifiers
-    size = _shown_size(evidence, noise.diagonal(), shown)
+    own = slice(2 * len(_NAMES))
+    modifiers = max(at_launch[own].reshape(2, -1)[:, _FIRST].sum(), 1)
+    seen = shown[_SPILLOVER, own].reshape(2, -1).sum(axis=0) / modifiers
+    size = _shown_size(evidence, noise.diagonal(), shown[:, own])
     # With no noise at all, the priors alone would be singular.
     noise += ROUNDING**1.5 * size * np.eye(len(noise))
-    sizes = size / np.maximum(abs(_PARTS @ seen), LEAST_SEEN) ** 2
-    priors = _COVARIANCES * sizes[:, None, None]
+    per_seen = _COVARIANCES / np.maximum(abs(_PARTS @ seen), LEAST_SEEN)[:, None, None] ** 2
+    priors = np.kron(np.diag([size, shared_size][: len(responses)]), per_seen)
     expected = shown @ priors @ shown.T + noise
     inverse = np.linalg.inv(expected)
     weights = special.softmax(np.log(_CHANCES) - (inverse @ evidence @ evidence + np.linalg.slogdet(expected)[1]) / 2)
@@ -135,8 +143,7 @@ def weigh(results: Array, left_out: Array, redrawn: Array, readings: Readings) -
     corrected = np.eye(len(results))[:_MEANS] + gains @ to_evidence
     still_missed = missed - gains @ shown
     covariances = _through(corrected[:, None], noises) + _through(still_missed, priors)[:, None]
-    of_fit = weights[0] + (weights[_KINDS == CONTAGION].sum() if readings.hops > 1 else 0)
-    return Weighed(weights, gains @ evidence, covariances, bool(of_fit > ABANDONED))
+    return Weighed(weights, gains @ evidence, covariances, readings.hops)
 
 
 def _shown_size(evidence: Array, variances: Array, shown: Array) -> float:
@@ -149,8 +156,27 @@ def _through(matrix: Array, covariance: Array) -> Array:
     return np.asarray(matrix @ covariance @ matrix.swapaxes(-1, -2))
 
 
-def _response(readings: Readings) -> tuple[Array, Array]:
-    """To each exposure, and its spillover at launch. That is 1, unless it does not apply or is partly seen."""
+def _of_ratio(readings: Readings) -> tuple[list[Array], float]:
+    """Two responses: to the ratio's own spillover, and to one that moves both parts alike; and the square of that one.
+
+    The second leaves the ratio at launch as it was. But each part has its own weights, so a line misses a different
+    share of it in each.
+    """
+    top, bottom = (_response(part.readings) for part in readings.parts)
+    # A part that has no baseline takes a proportional spillover as a flat one.
+    top, bottom = (
+        np.where(other[-1] * (own[-1] == 0) > 0, np.roll(own, len(_NAMES), axis=1), own)
+        for own, other in ((top, bottom), (bottom, top))
+    )
+    of_top, of_bottom = (part.spillover for part in readings.parts)
+    share = of_top**2 / (of_top**2 + of_bottom**2) if of_bottom**2 else 1.0
+    shared = of_top * (1 - share) - of_bottom * share
+    return [share * top + (1 - share) * bottom, top - bottom], shared**2
+
+
+def _response(readings: Readings) -> Array:
+    """Of the results to each exposure. The last row is its spillover at launch: 1, unless it does not apply or is
+    partly seen."""
     applies = readings.at_launch > 0
     per_launch = applies / np.where(applies, readings.at_launch, 1)
     halves = (np.split(each, 2, axis=-1) for each in (readings.response * per_launch, readings.one_hop * per_launch))
@@ -164,7 +190,7 @@ def _response(readings: Readings) -> tuple[Array, Array]:
         rest = max(1 - alike.sum(), 0) * own[_SECOND]
         responses += [response, response[:, [_FIRST, _SECOND]] @ alike + rest * unseen, rest**0.5 * unseen]
         at_launch += [*own, own[_SECOND], rest**0.5]
-    return np.column_stack(responses), np.array(at_launch, float)
+    return np.vstack([np.column_stack(responses), at_launch])
 
 
 def _with_other_probes(redrawn: Array, left_out: Array, to_evidence: Array, shown: Array) -> Array:
