@@ -15,6 +15,7 @@ from netab_spark.inference.exposures import probes
 from netab_spark.inference.intervals import Noise
 from netab_spark.inference.mixture import Mixture
 from netab_spark.inference.registry import load_estimators
+from netab_spark.inference.shapes import SHAPES, Weighed
 from netab_spark.inference.terms import Products
 from netab_spark.inference.threshold_grid import Distribution, ThresholdGrid
 from netab_spark.inference.unit import describe_unit
@@ -176,6 +177,31 @@ def test_a_ratio_whose_denominator_moves_is_no_gain_when_a_launch_leaves_it_as_i
         bottom = 10 + 3 * draw.level + np.random.default_rng(9).normal(0, 0.05, graph.size)
         (found,) = score_parts(draw, "exposure_reg", Outcome(top - 5), Outcome(bottom))
         assert found.contrast.holds(0, 0.01) and found.contrast.margin(0.05) < 0.01
+
+
+def test_a_step_that_lifts_both_parts_of_a_ratio_alike_is_no_gain():
+    """Revenue comes from one unit in twenty, so its line misses another share of the step than that of sessions."""
+    rng, units, covered = np.random.default_rng(0), np.arange(12_000), 0
+    near, far = units.repeat(2), units.repeat(rng.poisson(rng.exponential(3, len(units))))
+    friends = near // 40 * 40 + rng.integers(40, size=len(near)), rng.choice(units, len(far))
+    graph = MemoryGraph(symmetric(np.r_[near, far], np.concatenate(friends), len(units)), units // 40, 0.0 * units)
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        draw = Draw.random(graph, make_design(graph, HALVES), rng)
+        before = (rng.random(graph.size) < 0.05) * rng.lognormal(0, 1, graph.size), rng.lognormal(2, 0.3, graph.size)
+        lift = 1 + Planted(0, 0.2, shape="threshold").lift(graph, draw.cluster_level * 1.0)
+        parts = (Outcome(each * lift * rng.lognormal(0, 0.03, graph.size), pre=each) for each in before)
+        covered += score_parts(draw, "amii_reg", *parts)[0].contrast.holds(0)
+    assert covered >= 9
+
+
+def test_the_lines_estimate_is_not_published_once_no_line_is_open():
+    def stands(of_line, hops=1):
+        weights = np.zeros(len(SHAPES))
+        weights[[0, [each.kind for each in SHAPES].index("contagion")]] = of_line, 1 - of_line
+        return Weighed(weights, None, None, hops).fit_stands
+
+    assert (stands(0.03), stands(0.01), stands(0.01, hops=2)) == (True, False, True)
 
 
 def test_a_spillover_in_proportion_to_the_number_of_treated_friends():

@@ -8,6 +8,7 @@ import psutil
 from pyspark.sql import SparkSession
 
 from netab_spark.cache.backends import FolderBackend
+from netab_spark.cache.entries import AsTable
 from netab_spark.cache.store import Store
 from netab_spark.config.tables import TableSpec
 from netab_spark.errors import NetabError
@@ -86,7 +87,7 @@ def observe(spark, mounts):
     share(mounts, 2)
     for spec in TARGETS.values():
         write(spec, "old")
-    store.put("slot", "old", rows("old"))
+    AsTable(store, "slot", "old").write(rows("old"))
     for part in range(4):
         write_csv(Path(f"disk/parts/part={part}/rows.csv"), "cluster_id,arm", [(part, "old")])
     spark.read.csv(f"{DISK}/parts", "cluster_id string, arm string", header=True).createTempView("parts")
@@ -99,7 +100,7 @@ def observe(spark, mounts):
         "input": outcome(read, {"path": f"{DISK}/parts"}),
         # These skip the check at the start, as an executor that joins later does.
         "writes": {kind: outcome(write, spec, "new") for kind, spec in TARGETS.items()},
-        "store": outcome(lambda: store.put("slot", "new", rows("new")).fingerprint),
+        "store": outcome(lambda: AsTable(store, "slot", "new").write(rows("new")).fingerprint),
     }
 
     share(mounts, 0)
@@ -108,7 +109,7 @@ def observe(spark, mounts):
 
     share(mounts, 2)
     seen["afterwards"] = {kind: read(spec) for kind, spec in TARGETS.items()}
-    seen["afterwards"]["store"] = [row.arm for row in store.get("slot", "old").frame.collect()]
+    seen["afterwards"]["store"] = [row.arm for row in AsTable(store, "slot", "old").read().frame.collect()]
     return seen
 
 
