@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, reduce
 from heapq import merge
 from itertools import islice
@@ -30,6 +30,7 @@ from netab_spark.shuffle.join import joined
 from netab_spark.shuffle.partial_aggregates import (
     HELD_BYTES,
     PARTIAL_COLUMNS,
+    PartialAggregate,
     add_partial,
     merge_partials,
     read_partials,
@@ -55,6 +56,8 @@ FEWEST_UNITS, MOST_UNITS = 25_000, 500_000
 """For a task."""
 UNMERGED_TASKS = 2
 """The partial aggregates of so few go straight to the driver."""
+COLLECTED_BYTES, MOST_PARTS_AT_ONCE = 32 * 2**20, 8
+"""Larger sums, as many segments give, are fetched a part at a time. Whole, they would fill the heap."""
 
 _without_python: WeakSet[Any] = WeakSet()
 
@@ -71,31 +74,32 @@ def run_jobs(jobs: Sequence[Job], tables: Sequence[Indexed], exposure: Exposure,
         every = reduce(lambda left, right: left.union(right), each)
         return store.cache(every) if len(turns) > 1 else every
 
-    def partials_of(task: Task) -> Batches:
+    def vectors_of(task: Task) -> list[Array]:
         try:
             if owner not in _without_python:
                 with spark_errors():
-                    return iter(to_arrow(_sum_on_executors(task, chunks(), exposure.units)).to_batches())
+                    return _added_up(task, _sum_on_executors(task, chunks(), exposure.units))
         except (PySparkException, Py4JJavaError):
             if _can_run_kernel(spark):
                 raise
             log.warning("the executors have no Python that fits, with NumPy and Arrow; the driver will sum, slowly")
             _without_python.add(owner)
-        streams = (
-            into_table_batches(n, _stream(table.rows(row_indexes).orderBy("row_index")))
-            for n, table in enumerate(tables)
-        )
-        return task.sum(merge(*streams, key=lambda table_batch: (table_batch.block, table_batch.table)))
+        in_order = (_stream(table.rows(row_indexes).orderBy("row_index")) for table in tables)
+        streams = (into_table_batches(*each) for each in enumerate(in_order))
+        return _added_up(task, read_partials(task.sum(merge(*streams, key=lambda batch: (batch.block, batch.table)))))
 
     for turn in turns:
-        vectors = [job.nothing() for job in turn]
-        for partial in read_partials(
-            partials_of(Task(turn, [table.columns for table in tables], exposure.cluster_ids))
-        ):
-            add_partial(vectors[partial[0]], partial)
+        vectors = vectors_of(Task(turn, [table.columns for table in tables], exposure.cluster_ids))
         # None is kept that the caller has finished with.
         while vectors:
             yield vectors.pop(0)
+
+
+def _added_up(task: Task, partials: Iterable[PartialAggregate]) -> list[Array]:
+    vectors = [job.nothing() for job in task.jobs]
+    for partial in partials:
+        add_partial(vectors[partial[0]], partial)
+    return vectors
 
 
 def fetch_sample(tables: Sequence[Indexed], exposure: Exposure, store: Store, units: int) -> Units:
@@ -126,7 +130,7 @@ def _packed(table: Indexed, row_indexes: Stored, units: int, id_bytes: int) -> D
     return chunks.withColumn("place", F.monotonically_increasing_id())
 
 
-def _sum_on_executors(task: Task, chunks: DataFrame, units: int) -> DataFrame:
+def _sum_on_executors(task: Task, chunks: DataFrame, units: int) -> Iterable[PartialAggregate]:
     """Each task hands on a table of all groups, so there are no more tasks than the units or the cores call for."""
     spark: Any = chunks.sparkSession
     cores = partition_count(units) if is_connect(spark) else spark.sparkContext.defaultParallelism
@@ -134,10 +138,14 @@ def _sum_on_executors(task: Task, chunks: DataFrame, units: int) -> DataFrame:
     by_partition = chunks.repartition(tasks, F.expr(f"block div {PARTITION_STRIDE // BATCH}"))
     in_order = by_partition.sortWithinPartitions("block", "table", "place")
     partials = in_order.mapInArrow(by_value(task), PARTIAL_COLUMNS)
-    if tasks <= UNMERGED_TASKS:
-        return partials
-    together = partials.repartition("job", "start").sortWithinPartitions("job", "start")
-    return together.mapInArrow(by_value(merge_partials), PARTIAL_COLUMNS)
+    if (parts := -(-sum(job.summed_bytes for job in task.jobs) // COLLECTED_BYTES)) > MOST_PARTS_AT_ONCE:
+        return _merged(partials.repartition(parts, "job", "start")).toLocalIterator()  # type: ignore[return-value]
+    partials = partials if tasks <= UNMERGED_TASKS else _merged(partials.repartition("job", "start"))
+    return read_partials(to_arrow(partials).to_batches())
+
+
+def _merged(partials: DataFrame) -> DataFrame:
+    return partials.sortWithinPartitions("job", "start").mapInArrow(by_value(merge_partials), PARTIAL_COLUMNS)
 
 
 def _turns(jobs: Sequence[Job]) -> Iterator[list[Job]]:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.aggregate.analysis import Analysis
 from netab_spark.inference.compare import Counts, Plan, compare, make_plan
+from netab_spark.inference.corrections import bonferroni
 from netab_spark.inference.probes import MeanOf
 from netab_spark.inference.sums import Sums, SumSource
 from netab_spark.inference.terms import Products
@@ -66,8 +67,7 @@ def balance(traits: Sequence[Trait], counts: Counts, arms: Sequence[str]) -> Hea
     if not tests:
         detail = "Nothing that was measured before the start varies enough to compare the arms."
         return Health("balance", "warn", None, detail)
-    smallest, name = min(tests)
-    p_value = min(smallest * len(tests), 1.0)
+    p_value, (_, name) = bonferroni([each for each, _ in tests]), min(tests)
     if p_value >= WARN_ALPHA:
         return Health(
             "balance", "pass", p_value, f"The arms were alike before the start; they differed most in {name}."

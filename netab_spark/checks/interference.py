@@ -8,6 +8,7 @@ from dataclasses import replace
 from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.aggregate.analysis import Analysis
 from netab_spark.inference.compare import Counts, Plan, compare, make_plan
+from netab_spark.inference.corrections import bonferroni
 from netab_spark.inference.probes import Spillover
 from netab_spark.inference.sums import SumSource
 from netab_spark.inference.terms import Products
@@ -44,7 +45,7 @@ def _flatters(aggregates: Aggregates, series: str, plan: Plan, source: SumSource
 
 def interference(name: str, plan: Plan, source: SumSource, counts: Counts, arms: Sequence[str]) -> Iterator[Health]:
     if tests := [each.contrast.p_value for each in compare(plan, [source], counts, arms) if each.contrast]:
-        p_value = min(min(tests) * len(tests), 1.0)
+        p_value = bonferroni(tests)
         detail = (
             f"{name} depends on the arms of a unit's neighbours, so a plain difference in means misjudges a launch."
             if p_value < ALPHA

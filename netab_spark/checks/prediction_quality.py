@@ -9,6 +9,7 @@ from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.aggregate.analysis import Analysis
 from netab_spark.inference import prediction_probes as probes
 from netab_spark.inference.compare import Counts, compare, make_plan
+from netab_spark.inference.corrections import bonferroni
 from netab_spark.inference.probes import MeanOf
 from netab_spark.inference.sums import Sums, SumSource
 from netab_spark.inference.terms import Products, as_products
@@ -84,8 +85,7 @@ class PredictionChecks:
         ]
         if not tests:
             return
-        smallest, arm, slope, missed = min(tests)
-        p_value = min(smallest * len(tests), 1.0)
+        p_value, (_, arm, slope, missed) = bonferroni([test[0] for test in tests]), min(tests)
         if p_value >= EFFECT_ALPHA:
             detail = f"The experiment does not contradict the predicted effect on {name}."
             yield Health("prediction_effect", "pass", p_value, detail, name)
@@ -107,7 +107,7 @@ class PredictionChecks:
             return
         found = (each for plan in self._moments for each in compare(plan, [source], counts, self._arms))
         p_values = [each.contrast.p_value for each in found if each.contrast]
-        knows_arms = min(p_values, default=1) * max(len(p_values), 1) < BALANCE_ALPHA
+        knows_arms = bonferroni(p_values) < BALANCE_ALPHA
         detail = f"The predictions of {name} explain {explained:.1%} of the variance that the units' traits leave."
         if knows_arms:
             detail += " They also differ with the arm that a unit really had."

@@ -10,6 +10,7 @@ from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.aggregate.analysis import Analysis
 from netab_spark.config.fields import TRIGGERED
 from netab_spark.inference.compare import Counts, Plan, compare, make_plan
+from netab_spark.inference.corrections import bonferroni
 from netab_spark.inference.probes import MeanAmong, Spillover
 from netab_spark.inference.sums import Sums, SumSource
 from netab_spark.inference.terms import ONE, Needs, Products, Term, column
@@ -152,7 +153,7 @@ def findings(tests: Tests, source: SumSource, counts: Counts, arms: Sequence[str
 
 def strongest(found: Sequence[Finding]) -> Finding | None:
     """Corrected for their number."""
-    return replace(min(found), p_value=min(min(found).p_value * len(found), 1.0)) if found else None
+    return replace(min(found), p_value=bonferroni([each.p_value for each in found])) if found else None
 
 
 def _differences(

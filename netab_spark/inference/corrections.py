@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
@@ -10,6 +10,11 @@ OPEN_ENDED_HORIZON = 14
 """With no end date, half of the error budget is spent in this many days."""
 LAST_DAY_SHARE = 0.8
 """What the `late` schedule keeps for the last day."""
+
+
+def bonferroni(p_values: Collection[float]) -> float:
+    """Of the smallest, allowing for their number."""
+    return min(min(p_values, default=1.0) * max(len(p_values), 1), 1.0)
 
 
 def holm(p_values: Sequence[float]) -> list[float]:

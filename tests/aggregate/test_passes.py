@@ -15,6 +15,8 @@ CUT_SMALL = {
     "aggregate.passes.BATCH": 8,
     "aggregate.passes.HELD_BYTES": 1000,
     "aggregate.passes.MOST_UNITS": 70,
+    "aggregate.passes.COLLECTED_BYTES": 500_000,
+    "aggregate.passes.MOST_PARTS_AT_ONCE": 1,
     "aggregate.indexed.UNMATCHED_IN_PARTITION": 50,
     "io.join_hints.BROADCAST_BYTES": 0,
 }
