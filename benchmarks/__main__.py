@@ -13,6 +13,8 @@ PERFORMANCE = (
     "portfolio",
     "dense",
     "unit_profile",
+    "one_task",
+    "wide",
     "scale",
     "startup",
     "csv_size",

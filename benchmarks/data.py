@@ -13,6 +13,7 @@ from typing import Any
 import yaml
 from pyspark.sql import DataFrame, SparkSession
 
+from netab_spark.fingerprint import digest
 from netab_spark.spark.session import get_session
 
 START = dt.date(2026, 3, 1)
@@ -93,6 +94,11 @@ class World:
         )
         tables = self.experiment(days) | {"assignments": self._write("assignments-by-unit", drawn)}
         return {name: place for name, place in tables.items() if name != "clusters"}
+
+    def covariates(self, columns: Mapping[str, str]) -> str:
+        rows = self._ids(get_session(), self.units)
+        named = rows.selectExpr("id AS unit_id", *(f"{sql} AS {name}" for name, sql in columns.items()))
+        return self._write(f"covariates-{digest(columns)[:8]}", named)
 
     def events(self, name: str, days: int, seed: int) -> str:
         """As many rows a day as there are units, at random."""

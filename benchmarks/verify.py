@@ -15,13 +15,16 @@ from benchmarks.data import METRICS
 from netab_spark.config.model import Config
 from netab_spark.dates import days_between
 from netab_spark.results.publish import results_of
+from netab_spark.results.schema import Row
 
 NOISE = 6
 """The generated outcomes have no effect, so no estimate may be this many standard errors from 0."""
 
 
 def verify(config: Config, date: dt.date) -> None:
-    rows = results_of(config).read(date).rows
+    published = results_of(config).read(date).rows
+    rows = [row for row in published if row["segment"] == "all"]
+    _require_segments_to_add_up(published)
     for row in rows:
         # With many arms, there may be too many columns for the regression.
         if row["status"] != "ok" and "columns" not in row["reason"]:
@@ -40,6 +43,15 @@ def verify(config: Config, date: dt.date) -> None:
                 raise AssertionError(f"{what} gives {row[f'{side}_mean']} for {row['metric']}, not {plain}")
         if row["is_primary"] and row["std_error"] and abs(row["effect"]) > NOISE * row["std_error"]:
             raise AssertionError(f"{what} finds an effect on {row['metric']}")
+
+
+def _require_segments_to_add_up(rows: list[Row]) -> None:
+    """Those of each column hold every unit once."""
+    plain = pd.DataFrame(rows).query("estimator == 'dim'")
+    plain = plain.assign(column=plain.segment.str.split("=").str[0], total=plain.arm_mean * plain.arm_units)
+    totals = plain.pivot_table("total", ["metric", "arm"], "column", aggfunc="sum")
+    if not np.allclose(totals, totals[["all"]], rtol=1e-9):
+        raise AssertionError(f"the segments do not add up: {totals}")
 
 
 def _means(config: Config, folder: Path, date: dt.date) -> dict[tuple[str, str, str], float]:

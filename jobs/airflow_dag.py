@@ -31,12 +31,21 @@ DUE = "(dag_run.logical_date or dag_run.run_after) if dag_run.run_type == 'manua
 YESTERDAY = f"{{{{ macros.ds_add(({DUE}) | ds, -1) }}}}"
 
 
-@task
+def results(date: str, *options: str) -> subprocess.CompletedProcess[bytes]:
+    arguments = ["results", CONFIGS, "--date", date, "--decisions", "--format", "json", *options]
+    return subprocess.run([*shlex.split(NETAB), *arguments], check=False, stdout=subprocess.PIPE)
+
+
+@task(trigger_rule="all_done")
 def changed_decisions(date: str) -> list[dict[str, object]]:
-    """Fails unless the day is published: on Kubernetes, `spark-submit` can exit with 0 after its driver has failed."""
-    arguments = ["results", CONFIGS, "--date", date, "--decisions", "--require", "--format", "json"]
-    printed = subprocess.run([*shlex.split(NETAB), *arguments], check=True, stdout=subprocess.PIPE).stdout
-    return [row for row in json.loads(printed) if row["changed"]]
+    """Of those that were published. One broken experiment must not hide the others' news, which comes only once."""
+    return [row for row in json.loads(results(date).stdout) if row["changed"]]
+
+
+@task
+def require_published(date: str) -> None:
+    """On Kubernetes, `spark-submit` can exit with 0 after its driver has failed."""
+    results(date, "--require").check_returncode()
 
 
 @task
@@ -64,3 +73,4 @@ with DAG(
     )
     decisions = changed_decisions(YESTERDAY)
     scorecard >> decisions >> announce(decisions)
+    scorecard >> require_published(YESTERDAY)

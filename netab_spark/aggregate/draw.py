@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from threading import RLock
 
 import numpy as np
@@ -216,9 +216,7 @@ class Draw:
         def sums(block: Products) -> Array:
             # Metrics are scored in threads, and the kernel reuses its arrays.
             with self._lock, np.errstate(all="ignore"):
-                found = _plan_for(block).read(
-                    block, {table: table_of(block, table) for table in _plan_for(block).matrices}
-                )
+                found = _plan_for(block).read(block, cache(partial(table_of, block)), self._groups * self.design.levels)
             return found.reshape(self._groups, self.design.levels, *found.shape[1:])
 
         return sums

@@ -18,12 +18,12 @@ from netab_spark.errors import InputError
 from netab_spark.fingerprint import digest
 from netab_spark.inference.baseline import formulas
 from netab_spark.inference.compare import UNITS
-from netab_spark.inference.terms import Array, Needs, Products, Term, column
+from netab_spark.inference.terms import Needs, Products, Term, column
 from netab_spark.inference.threshold_grid import ThresholdGrid
 from netab_spark.inference.unit import PRE, Y
 from netab_spark.kernel.aggregation_plan import AggregationPlan
 from netab_spark.kernel.counts import CENSUS
-from netab_spark.kernel.job import Job
+from netab_spark.kernel.job import Job, Vector
 from netab_spark.outcomes.facts import Facts
 from netab_spark.outcomes.presence import rows_on
 from netab_spark.units.exposed_profile import Exposure
@@ -91,7 +91,7 @@ def _steady_entry(inputs: Inputs, known: Nuisance, division: Division, job: Job)
     return AsArray(store, f"{inputs.experiment.slot}/steady{suffix}", key if can_keep else None)
 
 
-def _fill_steady(job: Job, vector: Array, entry: AsArray) -> None:
+def _fill_steady(job: Job, vector: Vector, entry: AsArray) -> None:
     if not job.only_daily:
         entry.write(vector[job.steady])
     elif (steady := entry.read()) is not None:
@@ -101,7 +101,7 @@ def _fill_steady(job: Job, vector: Array, entry: AsArray) -> None:
 
 
 def _sums_of(
-    job: Job, vector: Array, segment: int = 0, grids: Mapping[str, ThresholdGrid] | None = None
+    job: Job, vector: Vector, segment: int = 0, grids: Mapping[str, ThresholdGrid] | None = None
 ) -> SegmentSums:
     return SegmentSums(partial(job.source, vector, segment=segment), len(job.arms.chances), grids or {})
 

@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 
 from netab_spark.inference.terms import column
 from netab_spark.io.frames import join_ids
-from netab_spark.shuffle.join import Columns, LongColumns, StepColumns
+from netab_spark.shuffle.join import Columns, LongColumns, ProfileColumns, StepColumns
 from netab_spark.shuffle.table_batches import PARTITION_STRIDE
 from netab_spark.units.exposed_profile import Exposure
 from netab_spark.units.lookup import LookupTable
@@ -37,11 +37,19 @@ class Indexed:
 def indexed(exposure: Exposure, lookups: Iterable[LookupTable], wanted: Collection[str]) -> list[Indexed]:
     """The profile, and then the lookup tables that have some of the `wanted` columns."""
     distinct = {lookup.name: lookup for lookup in lookups}.values()
-    own = [name for name in exposure.profile.frame.columns if name not in ("unit_id", "cluster_id")]
-    lot = "float(pmod(xxhash64(string(unit_id)), 65536) / 65536) AS lot"
     row_index = _row_index_or_unmatched(max((lookup.most_unmatched for lookup in distinct), default=0))
     others = (_of_lookup(lookup, row_index if lookup.most_unmatched else "row_index", wanted) for lookup in distinct)
-    return [Indexed(exposure.profile, Columns(), ["row_index", "number", lot, *own]), *filter(None, others)]
+    return [_of_profile(exposure), *filter(None, others)]
+
+
+def _of_profile(exposure: Exposure) -> Indexed:
+    worked_out = {
+        "home": "home" if exposure.cluster_ids is None else "number",
+        "lot": "float(pmod(xxhash64(string(unit_id)), 65536) / 65536)",
+    }
+    own = ["number", "degree", "c", "interior", "strength", "inside"]
+    selection = ["row_index", *own, *(f"{sql} AS {name}" for name, sql in worked_out.items()), "touched", "ties"]
+    return Indexed(exposure.profile, ProfileColumns([*own, *worked_out], cluster_ids=exposure.cluster_ids), selection)
 
 
 def _of_lookup(lookup: LookupTable, row_index: str, wanted: Collection[str]) -> Indexed | None:
@@ -55,7 +63,7 @@ def _of_lookup(lookup: LookupTable, row_index: str, wanted: Collection[str]) -> 
         return Indexed(lookup, LongColumns(names, lookup.missing), [row_index, "cell", "value"])
     values = [f"coalesce(double({name}), double('{lookup.missing}')) AS {name}" for name in used]
     if lookup.steps:
-        return Indexed(lookup, StepColumns(names), [row_index, "step", *values])
+        return Indexed(lookup, StepColumns(names, steps=lookup.steps), [row_index, "step", *values])
     return Indexed(lookup, Columns(names, lookup.missing), [row_index, *values])
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from heapq import merge
 from itertools import islice
 from typing import Any
@@ -18,14 +18,14 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 
 from netab_spark.aggregate.indexed import Indexed
+from netab_spark.aggregate.spill import zeros
 from netab_spark.cache.entries import AsTable
 from netab_spark.cache.keys import cache_key
 from netab_spark.cache.store import Store, Stored
-from netab_spark.inference.terms import Array
 from netab_spark.io.frames import sampled, spark_errors, to_arrow
 from netab_spark.io.join_hints import for_join
 from netab_spark.kernel.exposure import Units
-from netab_spark.kernel.job import Job
+from netab_spark.kernel.job import Job, Vector
 from netab_spark.shuffle.join import joined
 from netab_spark.shuffle.partial_aggregates import (
     HELD_BYTES,
@@ -46,6 +46,7 @@ from netab_spark.shuffle.table_batches import (
 )
 from netab_spark.shuffle.task import Task
 from netab_spark.shuffle.whole_clusters import units_of
+from netab_spark.spark.partitioning import in_tasks
 from netab_spark.spark.session import is_connect
 from netab_spark.units.exposed_profile import Exposure
 from netab_spark.units.row_order import partition_count
@@ -56,13 +57,14 @@ FEWEST_UNITS, MOST_UNITS = 25_000, 500_000
 """For a task."""
 UNMERGED_TASKS = 2
 """The partial aggregates of so few go straight to the driver."""
-COLLECTED_BYTES, MOST_PARTS_AT_ONCE = 32 * 2**20, 8
-"""Larger sums, as many segments give, are fetched a part at a time. Whole, they would fill the heap."""
+COLLECTED_BYTES = 32 * 2**20
+"""Sums that are more than a task holds, as many segments give, are fetched in parts of this size."""
+MOST_TABLES = 2**14
 
 _without_python: WeakSet[Any] = WeakSet()
 
 
-def run_jobs(jobs: Sequence[Job], tables: Sequence[Indexed], exposure: Exposure, store: Store) -> Iterator[Array]:
+def run_jobs(jobs: Sequence[Job], tables: Sequence[Indexed], exposure: Exposure, store: Store) -> Iterator[Vector]:
     """Each job's vector. The jobs take turns, so that neither a task nor the driver holds the sums of all."""
     row_indexes, turns = for_join(exposure.row_indexes.frame, exposure.units, exposure.id_bytes), list(_turns(jobs))
     spark = row_indexes.sparkSession
@@ -74,7 +76,7 @@ def run_jobs(jobs: Sequence[Job], tables: Sequence[Indexed], exposure: Exposure,
         every = reduce(lambda left, right: left.union(right), each)
         return store.cache(every) if len(turns) > 1 else every
 
-    def vectors_of(task: Task) -> list[Array]:
+    def vectors_of(task: Task) -> list[Vector]:
         try:
             if owner not in _without_python:
                 with spark_errors():
@@ -84,21 +86,23 @@ def run_jobs(jobs: Sequence[Job], tables: Sequence[Indexed], exposure: Exposure,
                 raise
             log.warning("the executors have no Python that fits, with NumPy and Arrow; the driver will sum, slowly")
             _without_python.add(owner)
-        in_order = (_stream(table.rows(row_indexes).orderBy("row_index")) for table in tables)
-        streams = (into_table_batches(*each) for each in enumerate(in_order))
+        streams = (
+            into_table_batches(place, table.columns.encode, _stream(table.rows(row_indexes).orderBy("row_index")))
+            for place, table in enumerate(tables)
+        )
         return _added_up(task, read_partials(task.sum(merge(*streams, key=lambda batch: (batch.block, batch.table)))))
 
     for turn in turns:
-        vectors = vectors_of(Task(turn, [table.columns for table in tables], exposure.cluster_ids))
+        vectors = vectors_of(Task(turn, [table.columns for table in tables]))
         # None is kept that the caller has finished with.
         while vectors:
             yield vectors.pop(0)
 
 
-def _added_up(task: Task, partials: Iterable[PartialAggregate]) -> list[Array]:
-    vectors = [job.nothing() for job in task.jobs]
-    for partial in partials:
-        add_partial(vectors[partial[0]], partial)
+def _added_up(task: Task, partials: Iterable[PartialAggregate]) -> list[Vector]:
+    vectors = [job.nothing(zeros) for job in task.jobs]
+    for each in partials:
+        add_partial(vectors[each[0]], each)
     return vectors
 
 
@@ -109,16 +113,17 @@ def fetch_sample(tables: Sequence[Indexed], exposure: Exposure, store: Store, un
         store.cache(sampled(exposure.row_indexes.frame, share)), units, round(share * exposure.id_bytes)
     )
     table_batches = (
-        TableBatch(0, place, to_arrow(each.rows(row_indexes, with_unmatched=False)))
+        TableBatch(0, place, part, records)
         for place, each in enumerate(tables)
+        for part, records in enumerate(each.columns.encode(to_arrow(each.rows(row_indexes, with_unmatched=False))))
     )
-    return units_of(joined([each.columns for each in tables], table_batches), exposure.cluster_ids)
+    return units_of(joined([each.columns for each in tables], table_batches))
 
 
 def _chunks(table: Indexed, exposure: Exposure, store: Store) -> DataFrame:
     """Those of a table that stays the same from day to day are stored beside it. Caching them would gain nothing."""
     inputs = table, exposure.row_indexes, exposure.units, exposure.id_bytes
-    if table.lookup.stored and (key := cache_key(store, *inputs, BATCH, version=2)):
+    if table.lookup.stored and (key := cache_key(store, *inputs, BATCH, version=3)):
         entry = AsTable(store, f"{table.lookup.stored.slot}/parcels", key)
         if stored := entry.read() or (store.writable and entry.write(_packed(*inputs))):
             return stored.frame
@@ -126,8 +131,8 @@ def _chunks(table: Indexed, exposure: Exposure, store: Store) -> DataFrame:
 
 
 def _packed(table: Indexed, row_indexes: Stored, units: int, id_bytes: int) -> DataFrame:
-    chunks = table.rows(for_join(row_indexes.frame, units, id_bytes)).mapInArrow(by_value(pack), CHUNK_COLUMNS)
-    return chunks.withColumn("place", F.monotonically_increasing_id())
+    rows = table.rows(for_join(row_indexes.frame, units, id_bytes))
+    return rows.mapInArrow(by_value(partial(pack, table.columns.encode)), CHUNK_COLUMNS)
 
 
 def _sum_on_executors(task: Task, chunks: DataFrame, units: int) -> Iterable[PartialAggregate]:
@@ -135,13 +140,18 @@ def _sum_on_executors(task: Task, chunks: DataFrame, units: int) -> Iterable[Par
     spark: Any = chunks.sparkSession
     cores = partition_count(units) if is_connect(spark) else spark.sparkContext.defaultParallelism
     tasks = min(max(-(-units // MOST_UNITS), min(cores, units // FEWEST_UNITS), 1), partition_count(units))
-    by_partition = chunks.repartition(tasks, F.expr(f"block div {PARTITION_STRIDE // BATCH}"))
-    in_order = by_partition.sortWithinPartitions("block", "table", "place")
-    partials = in_order.mapInArrow(by_value(task), PARTIAL_COLUMNS)
-    if (parts := -(-sum(job.summed_bytes for job in task.jobs) // COLLECTED_BYTES)) > MOST_PARTS_AT_ONCE:
-        return _merged(partials.repartition(parts, "job", "start")).toLocalIterator()  # type: ignore[return-value]
+    partials = to_tasks(chunks, tasks).mapInArrow(by_value(task), PARTIAL_COLUMNS)
+    if (size := sum(job.summed_bytes for job in task.jobs)) > HELD_BYTES:
+        in_parts = partials.repartition(-(-size // COLLECTED_BYTES), "job", "start")
+        return _merged(in_parts).toLocalIterator(prefetchPartitions=True)  # type: ignore[return-value]
     partials = partials if tasks <= UNMERGED_TASKS else _merged(partials.repartition("job", "start"))
     return read_partials(to_arrow(partials).to_batches())
+
+
+def to_tasks(chunks: DataFrame, tasks: int) -> DataFrame:
+    """Each gets whole partitions, in order. Spark sorts by a single number several times as fast as by three."""
+    by_partition = in_tasks(chunks, f"block div {PARTITION_STRIDE // BATCH}", tasks)
+    return by_partition.sortWithinPartitions(F.expr(f"(block * {MOST_TABLES} + table) * 2 + part"))
 
 
 def _merged(partials: DataFrame) -> DataFrame:
@@ -151,7 +161,7 @@ def _merged(partials: DataFrame) -> DataFrame:
 def _turns(jobs: Sequence[Job]) -> Iterator[list[Job]]:
     turn: list[Job] = []
     for job in jobs:
-        if sum(each.summed_bytes for each in turn) > HELD_BYTES:
+        if turn and sum(each.summed_bytes for each in (*turn, job)) > HELD_BYTES:
             yield turn
             turn = []
         turn.append(job)

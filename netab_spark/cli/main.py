@@ -8,7 +8,7 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
-from typing import NoReturn, TextIO
+from typing import Any, NoReturn, TextIO
 
 from netab_spark.cli.parser import make_parser
 from netab_spark.errors import NetabError
@@ -32,31 +32,40 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         module = next(name for name, commands in MODULES.items() if arguments.command in commands)
         return getattr(importlib.import_module(f"netab_spark.cli.{module}"), arguments.command)(arguments) or 0
-    except NetabError as error:
-        log.error("%s", error)
-        return 2
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+    except Exception as error:
+        from netab_spark.spark.memory import explained
+
+        if not isinstance(known := explained(error), NetabError):
+            raise
+        log.error("%s", known)
+        return 2
     finally:
         log.removeHandler(handler)
 
 
 def run(command: str | None = None) -> NoReturn:
     """Run as a process: `netab ...`, or one command under `spark-submit`."""
+    from pyspark import SparkContext
+
+    from netab_spark.spark.memory import exit_when_full
     from netab_spark.spark.session import under_spark_submit
 
+    # Py4J logs a stack trace for each call that finds the JVM gone, and then raises the same error.
+    logging.getLogger().addFilter(lambda record: "py4j" not in record.pathname)
+    logging.getLogger("py4j").setLevel(logging.CRITICAL)
     if under_spark_submit():
-        sys.stderr = _jvm_stderr()
+        SparkContext._ensure_initialized()
+        exit_when_full(SparkContext._jvm)
+        sys.stderr = _jvm_stderr(SparkContext._jvm)
     sys.exit(main([command, *sys.argv[1:]] if command else None))
 
 
-def _jvm_stderr() -> TextIO:
+def _jvm_stderr(jvm: Any) -> TextIO:
     """`spark-submit` pours Python's standard error into standard output, where it would spoil JSON."""
-    from pyspark import SparkContext
-
-    SparkContext._ensure_initialized()
-    stream = SparkContext._jvm.System.err  # type: ignore[union-attr]
+    stream = jvm.System.err
 
     class Forward(io.StringIO):
         def write(self, text: str) -> int:

@@ -71,12 +71,21 @@ def reanalyze(arguments: Namespace) -> None:
         emit_scorecard(card.rows, card.health, arguments.format, SCORECARD.names)
 
 
-def results(arguments: Namespace) -> None:
-    configs, date = [load_config(path) for path in find_configs([arguments.config])], arguments.date
+def results(arguments: Namespace) -> int:
+    date, cards = arguments.date, []
     if arguments.require and not date:
         raise ConfigError("--require needs --date")
-    cards = [results_of(config).read(date) for config in configs]
-    missing = [config for config, own in zip(configs, cards, strict=True) if not own.runs]
+    paths, missing = find_configs([arguments.config]), []
+    for path in paths:
+        try:
+            config = load_config(path)
+            cards.append(results_of(config).read(date))
+        except NetabError as error:
+            if len(paths) == 1:
+                raise
+            log.error("%s", error)
+        else:
+            missing += [] if cards[-1].runs else [config]
     if arguments.require and (due := [config.experiment for config in missing if config.is_due(date)]):
         raise InputError(f"output: {date} is not published for {', '.join(due)}")
     for config in missing:
@@ -90,6 +99,7 @@ def results(arguments: Namespace) -> None:
         emit(card.runs, arguments.format, RUN.names)
     else:
         emit_scorecard(card.rows, card.health, arguments.format, SCORECARD.names)
+    return 0 if len(cards) == len(paths) else 2
 
 
 def report(arguments: Namespace) -> None:

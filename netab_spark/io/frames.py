@@ -12,6 +12,7 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from netab_spark.errors import InputError
@@ -38,6 +39,12 @@ _STORAGE_ERRORS = re.compile(r"(UnknownStore|AccessDenied|NoAuthWithAWS|AccessCo
 def quote(name: str) -> str:
     """An identifier for SQL, whatever it contains."""
     return "`" + name.replace("`", "``") + "`"
+
+
+def without_collation(cell: str, kind: T.DataType | None) -> str:
+    """SQL for the same text, to be compared byte by byte."""
+    is_collated = isinstance(kind, T.StringType) and kind != T.StringType()
+    return f"cast({cell} AS string COLLATE UTF8_BINARY)" if is_collated else cell
 
 
 def quote_table(name: str) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from enum import IntEnum
 from itertools import chain, product
 from typing import NamedTuple
@@ -88,11 +88,11 @@ class AggregationPlan:
             for block, listed in parts.items()
         }
 
-    def read(self, block: Products, tables: Mapping[SumTable, Array]) -> Array:
+    def read(self, block: Products, rows_of: Callable[[SumTable], Array], cells: int) -> Array:
         """Shaped (cell, left, right)."""
-        found = np.empty((len(next(iter(tables.values()))), len(block.left) * len(block.right)))
+        found = np.empty((cells, len(block.left) * len(block.right)))
         for table, entries, columns in self._places[block]:
-            found[:, entries] = tables[table][:, columns]
+            found[:, entries] = rows_of(table)[:, columns]
         return found.reshape(len(found), len(block.left), len(block.right))
 
 

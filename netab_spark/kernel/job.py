@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,6 +19,12 @@ from netab_spark.kernel.values import Definitions, Values, lazy, side_by_side
 
 MOST_SERIES, MOST_ARRAYS = 10, 500
 """A *bundle* of series is summed at once. These bound its size, and so a task's memory."""
+
+
+class Vector(Protocol):
+    def __getitem__(self, place: slice, /) -> Array: ...
+
+    def __setitem__(self, place: slice, values: Array | float, /) -> None: ...
 
 
 class Piece(NamedTuple):
@@ -117,25 +123,29 @@ class Job:
                     if place := places.get((table, bundle)):
                         yield Piece(table.kind, place, *batch.sum(table.kind, matrices, values))
 
-    def nothing(self) -> Array:
+    def nothing(self, zeros: Callable[[int], Vector]) -> Vector:
         """The vector for no units."""
-        vector = np.zeros(self.size)
+        vector = zeros(self.size)
         for (table, _), place in self._tables.items():
             if table.kind == Reduction.LARGEST:
                 vector[place] = -np.inf
         return vector
 
-    def source(self, vector: Array, series: int = 0, segment: int = 0) -> SumSource:
+    def source(self, vector: Vector, series: int = 0, segment: int = 0) -> SumSource:
         bundle = next(number for number, members in enumerate(self._bundles) if series in members)
-        tables = {}
-        for table, width in self.plan.widths.items():
+
+        def rows_of(table: SumTable) -> Array:
             place = self._tables[table, self._owner(table, bundle)]
-            by_series = vector[place].reshape(self.segments, self.groups * self.arms.levels, -1, width)[segment]
-            tables[table] = by_series[:, self._bundles[bundle].index(series) if table.scope == Scope.ONE else 0]
+            size = (place.stop - place.start) // self.segments
+            start = place.start + segment * size
+            by_series = vector[start : start + size].reshape(
+                self.groups * self.arms.levels, -1, self.plan.widths[table]
+            )
+            return by_series[:, self._bundles[bundle].index(series) if table.scope == Scope.ONE else 0]
 
         @cache
         def sums(block: Products) -> Array:
-            found = self.plan.read(block, tables)
+            found = self.plan.read(block, rows_of, self.groups * self.arms.levels)
             return found.reshape(self.groups, self.arms.levels, *found.shape[1:])
 
         return sums

@@ -29,6 +29,7 @@ from netab_spark.scorecard.from_tables import aggregate, finish, read_inputs
 from netab_spark.scorecard.jobs import on_tables
 from netab_spark.scorecard.record import Stopwatch
 from netab_spark.spark.isolation import own_session
+from netab_spark.spark.memory import explained, jvm_has_run_out
 from netab_spark.spark.session import get_session
 from netab_spark.validation.judge import great_expectations
 
@@ -47,7 +48,10 @@ class DailyRun:
     def attempt(self, what: object) -> Iterator[None]:
         try:
             yield
-        except Exception as error:
+        except Exception as raised:
+            if jvm_has_run_out(raised):
+                raise
+            error = explained(raised)
             prefix = "" if str(error).startswith(str(what)) else f"{what}: "
             log.error("%s%s", prefix, error, exc_info=not isinstance(error, NetabError))
             # A traceback would keep the failed run's sums alive.

@@ -8,12 +8,13 @@ from itertools import accumulate, groupby
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from netab_spark.inference.terms import Array
-from netab_spark.shuffle.table_batches import TableBatch, in_runs
+from netab_spark.shuffle.table_batches import TableBatch, as_records, in_runs, layout
 
-Parts = Iterable[tuple[int, Iterable[pa.Table]]]
-"""Each table's number, and its rows."""
+Parts = Iterable[tuple[int, Iterable[Array]]]
+"""Each table's number, and its records."""
 
 
 @dataclass(frozen=True)
@@ -23,79 +24,130 @@ class Columns:
     names: Sequence[str] = ()
     missing: float = 0.0
 
-    def arrange(self, row_indexes: Array, parts: Iterable[pa.Table]) -> dict[str, Array]:
+    @property
+    def layouts(self) -> list[np.dtype]:
+        return [layout(len(self.names))]
+
+    def encode(self, rows: pa.Table) -> list[Array]:
+        return [as_records(self.layouts[0], list(map(np.asarray, rows.columns)))]
+
+    def arrange(self, row_indexes: Array, parts: Iterable[Array]) -> dict[str, Array]:
         """In the order of the sorted `row_indexes`. A cell that should have one row, and has several, is infinite."""
         values = np.full((len(self.names), len(row_indexes)), self.missing)
         times_given = np.zeros(values.shape, np.intp)
-        for rows in in_runs(parts):
-            row_index, *cells = map(np.asarray, rows.columns)
-            unit = np.searchsorted(row_indexes, row_index)
-            if (row_indexes.take(unit, mode="clip") != row_index).any():
-                raise ValueError("a table has rows that the profile lacks; run with --fresh")
-            self._enter(values, times_given, unit, cells)
+        for records in map(np.concatenate, in_runs(parts)):
+            self._enter(values, times_given, _places(row_indexes, records), records)
         values[times_given > 1] = np.inf
         return dict(zip(self.names, values, strict=True))
 
-    def _enter(self, values: Array, times_given: Array, unit: Array, cells: Sequence[Array]) -> None:
-        values[:, unit] = cells
+    def _enter(self, values: Array, times_given: Array, unit: Array, records: Array) -> None:
+        values[:, unit] = records["values"].T
         times_given += np.bincount(unit, minlength=values.shape[1])
 
 
 class LongColumns(Columns):
     """A row has a `cell`, which is a place among the names, and its `value`."""
 
-    def _enter(self, values: Array, times_given: Array, unit: Array, cells: Sequence[Array]) -> None:
-        places = np.ravel_multi_index((cells[0], unit), values.shape)
-        values.ravel()[places] = cells[1]
+    @property
+    def layouts(self) -> list[np.dtype]:
+        return [layout(1, keyed=True)]
+
+    def _enter(self, values: Array, times_given: Array, unit: Array, records: Array) -> None:
+        places = np.ravel_multi_index((records["key"], unit), values.shape)
+        values.ravel()[places] = records["values"][:, 0]
         np.add.at(times_given.ravel(), places, 1)
 
 
+@dataclass(frozen=True)
 class StepColumns(Columns):
     """A row has a `step`, and values. Each of those has a name for every step, which is its sum through that step."""
 
-    def _enter(self, values: Array, times_given: Array, unit: Array, cells: Sequence[Array]) -> None:
-        step, *added = cells
-        by_step = values.reshape(len(added), -1, values.shape[1])
-        places = np.ravel_multi_index((step, unit), by_step.shape[1:])
-        for totals, own in zip(by_step, added, strict=True):
+    steps: int = 1
+
+    @property
+    def layouts(self) -> list[np.dtype]:
+        return [layout(len(self.names) // self.steps, keyed=True)]
+
+    def _enter(self, values: Array, times_given: Array, unit: Array, records: Array) -> None:
+        by_step = values.reshape(-1, self.steps, values.shape[1])
+        places = np.ravel_multi_index((records["key"], unit), by_step.shape[1:])
+        for totals, own in zip(by_step, records["values"].T, strict=True):
             totals += list(accumulate(np.bincount(places, own, totals.size).reshape(totals.shape)))
+
+
+@dataclass(frozen=True)
+class ProfileColumns(Columns):
+    """A row also lists the clusters that the unit has `touched`, and the weight of its `ties` in them. Those travel
+    as a second part, with a slot for each cluster, and -1 for the neighbours in none."""
+
+    cluster_ids: pa.Array | None = None
+    """Each slot's. Without them, `touched` names slots."""
+
+    @property
+    def layouts(self) -> list[np.dtype]:
+        return [layout(len(self.names)), layout(1, keyed=True)]
+
+    def encode(self, rows: pa.Table) -> list[Array]:
+        touched, ties = (pc.list_flatten(rows[name]) for name in ("touched", "ties"))
+        if self.cluster_ids is not None:
+            touched = pc.index_in(touched, self.cluster_ids.cast(touched.type))
+        owners = np.repeat(rows["row_index"].to_numpy(), pc.list_value_length(rows["touched"]).fill_null(0))
+        touches = as_records(self.layouts[1], [owners, np.asarray(touched.fill_null(-1)), np.asarray(ties)])
+        return [*super().encode(rows.select(["row_index", *self.names])), touches]
+
+
+def _places(row_indexes: Array, records: Array) -> Array:
+    unit = np.searchsorted(row_indexes, records["row_index"])
+    if (row_indexes.take(unit, mode="clip") != records["row_index"]).any():
+        raise ValueError("a table has rows that the profile lacks; run with --fresh")
+    return unit
 
 
 def joined(tables: Sequence[Columns], table_batches: Iterable[TableBatch]) -> pa.Table:
     """The profile's rows in the order of their row indexes, with all other columns. The table batches come by table."""
-    parts = _by_table(table_batches)
-    profile = pa.concat_tables(next(parts)[1]).sort_by("row_index")
-    columns = _arranged(tables, np.asarray(profile["row_index"]), parts)
-    return pa.table(dict(zip(profile.column_names, profile.columns, strict=True)) | columns)
+    by_table = groupby(table_batches, lambda table_batch: table_batch.table)
+    profile = list(next(by_table)[1])
+    units, touches = (
+        _in_order([np.empty(0, form), *(each.records for each in profile if each.part == part)])
+        for part, form in enumerate(tables[0].layouts)
+    )
+    row_indexes = np.ascontiguousarray(units["row_index"])
+    starts = np.append(0, np.bincount(_places(row_indexes, touches), minlength=len(units)).cumsum())
+    lists = {"touched": touches["key"], "ties": touches["values"][:, 0]}
+    others = ((table, (each.records for each in own)) for table, own in by_table)
+    return pa.table(
+        _arranged(tables, row_indexes, [(0, [units])], others)
+        | {name: pa.ListArray.from_arrays(starts.astype(np.int32), values) for name, values in lists.items()}
+    )
 
 
 def of_unmatched(tables: Sequence[Columns], table_batches: Iterable[TableBatch]) -> dict[str, Array]:
     """The columns of a block that has no profile."""
-    held = {table: [_added_up(own)] for table, own in _by_table(table_batches)}
-    return _arranged(tables, np.unique(np.concatenate([rows["row_index"] for (rows,) in held.values()])), held.items())
+    by_table = groupby(table_batches, lambda table_batch: table_batch.table)
+    held = {table: [_added_up(each.records for each in own)] for table, own in by_table}
+    row_indexes = np.unique(np.concatenate([records["row_index"] for (records,) in held.values()]))
+    return _arranged(tables, row_indexes, held.items())
 
 
-def _by_table(table_batches: Iterable[TableBatch]) -> Iterator[tuple[int, Iterator[pa.Table]]]:
-    return (
-        (table, (table_batch.rows for table_batch in own))
-        for table, own in groupby(table_batches, lambda table_batch: table_batch.table)
-    )
+def _in_order(parts: Sequence[Array]) -> Array:
+    records = np.concatenate(parts)
+    return records.take(np.argsort(records["row_index"], kind="stable"))
 
 
-def _arranged(tables: Sequence[Columns], row_indexes: Array, parts: Parts) -> dict[str, Array]:
-    found = {table: tables[table].arrange(row_indexes, own) for table, own in parts}
+def _arranged(tables: Sequence[Columns], row_indexes: Array, *parts: Parts) -> dict[str, Array]:
+    found = {table: tables[table].arrange(row_indexes, own) for some in parts for table, own in some}
     every = (found.get(table) or each.arrange(row_indexes, ()) for table, each in enumerate(tables))
     return {name: values for columns in every for name, values in columns.items()}
 
 
-def _added_up(parts: Iterable[pa.Table]) -> pa.Table:
-    """One row for each row index and step, however many it has. Two ids whose row indexes clash count as one."""
-    so_far: list[pa.Table] = []
-    for rows in in_runs(parts):
-        keys = [name for name in rows.column_names if name in ("row_index", "step")]
-        summed = rows.column_names[len(keys) :]
-        sums = (
-            pa.concat_tables([*so_far, rows]).group_by(keys, use_threads=False).aggregate([(n, "sum") for n in summed])
-        )
-        so_far = [pa.table([sums[name] for name in (*keys, *(f"{n}_sum" for n in summed))], schema=rows.schema)]
+def _added_up(parts: Iterator[Array]) -> Array:
+    """One record for each row index and step, however many it has. Two ids whose row indexes clash count as one."""
+    so_far: list[Array] = []
+    for run in in_runs(parts):
+        records = np.concatenate([*so_far, *run])
+        keys = np.column_stack([records[name] for name in records.dtype.names[:-1]])
+        _, firsts, places = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        summed = records[firsts]
+        summed["values"] = np.column_stack([np.bincount(places.ravel(), each) for each in records["values"].T])
+        so_far = [summed]
     return so_far[0]

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from netab_spark.inference.terms import Array
 from netab_spark.kernel.aggregation_plan import Reduction
-from netab_spark.kernel.job import Piece
+from netab_spark.kernel.job import Piece, Vector
 
 MOST_NUMBERS = 1024
 """The most numbers in a partial aggregate, which bounds the size of a batch of partial aggregates."""
@@ -91,7 +91,7 @@ def merge_partials(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch
     return _as_batches(merged())
 
 
-def add_partial(vector: Array, partial: PartialAggregate) -> None:
+def add_partial(vector: Vector, partial: PartialAggregate) -> None:
     _, start, is_largest, numbers = partial
     place = vector[start : start + len(numbers) // 8]
     _combine(is_largest)(place, np.frombuffer(numbers), out=place)

@@ -20,6 +20,8 @@ import netab_spark
 
 Batches = Iterator[pa.RecordBatch]
 
+PROTOCOL = 4
+"""With a later one, NumPy 1.26 could not read the arrays of NumPy 2."""
 _registering = Lock()
 """Whether netab is pickled by value is one setting for the whole process."""
 
@@ -49,14 +51,14 @@ def by_value(function: Callable[[Batches], Batches]) -> Callable[[Any], Batches]
 
 @lru_cache(maxsize=32)
 def pickled_code(definitions: tuple[Any, ...]) -> bytes:
-    return cloudpickle.dumps(definitions)
+    return cloudpickle.dumps(definitions, PROTOCOL)
 
 
 class _WithoutCode(cloudpickle.CloudPickler):
     """In place of each of netab's classes and named functions, it writes its place in `left_out`."""
 
     def __init__(self, file: io.BytesIO) -> None:
-        super().__init__(file)
+        super().__init__(file, PROTOCOL)
         self.left_out: dict[Any, int] = {}
 
     def persistent_id(self, item: Any) -> int | None:

@@ -25,10 +25,9 @@ Batch = tuple[Units, dict[int, Array]]
 class Task:
     jobs: Sequence[Job]
     tables: Sequence[Columns]
-    cluster_ids: pa.Array | None
 
     def __call__(self, chunks: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        return self.sum(unpack(chunks))
+        return self.sum(unpack([table.layouts for table in self.tables], chunks))
 
     def sum(self, table_batches: Iterable[TableBatch]) -> Iterator[pa.RecordBatch]:
         """They come in the order of their blocks, and within a block in that of their tables."""
@@ -48,9 +47,9 @@ class Task:
     def _members(self, blocks: Blocks, jobs: Mapping[int, Job]) -> Iterator[Batch]:
         for run in whole_clusters(joined(self.tables, block) for block in blocks):
             if not isinstance(run, Spooled):
-                yield units_of(run, self.cluster_ids), {}
+                yield units_of(run), {}
                 continue
             tallies: dict[int, Array] = {}
-            for units in (units_of(rows, self.cluster_ids) for rows in run):
+            for units in map(units_of, run):
                 tallies = {number: tallies.get(number, 0) + job.tally(units) for number, job in jobs.items()}
-            yield from ((units_of(rows, self.cluster_ids), tallies) for rows in run)
+            yield from ((units_of(rows), tallies) for rows in run)

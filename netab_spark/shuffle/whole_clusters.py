@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 
 from netab_spark.inference.terms import Array
 from netab_spark.kernel.exposure import Units
-from netab_spark.shuffle.table_batches import BATCH
+from netab_spark.shuffle.table_batches import BATCH, TOUCHES_IN_ROW
 
-_STRUCTURE = ("row_index", "number", "home", "touched", "ties")
+_STRUCTURE = ("number", "home", "touched", "ties")
 
 
 def whole_clusters(blocks: Iterable[pa.Table]) -> Iterator[pa.Table | Spooled]:
@@ -37,7 +37,7 @@ def _cut(blocks: Iterable[pa.Table]) -> Iterator[tuple[int | None, pa.Table]]:
             yield giant, rows[:end]
             rows, giant = rows[end:], giant if end == len(rows) else None
         held = rows
-        if len(rows) >= BATCH:
+        if len(rows) + (np.asarray(rows["c"]) // TOUCHES_IN_ROW).sum() >= BATCH:
             number = np.asarray(rows["number"])
             last = int((number != number[-1]).sum())
             giant = None if last else int(number[0])
@@ -59,16 +59,12 @@ class Spooled:
             yield from (pa.Table.from_batches([batch]) for batch in pa.ipc.open_stream(file) if len(batch))
 
 
-def units_of(rows: pa.Table, cluster_ids: pa.Array | None) -> Units:
-    """`touched` and `ties` list each unit's clusters and its ties' weight in them. Without `cluster_ids`, they name
-    slots. A null stands for the neighbours in no cluster."""
-    size, home = len(rows), np.asarray(rows["home" if cluster_ids is None else "number"]).astype(np.int64)
+def units_of(rows: pa.Table) -> Units:
+    """`touched` lists each unit's slots, with -1 for the neighbours in no cluster, and `ties` their weights."""
+    size, home = len(rows), np.asarray(rows["home"]).astype(np.int64)
     columns = {name: np.asarray(rows[name]) for name in rows.column_names if name not in _STRUCTURE}
-    touched, ties = pc.list_flatten(rows["touched"]), np.asarray(pc.list_flatten(rows["ties"]), float)
-    if cluster_ids is not None:
-        touched = pc.index_in(touched, cluster_ids.cast(touched.type))
-    slots = np.asarray(touched.fill_null(-1)).astype(np.int64)
-    unit, known = np.repeat(np.arange(size), pc.list_value_length(rows["touched"]).fill_null(0)), slots >= 0
+    slots, ties = (np.asarray(pc.list_flatten(rows[name])) for name in ("touched", "ties"))
+    unit, known = np.repeat(np.arange(size), pc.list_value_length(rows["touched"])), slots >= 0
     columns["dangles"] = np.bincount(unit[~known], minlength=size) > 0
 
     # A unit with no friend in its own cluster gets a touch there all the same.

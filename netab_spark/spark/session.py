@@ -17,6 +17,7 @@ from netab_spark.config.model import Config
 from netab_spark.errors import SetupError
 from netab_spark.spark.java import check_java
 from netab_spark.spark.launch import launch_settings
+from netab_spark.spark.memory import EXIT_WHEN_FULL
 
 # On tiny tables, compiling and planning cost more than the work itself.
 SMALL_BYTES, GZIP_RATIO = 2**20, 4
@@ -43,7 +44,7 @@ def under_spark_submit() -> bool:
 
 
 def is_connect(spark: SparkSession) -> bool:
-    return ".connect." in type(spark).__module__
+    return any(kind.__module__.startswith("pyspark.sql.connect.") for kind in type(spark).__mro__)
 
 
 def is_one_process(spark: SparkSession) -> bool:
@@ -75,7 +76,8 @@ def get_session(
         check_java()
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_DRIVER_MEMORY", "3g")
-        options = [*(SMALL_JVM if small else jvm_options()), *_quiet_log(), os.environ.get("SPARK_SUBMIT_OPTS", "")]
+        tuning = SMALL_JVM if small else jvm_options()
+        options = [*tuning, *EXIT_WHEN_FULL * one_job, *_quiet_log(), os.environ.get("SPARK_SUBMIT_OPTS", "")]
         os.environ["SPARK_SUBMIT_OPTS"] = " ".join(options)
     # Starts the JVM alone, so that SparkConf shows what the user has set.
     packages = launch_settings(configs) if embedded else {}

@@ -43,7 +43,7 @@ class Exposure:
 
 
 def get_exposure(profile: Profile, arms: ClusterArms, groups: int, store: Store, slot: str) -> Exposure:
-    row_indexes = cached(store, f"{profile.slot}/seats", AsTable, _row_indexes, profile.stored, arms.by_unit, version=8)
+    row_indexes = cached(store, f"{profile.slot}/seats", AsTable, _row_indexes, profile.stored, arms.by_unit, version=9)
     shared = row_indexes, profile.units, profile.id_bytes, groups
     if arms.clusters <= MAX_SENT_CLUSTERS and not arms.by_unit:
         listed = cached(store, f"{slot}/levels", AsArrow, _levels, arms, version=1)

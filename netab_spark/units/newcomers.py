@@ -42,10 +42,10 @@ def of_newcomers(everyone: DataFrame, listed: Listed, date: dt.date, store: Stor
     enforce("assignments", found, explain)
     groups = max(group_count(found["units"]), 1)
     units = arrived.where("size(held) > 0").selectExpr("unit_id", "unit_id AS cluster_id", "array_min(held) AS level")
-    alone = numbered(units)
+    alone = numbered(units).withColumn("c", F.lit(1))
     profile = alone.selectExpr(
         *("unit_id", f"level * {groups} + number % {groups} AS home"),
-        *("0 AS degree", "1 AS c", "true AS interior", "0D AS inside", "1D AS strength"),
+        *("0 AS degree", "c", "true AS interior", "0D AS inside", "1D AS strength"),
         *(f"cast(array() AS array<int>) AS {name}" for name in ("touched", "ties")),
     )
     row_indexes, level = (

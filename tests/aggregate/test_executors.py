@@ -12,9 +12,9 @@ from netab_spark.spark.session import SMALL_CONF
 from tests.support import jars
 from tests.support.lab import DAY, OUTCOMES, netab
 from tests.support.needs import ROOT
-from tests.support.processes import SPARK_BIN, as_options, environment, run
+from tests.support.processes import SPARK_BIN, as_options, environment, install, run
 
-NEEDED = ("numpy", "pyarrow")
+NEEDED = ("pyarrow",)
 
 
 def python_with(folder, packages):
@@ -23,11 +23,13 @@ def python_with(folder, packages):
     for entry in Path(site.getsitepackages()[0]).iterdir():
         if entry.name.startswith(packages):
             (home / entry.name).symlink_to(entry)
+    if packages:
+        install(folder / "bin/python", "numpy==1.26.4")
     return folder / "bin/python"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("packages", [NEEDED, ()], ids=["NumPy and Arrow alone", "nothing"])
+@pytest.mark.parametrize("packages", [NEEDED, ()], ids=["an older NumPy and Arrow alone", "nothing"])
 def test_executors_with_little_python_give_the_same_numbers(own_lab, tmp_path, packages):
     lab = own_lab.estimators("hajek cae amii_reg").table("outcomes", [*OUTCOMES, ("a stranger", DAY, 3)])
     expected = netab("reanalyze", lab.path, "--date", DAY).rows

@@ -16,7 +16,8 @@ CUT_SMALL = {
     "aggregate.passes.HELD_BYTES": 1000,
     "aggregate.passes.MOST_UNITS": 70,
     "aggregate.passes.COLLECTED_BYTES": 500_000,
-    "aggregate.passes.MOST_PARTS_AT_ONCE": 1,
+    "aggregate.spill.MOST_BYTES_IN_MEMORY": 0,
+    "units.row_order.TOUCHES_IN_ROW": 2,
     "aggregate.indexed.UNMATCHED_IN_PARTITION": 50,
     "io.join_hints.BROADCAST_BYTES": 0,
 }

@@ -5,12 +5,14 @@ import sys
 import weakref
 from collections import Counter
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
 import pytest
 from pytest import approx
 
+from netab_spark.aggregate.spill import SpilledVector
 from netab_spark.inference.terms import Largest, Products, Reach, Term, column
 from netab_spark.inference.unit import Y
 from netab_spark.kernel import segment_batch
@@ -18,7 +20,7 @@ from netab_spark.kernel.aggregation_plan import AggregationPlan
 from netab_spark.kernel.exposure import Arms
 from netab_spark.kernel.job import Job
 from netab_spark.shuffle import partial_aggregates, table_batches, task, whole_clusters
-from netab_spark.shuffle.join import Columns
+from netab_spark.shuffle.join import ProfileColumns, joined
 
 CLUSTERS, GROUPS = 7, 3
 LEVEL = np.array([0, 1, 1, 0, 2, 1, 0])
@@ -37,7 +39,7 @@ def make_rows():
         weights = {"strength": degree or 1, "inside": ties[home] / (degree or 1)}
         touches = {"touched": [k if k is None else f"k{k}" for k in ties], "ties": list(ties.values())}
         more = {"a": rng.normal(), "b": rng.normal(), "part": int(rng.integers(-1, 2))}
-        rows.append({"row_index": len(rows), "number": home} | profile | weights | touches | more)
+        rows.append({"row_index": len(rows), "number": home, "home": home} | profile | weights | touches | more)
     return rows
 
 
@@ -71,14 +73,19 @@ JOB = Job(
 )
 
 
+NAMES = ["number", "home", "degree", "c", "interior", "strength", "inside", "a", "b", "part"]
+PROFILE = ProfileColumns(NAMES, cluster_ids=pa.array([f"k{k}" for k in range(CLUSTERS)]))
+
+
+def blocks_of(rows, size):
+    for start in range(0, len(rows), size):
+        parts = PROFILE.encode(pa.Table.from_pylist(rows)[start : start + size])
+        yield [table_batches.TableBatch(start, 0, *each) for each in enumerate(parts)]
+
+
 def vector_of(job, rows, size):
-    ids = pa.array([f"k{k}" for k in range(CLUSTERS)])
-    blocks = (
-        table_batches.TableBatch(start, 0, pa.Table.from_pylist(rows)[start : start + size])
-        for start in range(0, 150, size)
-    )
-    sent = pa.Table.from_batches(task.Task([job], [Columns()], ids).sum(blocks)).sort_by("start")
-    vector = job.nothing()
+    sent = pa.Table.from_batches(task.Task([job], [PROFILE]).sum(chain(*blocks_of(rows, size)))).sort_by("start")
+    vector = job.nothing(SpilledVector if size < 10 else np.zeros)
     for partial in partial_aggregates.read_partials(partial_aggregates.merge_partials(sent.to_batches())):
         partial_aggregates.add_partial(vector, partial)
     return vector
@@ -144,8 +151,13 @@ def test_the_steady_sums_do_not_depend_on_the_outcomes_and_can_be_left_out():
 def test_a_large_cluster_is_never_held_in_memory_whole(monkeypatch):
     monkeypatch.setattr(whole_clusters, "BATCH", 10)
     sizes = []
-    for run in whole_clusters.whole_clusters(
-        pa.Table.from_pylist(make_rows())[start : start + 10] for start in range(0, 150, 10)
-    ):
+    for run in whole_clusters.whole_clusters(joined([PROFILE], block) for block in blocks_of(make_rows(), 10)):
         sizes += [len(table) for table in (run if isinstance(run, whole_clusters.Spooled) else [run])]
     assert sum(sizes) == 150 and max(sizes) < 20
+
+
+def test_units_that_touch_many_clusters_come_in_smaller_batches(monkeypatch):
+    monkeypatch.setattr(whole_clusters, "BATCH", 30)
+    rows = [row | {"number": row["row_index"], "c": 160} for row in make_rows()]
+    runs = whole_clusters.whole_clusters(joined([PROFILE], block) for block in blocks_of(rows, 5))
+    assert max(map(len, runs)) == 5

@@ -10,11 +10,12 @@ from tests.support.processes import SPARK_BIN, environment, new_environment, run
 pytestmark = pytest.mark.slow
 
 
-def test_a_manual_run_before_nine_publishes_yesterday_and_finds_its_py_files(tmp_path, wheel):
+def test_a_manual_run_before_nine_publishes_yesterday_and_announces_it_despite_a_broken_experiment(tmp_path, wheel):
     airflow = new_environment(tmp_path / "env", "apache-airflow>=3,<4").with_name("airflow")
     lab, dags, home = Lab(tmp_path / "my experiments"), tmp_path / "airflow/dags", tmp_path / "netab"
     dags.mkdir(parents=True)
-    shutil.copy(ROOT / "jobs/airflow_dag.py", dags)
+    (dags / "netab.py").write_text((ROOT / "jobs/airflow_dag.py").read_text().replace("retries=4", "retries=0"))
+    (lab.folder / "broken.yaml").write_text(lab.path.read_text().replace("tiny", "broken").replace("edges.csv", "no"))
     shutil.copytree(ROOT / "jobs", home / "jobs")
     shutil.copy(wheel, home / "netab.zip")
     options = "--master local[2] --conf spark.sql.shuffle.partitions=1 --py-files netab.zip"
@@ -27,9 +28,9 @@ def test_a_manual_run_before_nine_publishes_yesterday_and_finds_its_py_files(tmp
         NETAB_JOBS=home / "jobs",
         NETAB_CONFIGS=lab.path.parent,
     )
-    for command in ("db migrate", "dags test netab_scorecard 2026-03-02T07:00:00+00:00"):
-        result = run(airflow, *command.split(), cwd=tmp_path, env=env)
-        assert result.status == 0, result.out[-3000:] + result.err
+    assert run(airflow, "db", "migrate", cwd=tmp_path, env=env).status == 0
+    result = run(airflow, "dags", "test", "netab_scorecard", "2026-03-02T07:00:00+00:00", cwd=tmp_path, env=env)
+    assert result.status == 1 and "is not published for broken" in result.out + result.err
     assert "tiny: Fix the data: " in result.out
     row = one(netab("results", lab.path).rows, estimator="mii")
     assert (row["date"], row["effect"]) == (DAY, approx(MII))

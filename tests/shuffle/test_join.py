@@ -5,20 +5,24 @@ import pyarrow as pa
 import pytest
 
 from netab_spark.shuffle import table_batches
-from netab_spark.shuffle.join import Columns, LongColumns, StepColumns, joined, of_unmatched
+from netab_spark.shuffle.join import Columns, LongColumns, ProfileColumns, StepColumns, joined, of_unmatched
 from netab_spark.shuffle.table_batches import BATCH, PARTITION_STRIDE, TableBatch
 
 INF = np.inf
 TABLES = [
-    Columns(),
+    ProfileColumns(["degree"], cluster_ids=pa.array(["x", "y"])),
     Columns(["a"]),
     LongColumns(["f", "g"], -INF),
-    StepColumns(["y_0", "y_1", "y_2", "n_0", "n_1", "n_2"]),
+    StepColumns(["y_0", "y_1", "y_2", "n_0", "n_1", "n_2"], steps=3),
 ]
 
 
 def table_batch(table, **columns):
-    return TableBatch(0, table, pa.table(columns))
+    return TableBatch(0, table, 0, *TABLES[table].encode(pa.table(columns)))
+
+
+def profile(**columns):
+    return [TableBatch(0, 0, *each) for each in enumerate(TABLES[0].encode(pa.table(columns)))]
 
 
 @pytest.fixture(params=[0, 2**20], ids=["a run for each table_batch", "one run"])
@@ -30,8 +34,8 @@ def test_each_kind_of_table_finds_its_units(runs):
     rows = joined(
         TABLES,
         [
-            table_batch(0, row_index=[7], degree=[70]),
-            table_batch(0, row_index=[5, 2], degree=[50, 20]),
+            *profile(row_index=[7], degree=[70], touched=[["y", None]], ties=[[1, 2]]),
+            *profile(row_index=[5, 2], degree=[50, 20], touched=[[], ["x"]], ties=[[], [3]]),
             table_batch(1, row_index=[7, 2], a=[1.0, 2.0]),
             table_batch(1, row_index=[7], a=[3.0]),
             table_batch(2, row_index=[5, 5, 2], cell=[0, 1, 1], value=[4.0, 5.0, 6.0]),
@@ -41,7 +45,8 @@ def test_each_kind_of_table_finds_its_units(runs):
         ],
     )
     expected = {
-        "row_index": [2, 5, 7],
+        "touched": [[0], [], [1, -1]],
+        "ties": [[3], [], [1, 2]],
         "degree": [20, 50, 70],
         "a": [2, 0, INF],
         "f": [-INF, 4, -INF],
@@ -52,8 +57,9 @@ def test_each_kind_of_table_finds_its_units(runs):
 
 
 def test_a_row_index_that_the_profile_lacks_is_never_given_to_another_unit():
+    units = profile(row_index=[2, 5], degree=[1, 1], touched=[["x"], ["x"]], ties=[[1], [1]])
     with pytest.raises(ValueError, match="rows that the profile lacks"):
-        joined(TABLES, [table_batch(0, row_index=[2, 5]), table_batch(1, row_index=[3], a=[1.0])])
+        joined(TABLES, [*units, table_batch(1, row_index=[3], a=[1.0])])
 
 
 def test_a_unmatched_has_one_row_for_all_its_tables_and_steps(runs):
@@ -84,14 +90,18 @@ def test_rows_come_out_of_their_chunks_whole_and_by_block(runs, monkeypatch):
         -PARTITION_STRIDE: -PARTITION_STRIDE // BATCH,
     }
     row_indexes = np.random.default_rng(0).choice(list(blocks), 200)
-    chunks = pa.Table.from_batches(
-        table_batches.pack(pa.table({"row_index": row_indexes, "row": range(200)}).to_batches(64))
-    )
-    assert max(len(each.as_py()) for each in chunks["chunk"]) == 50
-    numbered = chunks.append_column("table", [[3] * len(chunks)]).combine_chunks()
-    found = [
-        (row["row"], each.block)
-        for each in table_batches.unpack(numbered.to_batches(7))
-        for row in each.rows.to_pylist()
-    ]
+    rows = pa.table({"row_index": row_indexes, "a": range(200)}).to_batches(64)
+    chunks = pa.Table.from_batches(table_batches.pack(TABLES[1].encode, rows))
+    assert max(len(each.as_py()) for each in chunks["chunk"]) == 48
+    numbered = chunks.append_column("table", [[1] * len(chunks)]).combine_chunks()
+    unpacked = table_batches.unpack([table.layouts for table in TABLES], numbered.to_batches(7))
+    found = [(row, each.block) for each in unpacked for (row,) in each.records["values"]]
     assert sorted(found) == [(row, blocks[row_index]) for row, row_index in enumerate(row_indexes)]
+
+
+def test_a_row_takes_the_same_bytes_however_many_blocks_there_are():
+    def packed(population):
+        rows = pa.table({"row_index": np.arange(1000) * (population // 1000), "a": np.ones(1000)}).to_batches()
+        return sum(len(each.as_py()) for batch in table_batches.pack(TABLES[1].encode, rows) for each in batch["chunk"])
+
+    assert packed(1000) == packed(10**9) == 16 * 1000

@@ -1,7 +1,7 @@
 import subprocess
 import sys
 
-import pyarrow as pa
+import numpy as np
 from pyspark import cloudpickle
 
 from netab_spark.shuffle.shipping import by_value, pickled_code
@@ -16,7 +16,7 @@ print([list(function(iter([10]))) for function in pickle.load(sys.stdin.buffer)]
 
 def test_each_function_keeps_its_own_data_and_shares_the_code():
     def adding(block):
-        table_batch = TableBatch(block, 0, pa.table({}))
+        table_batch = TableBatch(block, 0, 0, np.zeros(1))
         return by_value(
             lambda numbers: ((each + table_batch.block, isinstance(table_batch, TableBatch)) for each in numbers)
         )

@@ -14,7 +14,7 @@ from pyspark.sql import types as T
 
 from netab_spark.config.tables import TableSpec, key_of
 from netab_spark.errors import InputError, suggest
-from netab_spark.io.frames import examples, index_in, quote, refuse, refuse_sql
+from netab_spark.io.frames import examples, index_in, quote, refuse, refuse_sql, without_collation
 from netab_spark.io.reading import cells, column_types
 from netab_spark.io.reading.column_types import ColumnType
 from netab_spark.io.reading.times import Times, local_date, read_times
@@ -101,7 +101,11 @@ class Table:
         return [field for field, name in names if name and re.search(rf"(?<!\w){name}(?!\w)", text, re.IGNORECASE)]
 
     def raw(self, name: str) -> Column:
-        return _column(self.field(name))
+        return F.expr(self._exact(self.field(name)))
+
+    def _exact(self, field: Field) -> str:
+        """Only the config's own SQL compares by a column's collation."""
+        return without_collation(_sql(field), dict(self._types).get(field))
 
     def kind(self, name: str) -> T.DataType:
         return dict(self._types)[self.field(name)]
@@ -111,7 +115,7 @@ class Table:
     def id(self, name: str) -> Column:
         """A long or a string; never a float, in which long ids would merge."""
         what = f"{self.name}: column {name!r}"
-        cell = _sql(self.field(name))
+        cell = self._exact(self.field(name))
         value = cells.as_id(cell, self.kind(name), self.null_words, what)
         if self.is_text and isinstance(self.kind(name), T.StringType):
             unclosed = refuse_sql(f"{what} has a line break in an id; is a quote not closed?")
@@ -120,7 +124,7 @@ class Table:
 
     def text(self, name: str) -> Column:
         """Null where blank. A whole number has no decimals, and a boolean has one spelling."""
-        text = cells.as_text(f"string({_sql(self.field(name))})", self.null_words if self.is_text else [""])
+        text = cells.as_text(f"string({self._exact(self.field(name))})", self.null_words if self.is_text else [""])
         whole = rf"regexp_replace({text}, r'^(-?\d+)\.0$', '$1')"
         return F.expr(f"if(lower({text}) IN ('true', 'false'), lower({text}), {whole})")
 
@@ -143,7 +147,7 @@ class Table:
         if not isinstance(kind, T.StringType):
             raise InputError(f"{self.name}: {what} is {kind.simpleString()}, not a number")
         given = {".": f"'{cells.GROUPED}'", ",": "','", None: DECIMAL if self.is_text else "''"}
-        return F.expr(cells.as_number(_sql(field), self.null_words, given[self.spec.decimal]))
+        return F.expr(cells.as_number(self._exact(field), self.null_words, given[self.spec.decimal]))
 
     def not_numbers(self, name: str) -> str:
         """The sentence that refuses a column with text, NaN or infinity in it."""
@@ -156,7 +160,7 @@ class Table:
         return f" If a comma or point could mark either thousands or decimals, set {key_of(self.name)}.decimal."
 
     def times(self, field: Field, *, allow_blanks: bool = True) -> Times:
-        text = F.expr(cells.as_text(f"trim(string({_sql(field)}))", self.null_words))
+        text = F.expr(cells.as_text(f"trim(string({self._exact(field)}))", self.null_words))
         try:
             return read_times(self.frame, text, self.spec.date_order, allow_blanks=allow_blanks)
         except ValueError as error:

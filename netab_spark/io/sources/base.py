@@ -17,7 +17,7 @@ from pyspark.sql import types as T
 from netab_spark.config.tables import key_of
 from netab_spark.errors import ConfigError, InputError, first_line, suggest
 from netab_spark.fingerprint import Fingerprint, Unsure, combined, digest
-from netab_spark.io.frames import quote, spark_errors, summarize
+from netab_spark.io.frames import quote, spark_errors, summarize, without_collation
 from netab_spark.io.reading.days import Days, read_days
 from netab_spark.io.reading.merge import lacking_columns, refuse_lacking
 from netab_spark.io.reading.sql import with_sql
@@ -194,7 +194,7 @@ class Source(ABC):
 
 def _content(frame: DataFrame) -> list[Any]:
     def hashable(field: T.StructField) -> Any:
-        cell, kind = F.col(quote(field.name)), field.dataType.simpleString()
+        cell, kind = F.expr(without_collation(quote(field.name), field.dataType)), field.dataType.simpleString()
         return F.to_json(F.struct(cell)) if "map<" in kind or "variant" in kind else cell
 
     cells = [hashable(field) for field in frame.schema]

@@ -6,7 +6,7 @@ import sys
 import pytest
 from pytest import approx
 
-from netab_spark.spark.session import SMALL_CONF
+from netab_spark.spark.session import SMALL_CONF, is_connect
 from tests.support import jars
 from tests.support.lab import BASE, DAY, HEADERS, MII, Lab, one
 from tests.support.needs import need
@@ -19,6 +19,7 @@ import json, os, sys
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 from pyspark.sql.connect.dataframe import DataFrame
+from netab_spark.spark.session import is_connect
 from tests.support.lab import netab
 
 def forbidden(*_):
@@ -98,3 +99,10 @@ def test_paths_work_on_a_disk_that_client_and_server_share(remote, tmp_path):
     rows = run(*NETAB, "scorecard", lab.path, "--date", DAY, "--format", "json", cwd=tmp_path, env=remote).rows
     assert one(rows, estimator="mii")["effect"] == approx(MII)
     assert one(rows, estimator="amii_reg")["status"] == "ok"
+
+
+def test_a_vendors_subclass_of_the_session_is_connect():
+    from pyspark.sql.connect.session import SparkSession as ConnectSession
+
+    own = type("DataprocSession", (ConnectSession,), {"__module__": "vendor.session", "__del__": lambda _: None})
+    assert is_connect(object.__new__(own))

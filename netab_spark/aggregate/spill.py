@@ -1,0 +1,41 @@
+"""A job's vector on the driver's disk. Many segments give more sums than its memory holds."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+import weakref
+
+import numpy as np
+
+from netab_spark.errors import SetupError
+from netab_spark.inference.terms import Array
+from netab_spark.kernel.job import Vector
+
+MOST_BYTES_IN_MEMORY = 64 * 2**20
+
+
+def zeros(size: int) -> Vector:
+    return np.zeros(size) if 8 * size <= MOST_BYTES_IN_MEMORY else SpilledVector(size)
+
+
+class SpilledVector:
+    """A slice is mapped into memory for only as long as it is in use."""
+
+    def __init__(self, size: int) -> None:
+        folder = tempfile.gettempdir()
+        if shutil.disk_usage(folder).free < 8 * size:
+            raise SetupError(
+                f"the sums of these metrics and segments take {8 * size / 2**30:.1f} GiB, and the driver's {folder} "
+                "has less room. Set TMPDIR to a larger disk, or score fewer segments"
+            )
+        self._size, self._file = size, tempfile.TemporaryFile(prefix="netab-")  # noqa: SIM115
+        self._file.truncate(8 * size)
+        weakref.finalize(self, self._file.close)
+
+    def __getitem__(self, place: slice) -> Array:
+        start, stop, _ = place.indices(self._size)
+        return np.asarray(np.memmap(self._file, float, "r+", 8 * start, stop - start)) if stop > start else np.empty(0)
+
+    def __setitem__(self, place: slice, values: Array | float) -> None:
+        self[place][:] = values
