@@ -1,9 +1,9 @@
-"""Runs the kernel's jobs over the indexed tables: on the executors or, if they cannot, on the driver."""
+"""Runs the kernel's jobs over the tables: on the executors or, if that would not pay or they cannot, on the driver."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial, reduce
 from heapq import merge
 from itertools import islice
@@ -47,7 +47,7 @@ from netab_spark.shuffle.table_batches import (
 from netab_spark.shuffle.task import Task
 from netab_spark.shuffle.whole_clusters import units_of
 from netab_spark.spark.partitioning import in_tasks
-from netab_spark.spark.session import is_connect
+from netab_spark.spark.session import is_connect, is_one_process
 from netab_spark.units.exposed_profile import Exposure
 from netab_spark.units.row_order import partition_count
 
@@ -55,6 +55,7 @@ log = logging.getLogger(__name__)
 
 FEWEST_UNITS, MOST_UNITS = 25_000, 500_000
 """For a task."""
+FEW_NUMBERS = 2_000_000
 UNMERGED_TASKS = 2
 """The partial aggregates of so few go straight to the driver."""
 COLLECTED_BYTES = 32 * 2**20
@@ -76,7 +77,16 @@ def run_jobs(jobs: Sequence[Job], tables: Sequence[Indexed], exposure: Exposure,
         every = reduce(lambda left, right: left.union(right), each)
         return store.cache(every) if len(turns) > 1 else every
 
+    def on_driver(task: Task, in_order: Callable[[DataFrame], Batches]) -> list[Vector]:
+        streams = (
+            into_table_batches(place, table.columns.encode, in_order(table.rows(row_indexes)))
+            for place, table in enumerate(tables)
+        )
+        return _added_up(task, read_partials(task.sum(merge(*streams, key=lambda batch: (batch.block, batch.table)))))
+
     def vectors_of(task: Task) -> list[Vector]:
+        if is_one_process(spark) and _is_small(tables, exposure.units):
+            return on_driver(task, _collected)
         try:
             if owner not in _without_python:
                 with spark_errors():
@@ -86,17 +96,19 @@ def run_jobs(jobs: Sequence[Job], tables: Sequence[Indexed], exposure: Exposure,
                 raise
             log.warning("the executors have no Python that fits, with NumPy and Arrow; the driver will sum, slowly")
             _without_python.add(owner)
-        streams = (
-            into_table_batches(place, table.columns.encode, _stream(table.rows(row_indexes).orderBy("row_index")))
-            for place, table in enumerate(tables)
-        )
-        return _added_up(task, read_partials(task.sum(merge(*streams, key=lambda batch: (batch.block, batch.table)))))
+        return on_driver(task, _streamed)
 
     for turn in turns:
         vectors = vectors_of(Task(turn, [table.columns for table in tables]))
         # None is kept that the caller has finished with.
         while vectors:
             yield vectors.pop(0)
+
+
+def _is_small(tables: Sequence[Indexed], units: int) -> bool:
+    """Whether it would be one task, whose start would cost more than its work."""
+    numbers = sum((units + each.lookup.most_unmatched) * len(each.columns.names) for each in tables)
+    return units <= FEWEST_UNITS and numbers <= FEW_NUMBERS
 
 
 def _added_up(task: Task, partials: Iterable[PartialAggregate]) -> list[Vector]:
@@ -176,7 +188,11 @@ def _can_run_kernel(spark: SparkSession) -> bool:
         return False
 
 
-def _stream(rows: DataFrame) -> Batches:
-    kind, stream = pa.struct(to_arrow_schema(rows.schema)), rows.toLocalIterator()
+def _collected(rows: DataFrame) -> Batches:
+    return iter(to_arrow(rows).sort_by("row_index").to_batches())
+
+
+def _streamed(rows: DataFrame) -> Batches:
+    kind, stream = pa.struct(to_arrow_schema(rows.schema)), rows.orderBy("row_index").toLocalIterator()
     for some in iter(lambda: list(islice(stream, BATCH)), []):
         yield pa.RecordBatch.from_struct_array(pa.array(map(tuple, some), kind))

@@ -14,6 +14,7 @@ CUT_SMALL = {
     "shuffle.whole_clusters.BATCH": 8,
     "aggregate.passes.BATCH": 8,
     "aggregate.passes.HELD_BYTES": 1000,
+    "aggregate.passes.FEW_NUMBERS": 0,
     "aggregate.passes.MOST_UNITS": 70,
     "aggregate.passes.COLLECTED_BYTES": 500_000,
     "aggregate.spill.MOST_BYTES_IN_MEMORY": 0,

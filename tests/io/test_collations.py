@@ -3,7 +3,7 @@
 from pyspark.sql import functions as F
 
 from netab_spark import unit_profile
-from netab_spark.io.sources.view import FrameSource
+from netab_spark.io.sources.base import _content
 
 
 def collated(spark, rows, columns):
@@ -20,4 +20,4 @@ def test_ids_that_differ_only_in_case_stay_apart(spark):
 
 def test_a_change_of_case_changes_the_fingerprint(spark):
     lower, upper = (collated(spark, [(unit, "k")], ["unit_id", "cluster_id"]) for unit in "aA")
-    assert FrameSource(spark, "clusters", lower, None).content != FrameSource(spark, "clusters", upper, None).content
+    assert _content(lower) != _content(upper)

@@ -15,6 +15,7 @@ print(*filter(find_spec, "plugins schemas jobs tests benchmarks torch graphframe
 ON_OLD_SPARK = [
     "io/test_reading.py",
     "io/test_dates.py",
+    "aggregate/test_passes.py",
     "plugins/test_estimators.py::test_spark_agrees_with_a_plain_implementation_on_messy_graphs[1]",
     "outcomes/test_metrics.py::test_each_kind_of_metric",
     "outcomes/test_metrics.py::test_covariates_and_segments_read_cells_as_metrics_do",
