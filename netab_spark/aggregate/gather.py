@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import islice
@@ -23,7 +23,7 @@ from netab_spark.inference.threshold_grid import ThresholdGrid
 from netab_spark.inference.unit import PRE, Y
 from netab_spark.kernel.aggregation_plan import AggregationPlan
 from netab_spark.kernel.counts import CENSUS
-from netab_spark.kernel.job import Job, Vector
+from netab_spark.kernel.job import Job, Vector, columns_of
 from netab_spark.outcomes.facts import Facts
 from netab_spark.outcomes.presence import rows_on
 from netab_spark.units.exposed_profile import Exposure
@@ -62,7 +62,7 @@ def gather(asked: Mapping[Inputs, Sequence[Products]]) -> Iterator[Found]:
         jobs += _further_jobs(each, own[0])
 
     exposure, store = members[0].experiment.exposure, members[0].experiment.store
-    tables = indexed(exposure, [lookup for each in members for lookup in _lookups(each)], _columns_of(jobs))
+    tables = indexed(exposure, [lookup for each in members for lookup in _lookups(each)], columns_of(jobs))
     done = zip(jobs, run_jobs(jobs, tables, exposure, store), strict=True)
     for each, known in zip(members, nuisances, strict=True):
         segments: dict[str, SegmentSums] = {}
@@ -117,7 +117,7 @@ def gather_cohort(inputs: Inputs, known: Nuisance, cohort: Exposure, blocks: Seq
     defined = {name: 0.0 if name in lacking else meaning for name, meaning in whole.defined.items()}
     job = replace(whole, arms=replace(whole.arms, level=cohort.level), groups=cohort.groups, defined=defined)
     lookups = [replace(lookup, most_unmatched=0) for lookup in (*inputs.totals.lookups, *triggers, *_counts(division))]
-    vector = next(run_jobs([job], indexed(cohort, lookups, _columns_of([job])), cohort, inputs.experiment.store))
+    vector = next(run_jobs([job], indexed(cohort, lookups, columns_of([job])), cohort, inputs.experiment.store))
     return _sums_of(job, vector, grids=_grids(inputs, division, 0))
 
 
@@ -194,8 +194,3 @@ def presence_block(table: int, facts: Facts) -> Products:
     """For each recent day, the units with a row and their rows."""
     days = (rows_on(day, table) for day in facts.sums.counted_days)
     return Products([term for rows in days for term in (rows.exceeds(0), rows)], [1])
-
-
-def _columns_of(jobs: Iterable[Job]) -> set[str]:
-    meanings = (meaning for job in jobs for defined in (job.defined, *job.series) for meaning in defined.values())
-    return {name for meaning in meanings if isinstance(meaning, Term) for name in meaning.columns}

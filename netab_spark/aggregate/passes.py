@@ -25,7 +25,7 @@ from netab_spark.cache.store import Store, Stored
 from netab_spark.io.frames import sampled, spark_errors, to_arrow
 from netab_spark.io.join_hints import for_join
 from netab_spark.kernel.exposure import Units
-from netab_spark.kernel.job import Job, Vector
+from netab_spark.kernel.job import Job, Vector, columns_of
 from netab_spark.shuffle.join import joined
 from netab_spark.shuffle.partial_aggregates import (
     HELD_BYTES,
@@ -72,34 +72,41 @@ def run_jobs(jobs: Sequence[Job], tables: Sequence[Indexed], exposure: Exposure,
     owner = spark if is_connect(spark) else spark.sparkContext
 
     @cache
-    def chunks() -> DataFrame:
-        each = (_chunks(table, exposure, store).withColumn("table", F.lit(n)) for n, table in enumerate(tables))
-        every = reduce(lambda left, right: left.union(right), each)
-        return store.cache(every) if len(turns) > 1 else every
+    def chunks(place: int) -> DataFrame:
+        own = _chunks(tables[place], exposure, store)
+        return store.cache(own) if len(turns) > 1 and not tables[place].lookup.stored else own
 
-    def on_driver(task: Task, in_order: Callable[[DataFrame], Batches]) -> list[Vector]:
+    def on_executors(task: Task, places: Sequence[int]) -> list[Vector]:
+        numbered = (chunks(place).withColumn("table", F.lit(number)) for number, place in enumerate(places))
+        every = reduce(lambda left, right: left.union(right), numbered)
+        return _added_up(task, _sum_on_executors(task, every, exposure.units))
+
+    def on_driver(task: Task, places: Sequence[int], in_order: Callable[[DataFrame], Batches]) -> list[Vector]:
         streams = (
-            into_table_batches(place, table.columns.encode, in_order(table.rows(row_indexes)))
-            for place, table in enumerate(tables)
+            into_table_batches(number, tables[place].columns.encode, in_order(tables[place].rows(row_indexes)))
+            for number, place in enumerate(places)
         )
         return _added_up(task, read_partials(task.sum(merge(*streams, key=lambda batch: (batch.block, batch.table)))))
 
-    def vectors_of(task: Task) -> list[Vector]:
+    def vectors_of(turn: Sequence[Job]) -> list[Vector]:
+        wanted = columns_of(turn)
+        places = [place for place, table in enumerate(tables) if not place or wanted.intersection(table.columns.names)]
+        task = Task(turn, [tables[place].columns for place in places])
         if is_one_process(spark) and _is_small(tables, exposure.units):
-            return on_driver(task, _collected)
+            return on_driver(task, places, _collected)
         try:
             if owner not in _without_python:
                 with spark_errors():
-                    return _added_up(task, _sum_on_executors(task, chunks(), exposure.units))
+                    return on_executors(task, places)
         except (PySparkException, Py4JJavaError):
             if _can_run_kernel(spark):
                 raise
             log.warning("the executors have no Python that fits, with NumPy and Arrow; the driver will sum, slowly")
             _without_python.add(owner)
-        return on_driver(task, _streamed)
+        return on_driver(task, places, _streamed)
 
     for turn in turns:
-        vectors = vectors_of(Task(turn, [table.columns for table in tables]))
+        vectors = vectors_of(turn)
         # None is kept that the caller has finished with.
         while vectors:
             yield vectors.pop(0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple, Protocol
@@ -149,3 +149,9 @@ class Job:
             return found.reshape(self.groups, self.arms.levels, *found.shape[1:])
 
         return sums
+
+
+def columns_of(jobs: Iterable[Job]) -> set[str]:
+    """Those that their definitions read."""
+    meanings = (meaning for job in jobs for defined in (job.defined, *job.series) for meaning in defined.values())
+    return {name for meaning in meanings if isinstance(meaning, Term) for name in meaning.columns}
