@@ -62,7 +62,8 @@ def process(*arguments: object, **environment: str) -> Cost:
 
 def scorecard(config: Path, date: str, first: str | None = None, **environment: str) -> Cost:
     """Of one date, or of all from the `first`. Raises unless what it published is right."""
-    cost = process("-m", "netab_spark", "scorecard", config, "--from", first or date, "--to", date, **environment)
+    options = "--from", first or date, "--to", date, "--format", "json"
+    cost = process("-m", "netab_spark", "scorecard", config, *options, **environment)
     configs = sorted(map(load_config, find_configs([str(config)])), key=lambda each: each.start_date)
     for each, day in product(configs, days_between(dt.date.fromisoformat(first or date), dt.date.fromisoformat(date))):
         verify(each, day)

@@ -6,7 +6,7 @@ import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial, reduce
 from heapq import merge
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 from weakref import WeakSet
 
@@ -49,7 +49,7 @@ from netab_spark.shuffle.whole_clusters import units_of
 from netab_spark.spark.partitioning import in_tasks
 from netab_spark.spark.session import is_connect, is_one_process
 from netab_spark.units.exposed_profile import Exposure
-from netab_spark.units.row_order import partition_count
+from netab_spark.units.row_order import MOST_GROUPS, partition_count
 
 log = logging.getLogger(__name__)
 
@@ -59,8 +59,10 @@ FEW_NUMBERS = 2_000_000
 UNMERGED_TASKS = 2
 """The partial aggregates of so few go straight to the driver."""
 COLLECTED_BYTES = 32 * 2**20
-"""Sums that are more than a task holds, as many segments give, are fetched in parts of this size."""
+"""Sums that are more than a task holds, as hundreds of metrics give, are fetched in parts of this size."""
 MOST_TABLES = 2**14
+
+Partials = Iterable[PartialAggregate]
 
 _without_python: WeakSet[Any] = WeakSet()
 
@@ -76,24 +78,27 @@ def run_jobs(jobs: Sequence[Job], tables: Sequence[Indexed], exposure: Exposure,
         own = _chunks(tables[place], exposure, store)
         return store.cache(own) if len(turns) > 1 and not tables[place].lookup.stored else own
 
-    def on_executors(task: Task, places: Sequence[int]) -> list[Vector]:
+    def on_executors(task: Task, places: Sequence[int]) -> Partials:
         numbered = (chunks(place).withColumn("table", F.lit(number)) for number, place in enumerate(places))
-        every = reduce(lambda left, right: left.union(right), numbered)
-        return _added_up(task, _sum_on_executors(task, every, exposure.units))
+        return _sum_on_executors(task, reduce(lambda left, right: left.union(right), numbered), exposure.units)
 
-    def on_driver(task: Task, places: Sequence[int], in_order: Callable[[DataFrame], Batches]) -> list[Vector]:
+    def on_driver(task: Task, places: Sequence[int], in_order: Callable[[int], Batches]) -> Partials:
         streams = (
-            into_table_batches(number, tables[place].columns.encode, in_order(tables[place].rows(row_indexes)))
+            into_table_batches(number, tables[place].columns.encode, in_order(place))
             for number, place in enumerate(places)
         )
-        return _added_up(task, read_partials(task.sum(merge(*streams, key=lambda batch: (batch.block, batch.table)))))
+        return read_partials(task.sum(merge(*streams, key=lambda batch: (batch.block, batch.table))))
 
-    def vectors_of(turn: Sequence[Job]) -> list[Vector]:
+    @cache
+    def collected(place: int) -> pa.Table:
+        return to_arrow(tables[place].rows(row_indexes)).sort_by("row_index")
+
+    def partials_of(turn: Sequence[Job]) -> Partials:
         wanted = columns_of(turn)
         places = [place for place, table in enumerate(tables) if not place or wanted.intersection(table.columns.names)]
         task = Task(turn, [tables[place].columns for place in places])
-        if is_one_process(spark) and _is_small(tables, exposure.units):
-            return on_driver(task, places, _collected)
+        if is_one_process(spark) and _is_small(tables, exposure):
+            return on_driver(task, places, lambda place: iter(collected(place).to_batches()))
         try:
             if owner not in _without_python:
                 with spark_errors():
@@ -103,26 +108,23 @@ def run_jobs(jobs: Sequence[Job], tables: Sequence[Indexed], exposure: Exposure,
                 raise
             log.warning("the executors have no Python that fits, with NumPy and Arrow; the driver will sum, slowly")
             _without_python.add(owner)
-        return on_driver(task, places, _streamed)
+        return on_driver(task, places, lambda place: _streamed(tables[place].rows(row_indexes)))
 
-    for turn in turns:
-        vectors = vectors_of(turn)
+    vectors: dict[int, Vector] = {}
+    for turn, following in zip(turns, [*turns[1:], {}], strict=True):
+        owners = list(turn.values())
+        vectors |= {place: jobs[place].nothing(zeros) for place in dict.fromkeys(owners) if place not in vectors}
+        for each in partials_of(list(turn)):
+            add_partial(vectors[owners[each[0]]], each)
         # None is kept that the caller has finished with.
-        while vectors:
-            yield vectors.pop(0)
+        yield from (vectors.pop(place) for place in list(vectors) if place not in following.values())
 
 
-def _is_small(tables: Sequence[Indexed], units: int) -> bool:
-    """Whether it would be one task, whose start would cost more than its work."""
-    numbers = sum((units + each.lookup.most_unmatched) * len(each.columns.names) for each in tables)
-    return units <= FEWEST_UNITS and numbers <= FEW_NUMBERS
-
-
-def _added_up(task: Task, partials: Iterable[PartialAggregate]) -> list[Vector]:
-    vectors = [job.nothing(zeros) for job in task.jobs]
-    for each in partials:
-        add_partial(vectors[each[0]], each)
-    return vectors
+def _is_small(tables: Sequence[Indexed], exposure: Exposure) -> bool:
+    """Whether it would be one task, whose start would cost more than its work. Steps may have any number of rows."""
+    numbers = sum((exposure.units + each.lookup.most_unmatched) * len(each.columns.names) for each in tables)
+    has_steps = any(each.lookup.steps for each in tables)
+    return exposure.units <= FEWEST_UNITS and numbers + exposure.total_degree <= FEW_NUMBERS and not has_steps
 
 
 def fetch_sample(tables: Sequence[Indexed], exposure: Exposure, store: Store, units: int) -> Units:
@@ -154,15 +156,19 @@ def _packed(table: Indexed, row_indexes: Stored, units: int, id_bytes: int) -> D
     return rows.mapInArrow(by_value(partial(pack, table.columns.encode)), CHUNK_COLUMNS)
 
 
-def _sum_on_executors(task: Task, chunks: DataFrame, units: int) -> Iterable[PartialAggregate]:
+def _sum_on_executors(task: Task, chunks: DataFrame, units: int) -> Partials:
     """Each task hands on a table of all groups, so there are no more tasks than the units or the cores call for."""
     spark: Any = chunks.sparkSession
     cores = partition_count(units) if is_connect(spark) else spark.sparkContext.defaultParallelism
     tasks = min(max(-(-units // MOST_UNITS), min(cores, units // FEWEST_UNITS), 1), partition_count(units))
+    # Or some tasks would have twice the partitions of others.
+    tasks = MOST_GROUPS if tasks > MOST_GROUPS // 4 else tasks
     partials = to_tasks(chunks, tasks).mapInArrow(by_value(task), PARTIAL_COLUMNS)
     if (size := sum(job.summed_bytes for job in task.jobs)) > HELD_BYTES:
         in_parts = partials.repartition(-(-size // COLLECTED_BYTES), "job", "start")
-        return _merged(in_parts).toLocalIterator(prefetchPartitions=True)  # type: ignore[return-value]
+        fetched: Any = _merged(in_parts).toLocalIterator(prefetchPartitions=True)
+        # A failure shows only once something is fetched.
+        return chain(list(islice(fetched, 1)), fetched)
     partials = partials if tasks <= UNMERGED_TASKS else _merged(partials.repartition("job", "start"))
     return read_partials(to_arrow(partials).to_batches())
 
@@ -177,13 +183,15 @@ def _merged(partials: DataFrame) -> DataFrame:
     return partials.sortWithinPartitions("job", "start").mapInArrow(by_value(merge_partials), PARTIAL_COLUMNS)
 
 
-def _turns(jobs: Sequence[Job]) -> Iterator[list[Job]]:
-    turn: list[Job] = []
-    for job in jobs:
-        if turn and sum(each.summed_bytes for each in (*turn, job)) > HELD_BYTES:
-            yield turn
-            turn = []
-        turn.append(job)
+def _turns(jobs: Sequence[Job]) -> Iterator[dict[Job, int]]:
+    """Each has as many parts of jobs as a task can hold, with the place of the job that each belongs to."""
+    turn: dict[Job, int] = {}
+    for place, job in enumerate(jobs):
+        for part in job.in_parts(HELD_BYTES):
+            if turn and sum(each.summed_bytes for each in (*turn, part)) > HELD_BYTES:
+                yield turn
+                turn = {}
+            turn[part] = place
     yield turn
 
 
@@ -193,10 +201,6 @@ def _can_run_kernel(spark: SparkSession) -> bool:
         return one_partial.mapInArrow(by_value(merge_partials), PARTIAL_COLUMNS).count() == 1
     except (PySparkException, Py4JJavaError):
         return False
-
-
-def _collected(rows: DataFrame) -> Batches:
-    return iter(to_arrow(rows).sort_by("row_index").to_batches())
 
 
 def _streamed(rows: DataFrame) -> Batches:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import shutil
+import sys
 import tempfile
 import weakref
 
@@ -30,7 +32,10 @@ class SpilledVector:
                 "has less room. Set TMPDIR to a larger disk, or score fewer segments"
             )
         self._size, self._file = size, tempfile.TemporaryFile(prefix="netab-")  # noqa: SIM115
+        # A file with holes could find the disk full later, which would end the process with no message.
         self._file.truncate(8 * size)
+        if sys.platform == "linux":
+            os.posix_fallocate(self._file.fileno(), 0, 8 * size)
         weakref.finalize(self, self._file.close)
 
     def __getitem__(self, place: slice) -> Array:

@@ -12,7 +12,7 @@ from netab_spark.cli.output import emit, emit_scorecard
 from netab_spark.config.fields import MAX_DAYS
 from netab_spark.config.load import find_configs, load_config
 from netab_spark.dates import days_between
-from netab_spark.errors import ConfigError, InputError, NetabError
+from netab_spark.errors import ConfigError, InputError, NetabError, first_line
 from netab_spark.results.publish import results_of
 from netab_spark.results.schema import DECISION, HEALTH, RUN, SCORECARD, Row, Scorecard
 from netab_spark.scorecard import jobs
@@ -80,10 +80,10 @@ def results(arguments: Namespace) -> int:
         try:
             config = load_config(path)
             cards.append(results_of(config).read(date))
-        except NetabError as error:
+        except Exception as error:
             if len(paths) == 1:
                 raise
-            log.error("%s", error)
+            log.error("%s: %s", path.name, error if isinstance(error, NetabError) else first_line(error))
         else:
             missing += [] if cards[-1].runs else [config]
     if arguments.require and (due := [config.experiment for config in missing if config.is_due(date)]):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import NamedTuple, Protocol
 
@@ -52,6 +52,8 @@ class Job:
     """Whether it sums the ids that are not in the population, and not the units."""
     only_daily: bool = False
     """Whether the `steady` part of the vector is known already."""
+    only_segments: range | None = None
+    """If given, the others are left out."""
     _bundles: list[list[int]] = field(init=False, default_factory=list)
     """The series that are summed together. They have the same heed."""
     _tables: dict[tuple[SumTable, int], slice] = field(init=False, default_factory=dict)
@@ -95,7 +97,13 @@ class Job:
 
     @property
     def summed_bytes(self) -> int:
-        return 8 * (self.size - self.steady.stop * self.only_daily)
+        of_all = 8 * (self.size - self.steady.stop * self.only_daily)
+        return of_all // self.segments * len(self.only_segments or range(self.segments))
+
+    def in_parts(self, most_bytes: int) -> list[Job]:
+        """Jobs for the same vector, each with as many segments as fit, and at least one."""
+        every, step = range(self.segments), max(most_bytes * self.segments // (self.summed_bytes or 1), 1)
+        return [replace(self, only_segments=every[first : first + step]) for first in every[::step]]
 
     @lazy
     def _bundled(self) -> list[Definitions]:
@@ -104,6 +112,8 @@ class Job:
     def batches_of(self, units: Units, whole: Array | None = None) -> Iterator[SegmentBatch]:
         values = Values(len(units.home), self.defined, units.columns.__getitem__)
         for segment in values.stack(tuple(self.segmentations))[0].astype(np.int64):
+            if kept := self.only_segments:
+                segment[(segment < kept.start) | (segment >= kept.stop)] = -1
             if (segment >= 0).any():
                 yield SegmentBatch(units, self.arms, self.groups, segment, self.defined, whole)
 

@@ -122,7 +122,7 @@ class SegmentBatch:
 def _in_cluster(units: Units, segment: Array, whole: Array | None) -> Definitions:
     if whole is not None:
         return {f"{name}_in_cluster": counts[segment] for name, counts in zip(UNIT_SETS, whole, strict=True)}
-    peers = units.cluster * (segment.max() + 1) + segment
+    peers = units.cluster * (np.ptp(segment) + 1) + segment - segment.min()
 
     def in_cluster(flag: Array | float) -> Array:
         return np.asarray(np.bincount(peers, np.broadcast_to(flag, len(peers)))[peers])

@@ -29,7 +29,7 @@ from netab_spark.scorecard.from_tables import aggregate, finish, read_inputs
 from netab_spark.scorecard.jobs import on_tables
 from netab_spark.scorecard.record import Stopwatch
 from netab_spark.spark.isolation import own_session
-from netab_spark.spark.memory import explained, jvm_has_run_out
+from netab_spark.spark.memory import explained, why_jvm_ended
 from netab_spark.spark.session import get_session
 from netab_spark.validation.judge import great_expectations
 
@@ -49,7 +49,7 @@ class DailyRun:
         try:
             yield
         except Exception as raised:
-            if jvm_has_run_out(raised):
+            if why_jvm_ended(raised):
                 raise
             error = explained(raised)
             prefix = "" if str(error).startswith(str(what)) else f"{what}: "

@@ -86,7 +86,7 @@ def _in_one_pass(group: Sequence[Inputs]) -> Iterator[tuple[Inputs, Found | Exce
             log.warning("%d experiments will each be summed by themselves: %s", len(waiting), first_line(error))
             for each in waiting:
                 yield from _in_one_pass([each])
-        elif group[0].predictions and isinstance(error, NetabError):
+        elif group[0].predictions and isinstance(error, NetabError) and not isinstance(error, SetupError):
             yield from _in_one_pass([group[0].with_predictions(None, str(error))])
         else:
             yield group[0], error

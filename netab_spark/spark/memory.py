@@ -15,14 +15,19 @@ from netab_spark.errors import SetupError
 
 EXIT_WHEN_FULL = ["-XX:+ExitOnOutOfMemoryError", "-XX:+DisplayVMOutputToStderr"]
 """Or a thread of Spark's that runs out would die alone, and its job would wait for ever."""
-JVM_STATUSES = (3, 52, -9)
-"""With that option; from Spark's own handler; and when the system kills it."""
-HEAP = "raise spark.driver.memory (SPARK_DRIVER_MEMORY for `netab`), or on a cluster spark.executor.memory"
+HEAP = "Spark ran out of memory: raise spark.driver.memory (SPARK_DRIVER_MEMORY for `netab`), or spark.executor.memory"
+KILLED = "Spark was killed, probably for lack of memory: give its machine or container more, or lower its heap"
+BY_STATUS = {3: HEAP, 52: HEAP, -9: KILLED}
+"""The JVM ends with 3 under that option, and with 52 from Spark's own handler."""
 SIGNS = {
     r"bigger than spark\.driver\.maxResultSize": "a result is too large: raise spark.driver.maxResultSize",
-    r"OutOfMemoryError|OutOfMemoryException|exit(ed with)? code 52": f"Spark ran out of memory: {HEAP}",
+    r"OutOfMemoryError|OutOfMemoryException|exit(ed with)? code 52": HEAP,
     r"MemoryError|OOMKilled|exceeding (physical )?memory limits": (
         "an executor's Python ran out of memory: raise spark.executor.memoryOverhead"
+    ),
+    r"Python worker exited unexpectedly \(crashed\)|[Ee]xit code (is )?137": (
+        "an executor or its Python was killed, probably for lack of memory: raise spark.executor.memoryOverhead, "
+        "or on one machine run fewer cores"
     ),
 }
 
@@ -37,19 +42,19 @@ def explained(error: Exception) -> Exception:
     chain = list(_causes(error))
     if any(isinstance(each, MemoryError) for each in chain):
         return SetupError("the driver's Python ran out of memory: give its machine or container more")
-    if jvm_has_run_out(error):
-        return SetupError(f"Spark ran out of memory: {HEAP}")
+    if advice := why_jvm_ended(error):
+        return SetupError(advice)
     text = " ".join(str(each) for each in chain if type(each).__module__.startswith(("py4j", "pyspark")))
     return next((SetupError(advice) for sign, advice in SIGNS.items() if re.search(sign, text)), error)
 
 
-def jvm_has_run_out(error: Exception) -> bool:
-    """Of the JVM that this Python started. It closes its sockets a moment before it has ended."""
+def why_jvm_ended(error: Exception) -> str | None:
+    """If this Python started it, and it lacked memory. It closes its sockets a moment before it has ended."""
     process = getattr(SparkContext._gateway, "proc", None)
-    if process and any(isinstance(each, Py4JNetworkError | ConnectionError) for each in _causes(error)):
+    if process and any(isinstance(each, Py4JNetworkError | ConnectionError | EOFError) for each in _causes(error)):
         with suppress(TimeoutExpired):
-            return process.wait(timeout=5) in JVM_STATUSES
-    return False
+            return BY_STATUS.get(process.wait(timeout=5))
+    return None
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:

@@ -35,6 +35,7 @@ class Exposure:
     row_indexes: Stored
     units: int
     id_bytes: int
+    total_degree: int
     groups: int
     level: Array
     """Each slot's."""
@@ -44,7 +45,8 @@ class Exposure:
 
 def get_exposure(profile: Profile, arms: ClusterArms, groups: int, store: Store, slot: str) -> Exposure:
     row_indexes = cached(store, f"{profile.slot}/seats", AsTable, _row_indexes, profile.stored, arms.by_unit, version=9)
-    shared = row_indexes, profile.units, profile.id_bytes, groups
+    total_degree = sum(degree * units for degree, units in profile.degrees().items())
+    shared = row_indexes, profile.units, profile.id_bytes, total_degree, groups
     if arms.clusters <= MAX_SENT_CLUSTERS and not arms.by_unit:
         listed = cached(store, f"{slot}/levels", AsArrow, _levels, arms, version=1)
         lookup = replace(LookupTable.of("profile", profile.stored), frame=profile.weighted)

@@ -48,10 +48,6 @@ def of_newcomers(everyone: DataFrame, listed: Listed, date: dt.date, store: Stor
         *("0 AS degree", "c", "true AS interior", "0D AS inside", "1D AS strength"),
         *(f"cast(array() AS array<int>) AS {name}" for name in ("touched", "ties")),
     )
-    row_indexes, level = (
-        AsTable(store, NEWCOMERS, key=None).write(with_row_index(alone, found["units"])),
-        levels_of_slots(len(listed.phase.arms), groups),
-    )
-    return Exposure(
-        LookupTable(NEWCOMERS, profile), row_indexes, found["units"], found["id_bytes"], groups, level
-    ), found["moved"]
+    row_indexes = AsTable(store, NEWCOMERS, key=None).write(with_row_index(alone, found["units"]))
+    sizes, level = (found["units"], found["id_bytes"], 0, groups), levels_of_slots(len(listed.phase.arms), groups)
+    return Exposure(LookupTable(NEWCOMERS, profile), row_indexes, *sizes, level), found["moved"]

@@ -1,9 +1,7 @@
 """Executors need no netab, and may even have no Python."""
 
-import site
 import sys
 import venv
-from pathlib import Path
 
 import pytest
 from pytest import approx
@@ -14,22 +12,18 @@ from tests.support.lab import DAY, OUTCOMES, netab
 from tests.support.needs import ROOT
 from tests.support.processes import SPARK_BIN, as_options, environment, install, run
 
-NEEDED = ("pyarrow",)
+OLDEST = ("numpy==1.26.4", "pyarrow==16.1.0")
 
 
 def python_with(folder, packages):
     venv.create(folder, symlinks=True)
-    (home,) = folder.glob("lib/*/site-packages")
-    for entry in Path(site.getsitepackages()[0]).iterdir():
-        if entry.name.startswith(packages):
-            (home / entry.name).symlink_to(entry)
     if packages:
-        install(folder / "bin/python", "numpy==1.26.4")
+        install(folder / "bin/python", *packages)
     return folder / "bin/python"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("packages", [NEEDED, ()], ids=["an older NumPy and Arrow alone", "nothing"])
+@pytest.mark.parametrize("packages", [OLDEST, ()], ids=["the oldest NumPy and Arrow alone", "nothing"])
 def test_executors_with_little_python_give_the_same_numbers(own_lab, tmp_path, packages):
     lab = own_lab.estimators("hajek cae amii_reg").table("outcomes", [*OUTCOMES, ("a stranger", DAY, 3)])
     expected = netab("reanalyze", lab.path, "--date", DAY).rows

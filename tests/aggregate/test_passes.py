@@ -13,7 +13,7 @@ CUT_SMALL = {
     "shuffle.table_batches.BATCH": 8,
     "shuffle.whole_clusters.BATCH": 8,
     "aggregate.passes.BATCH": 8,
-    "aggregate.passes.HELD_BYTES": 1000,
+    "aggregate.passes.HELD_BYTES": 200_000,
     "aggregate.passes.FEW_NUMBERS": 0,
     "aggregate.passes.MOST_UNITS": 70,
     "aggregate.passes.COLLECTED_BYTES": 500_000,
@@ -28,6 +28,7 @@ CUT_SMALL = {
 def test_many_partitions_blocks_tasks_and_turns_change_nothing(lab, monkeypatch):
     graph, rng = ring_of_villages(20, 10), np.random.default_rng(0)
     put_in_lab(lab, graph, np.arange(20) % 2, rng.poisson(5, graph.size + 30)).estimators("cae amii amii_reg")
+    lab.table("covariates", [(unit, unit % 2) for unit in range(200)], "unit_id,side").config["segments"] = ["side"]
     lab.table("predictions", [(unit, "y", arm, rng.random()) for unit in range(200) for arm in lab.config["arms"]])
 
     def scored(store):

@@ -16,7 +16,7 @@ def test_experiments_share_surroundings_whatever_their_segments_and_never_evict_
         lab.config["tables"]["covariates"], lab.config["segments"] = table, segments
         caplog.clear()
         with open_experiment(load_config(lab.path), writable=True) as experiment:
-            stored = get_surroundings(experiment.profile, experiment.covariates, None, experiment.store)
+            stored = get_surroundings(experiment.profile, [experiment.covariates.averaged], experiment.store)
             return stored.frame.where("unit_id = 'a1'").first().near_x_0, "averaging over" in caplog.text
 
     # Half of the units are 20 and half are 40, so they stand at -1 and 1. The only neighbour of a1 is a2.

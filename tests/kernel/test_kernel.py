@@ -161,3 +161,13 @@ def test_units_that_touch_many_clusters_come_in_smaller_batches(monkeypatch):
     rows = [row | {"number": row["row_index"], "c": 160} for row in make_rows()]
     runs = whole_clusters.whole_clusters(joined([PROFILE], block) for block in blocks_of(rows, 5))
     assert max(map(len, runs)) == 5
+
+
+def test_the_parts_of_a_job_add_up_to_it(monkeypatch):
+    monkeypatch.setattr(whole_clusters, "BATCH", 16)
+    rows, parts = make_rows(), JOB.in_parts(JOB.summed_bytes - 1)
+    assert [part.summed_bytes for part in parts] == [JOB.summed_bytes // 2] * 2
+    for segment, part in enumerate(parts):
+        vector = vector_of(part, rows, 16)
+        assert JOB.source(vector, 0, segment)(OWN) == approx(by_hand(rows, "a", segment)[0])
+        assert not JOB.source(vector, 0, 1 - segment)(OWN).any()

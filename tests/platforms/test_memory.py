@@ -29,6 +29,7 @@ main.run()
         ("Total size of results (1.1 GiB) is bigger than spark.driver.maxResultSize", "spark.driver.maxResultSize"),
         ("Lost task 0.0: java.lang.OutOfMemoryError: Java heap space", "spark.executor.memory$"),
         ("Container killed by YARN for exceeding physical memory limits", "memoryOverhead"),
+        ("Python worker exited unexpectedly (crashed)", "memoryOverhead"),
         ("numpy._core._exceptions._ArrayMemoryError: Unable to allocate 9 GiB", "memoryOverhead"),
     ],
 )
