@@ -19,7 +19,7 @@ from pyspark.sql import functions as F
 from benchmarks.measure import shuffled_bytes
 from benchmarks.parallel import Row
 from netab_spark.aggregate.passes import to_tasks
-from netab_spark.inference.terms import Products, Reach, column
+from netab_spark.inference.terms import ONE, Products, Reach, column
 from netab_spark.kernel.aggregation_plan import AggregationPlan
 from netab_spark.kernel.exposure import Arms
 from netab_spark.kernel.job import Job
@@ -103,7 +103,7 @@ def packing_peak() -> int:
 def summing_peak() -> int:
     """This process also makes the rows and encodes them."""
     columns, batches = _profile()
-    terms = [1, column("share1_1"), column("log_lack1_0"), column("ties3_1")]
+    terms = [ONE, column("share1_1"), column("log_lack1_0"), column("ties3_1")]
     own, arms = Products(terms, terms), Arms(np.arange(CLUSTERS) % 2, (0.5, 0.5), 2)
     job = Job(plan=AggregationPlan([own, Reach(terms, terms, by_share=True)]), arms=arms, groups=MOST_GROUPS)
     vector = job.nothing(np.zeros)

@@ -14,15 +14,15 @@ SMALL_DRIVER = {
     "SPARK_DRIVER_MEMORY": "2g",
     "PYSPARK_SUBMIT_ARGS": "--conf spark.driver.maxResultSize=1g pyspark-shell",
 }
+CASES: list[dict[str, Any]] = [
+    {"units": 112_000, "metrics": 3, "columns": 1, "values": 100, "by_unit": True},
+    {"units": 12_000, "metrics": 2, "columns": 19, "values": 100},
+    {"units": 12_000, "metrics": 50, "columns": 1, "values": 9, "covariates": 5},
+]
 
 
 def run(folder: Path) -> Iterator[dict[str, Any]]:
-    for case in (
-        {"units": 112_000, "metrics": 3, "columns": 1, "values": 100, "by_unit": True},
-        {"units": 12_000, "metrics": 2, "columns": 19, "values": 100},
-        {"units": 12_000, "metrics": 50, "columns": 1, "values": 9, "covariates": 5},
-    ):
-        yield case | scored(folder, **case)
+    return (case | scored(folder, **case) for case in CASES)
 
 
 def scored(

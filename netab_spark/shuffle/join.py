@@ -145,7 +145,7 @@ def _added_up(parts: Iterator[Array]) -> Array:
     so_far: list[Array] = []
     for run in in_runs(parts):
         records = np.concatenate([*so_far, *run])
-        keys = np.column_stack([records[name] for name in records.dtype.names[:-1]])
+        keys = np.column_stack([records[name] for name in records.dtype.names or () if name != "values"])
         _, firsts, places = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         summed = records[firsts]
         summed["values"] = np.column_stack([np.bincount(places.ravel(), each) for each in records["values"].T])

@@ -50,7 +50,7 @@ def layout(width: int, *, keyed: bool = False) -> np.dtype:
 
 def as_records(form: np.dtype, columns: Sequence[Array]) -> Array:
     """The columns come in the order of the layout. The records come in that of their row indexes."""
-    records, leading = np.empty(len(columns[0]), form), len(form) - 1
+    records, leading = np.empty(len(columns[0]), form), len(form.names or ()) - 1
     for name, values in zip(("row_index", "key"), columns[:leading], strict=False):
         records[name] = values
     records["values"] = np.array(columns[leading:], float).T
