@@ -7,6 +7,7 @@ import shutil
 import sys
 import tempfile
 import weakref
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from netab_spark.inference.terms import Array
 from netab_spark.kernel.job import Vector
 
 MOST_BYTES_IN_MEMORY = 64 * 2**20
+MAPPED_SLICES = 16
 
 
 def zeros(size: int) -> Vector:
@@ -22,7 +24,7 @@ def zeros(size: int) -> Vector:
 
 
 class SpilledVector:
-    """A slice is mapped into memory for only as long as it is in use."""
+    """Only the slices that were last asked for stay mapped into memory."""
 
     def __init__(self, size: int) -> None:
         folder = tempfile.gettempdir()
@@ -36,11 +38,12 @@ class SpilledVector:
         self._file.truncate(8 * size)
         if sys.platform == "linux":
             os.posix_fallocate(self._file.fileno(), 0, 8 * size)
+        self._mapped = lru_cache(MAPPED_SLICES)(partial(np.memmap, self._file, float, "r+"))
         weakref.finalize(self, self._file.close)
 
     def __getitem__(self, place: slice) -> Array:
         start, stop, _ = place.indices(self._size)
-        return np.asarray(np.memmap(self._file, float, "r+", 8 * start, stop - start)) if stop > start else np.empty(0)
+        return np.asarray(self._mapped(8 * start, stop - start)) if stop > start else np.empty(0)
 
     def __setitem__(self, place: slice, values: Array | float) -> None:
         self[place][:] = values

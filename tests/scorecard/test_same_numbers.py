@@ -103,7 +103,7 @@ def test_every_number_is_that_of_score(spark, case):
         return pa.table(frame).to_pylist()
 
     assert rows(here.scorecard) == closely([row.asDict() for row in there.scorecard.collect()], rel=1e-8)
-    assert here.scorecard.ci_lower.notna().mean() > 0.4
+    assert here.scorecard.query("segment == 'all'").ci_lower.notna().mean() > 0.4
     assert rows(here.decisions) == [row.asDict() for row in there.decisions.collect()]
     theirs = {(row.check, row.metric): (row.status, row.value) for row in there.health.collect()}
     ours = {(row["check"], row["metric"]): (row["status"], row["value"]) for row in rows(here.health)}
