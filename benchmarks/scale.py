@@ -1,4 +1,4 @@
-"""Ten times the data, up to 10 million units, 100 million edges and a million clusters; and shuffle sizes."""
+"""Ten times the data, up to 10 million units and 100 million edges in clusters of about 100; and shuffle sizes."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ DRIVER_APART = {
 def run(folder: Path) -> Iterator[dict[str, Any]]:
     floors: dict[str, float] = {}
     for units in (1_000_000, 10_000_000):
-        world = World(folder, units, 10 * units, block=100)
+        world = World(folder, units, 10 * units, block=1000)
         for case, cost in chain(scoring(world), planning(world) if world.edges > MAX_EDGE_ROWS else ()):
             yield {"case": case, "units": units, **cost.row(floors.setdefault(case, cost.seconds))}
     yield from _shuffles(World(folder, 2_000_000, 10_000_000))
