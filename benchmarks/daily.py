@@ -64,4 +64,4 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
         "daily run with amii, long": from_state(world, with_amii, scored=13, then=14),
         "tea-tasting, difference in means": lambda: baseline("tea-tasting", world.folder, day(14)).seconds,
     }
-    yield from ratios(cases, repeats=5)
+    yield from ratios(cases, repeats=3)

@@ -33,7 +33,7 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
         "first run": first,
         "later run": lambda: scorecard(example / "config.yaml", "2026-03-02").seconds,
     }
-    yield from ratios(cases, repeats=5)
+    yield from ratios(cases, repeats=3)
     _verify(example)
 
 
