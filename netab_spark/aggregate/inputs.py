@@ -111,5 +111,5 @@ def _column_of(segment: str, columns: Iterable[str]) -> str:
 
 def outcomes_of(totals: Totals, index: int, thresholds: Thresholds | None = None) -> dict[str, Term]:
     """A series' `y`, `pre` and `near_pre`."""
-    own = {prefix: totals.value(prefix, index, thresholds) for prefix in totals.prefixes}
+    own = {prefix: totals.value(prefix, index, thresholds) for prefix in totals.config.prefixes}
     return own | ({"near_pre": column(f"near_pre{index}")} if "pre" in own else {})

@@ -203,6 +203,11 @@ class Config(Section):
         return {key: part for name, metric in self.metrics.items() for key, part in metric.series(name).items()}
 
     @property
+    def prefixes(self) -> tuple[str, ...]:
+        """Of each series' values: during the experiment, and before it if there is a pre-period."""
+        return ("y", "pre") if self.network.pre_days else ("y",)
+
+    @property
     def checked_series(self) -> dict[int, str]:
         """By place, those that the health checks look at: of a quantile's thresholds, only the middle one."""
         steps = {name: getattr(part, "step", None) for name, part in self.series.items()}

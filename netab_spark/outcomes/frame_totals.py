@@ -36,10 +36,6 @@ class FrameTotals:
     level: Array
     """Each unit's."""
 
-    @property
-    def prefixes(self) -> tuple[str, ...]:
-        return ("y", "pre") if self.config.network.pre_days else ("y",)
-
     @cached_property
     def _series(self) -> list[Series]:
         return list(self.config.series.values())
@@ -52,7 +48,7 @@ class FrameTotals:
             found["y", name] = table.finite_numbers(str(name))
             if found["y", name].is_blank.all():
                 raise InputError(f"units: column {name!r} is blank for every unit. If a blank means 0, fill it in")
-            if "pre" in self.prefixes:
+            if "pre" in self.config.prefixes:
                 lacking = Numbers(np.zeros(len(self.level)), np.full(len(self.level), True))
                 found["pre", name] = table.finite_numbers(f"pre_{name}") if table.has(f"pre_{name}") else lacking
         return found
@@ -64,7 +60,7 @@ class FrameTotals:
 
     @cached_property
     def limits(self) -> Limits:
-        found, percentiles = given_limits(self._series, self.prefixes)
+        found, percentiles = given_limits(self._series, self.config.prefixes)
         for key, limit in percentiles.items():
             sizes = self._total(key.prefix, key.series) * SIGNS[key.kind]
             sizes = sizes[sizes > 0]
@@ -90,7 +86,7 @@ class FrameTotals:
 
     @property
     def without_pre(self) -> list[str]:
-        checked = self.config.checked_series if "pre" in self.prefixes else {}
+        checked = self.config.checked_series if "pre" in self.config.prefixes else {}
         return [name for index, name in checked.items() if not self._total("pre", index).any()]
 
     def predictions(self) -> tuple[list[Array], dict[str, str]]:

@@ -37,10 +37,6 @@ class Totals:
     levels: DataFrame | None = None
     """The same with each unit's `level`, if there are arms yet."""
 
-    @property
-    def prefixes(self) -> tuple[str, ...]:
-        return ("y", "pre") if self.config.network.pre_days else ("y",)
-
     @cached_property
     def _series(self) -> list[Series]:
         return list(self.config.series.values())
@@ -53,7 +49,7 @@ class Totals:
 
     @cached_property
     def limits(self) -> Limits:
-        found, percentiles = given_limits(self._series, self.prefixes)
+        found, percentiles = given_limits(self._series, self.config.prefixes)
         for name, facts in self.facts.items():
             if own := [key for key in percentiles if self._series[key.series].table == name]:
                 sizes = F.array(*(F.col(self._result(key.prefix, key.series)[1]) * SIGNS[key.kind] for key in own))
@@ -78,7 +74,7 @@ class Totals:
     def thresholds_of(self, units: DataFrame, segments: int = 1) -> Thresholds:
         """`units` has `unit_id`, `level`, and `segment`, from 0."""
         config = self.config
-        quantiles = product(self.prefixes, (name for name, metric in config.metrics.items() if metric.quantile))
+        quantiles = product(self.config.prefixes, (name for name, metric in config.metrics.items() if metric.quantile))
         results = {(prefix, name): self._result(prefix, config.parts[name][0]) for prefix, name in quantiles}
         return Thresholds(config, results, units, len(config.phase_on(self.date).arms) if self.levels else 1, segments)
 
@@ -99,7 +95,7 @@ class Totals:
 
     def frame(self, *prefixes: str) -> DataFrame:
         """The population's `unit_id`, with `y<i>` and any `pre<i>`, or just those with these prefixes."""
-        every = product(prefixes or self.prefixes, range(len(self._series)))
+        every = product(prefixes or self.config.prefixes, range(len(self._series)))
         values = {f"{prefix}{index}": self.value(prefix, index) for prefix, index in every}
         wanted, rows = {name for term in values.values() for name in term.columns}, self.population
         for lookup in self.lookups:
@@ -115,7 +111,7 @@ class Totals:
 
     @property
     def before(self) -> Averaged | None:
-        if "pre" not in self.prefixes:
+        if "pre" not in self.config.prefixes:
             return None
         config, last = self.config, self.config.start_date - dt.timedelta(1)
         tables = [each.rows.outcomes.source.spec.identity for each in self.facts.values()]
@@ -126,7 +122,7 @@ class Totals:
     def check_alone(self) -> None:
         """The contracts, with passes of their own, for the jobs that do not score."""
         indexes = range(len(self._series))
-        sums = {f"s{i}": F.expr(" + ".join(f"sum({prefix}{i})" for prefix in self.prefixes)) for i in indexes}
+        sums = {f"s{i}": F.expr(" + ".join(f"sum({prefix}{i})" for prefix in self.config.prefixes)) for i in indexes}
         found = summarize(self.frame(), **sums)
         not_finite = [i for i in indexes if not np.isfinite(found[f"s{i}"])]
         for facts in self.facts.values():

@@ -129,7 +129,7 @@ class _Summing:
         quantiles, grids = self._quantiles(np.zeros(self.draw.graph.size, int), None)
 
         def of_mean(name: str) -> tuple[MetricEdge | None, list[Prepared]]:
-            values = ([totals.value(prefix, index) for prefix in totals.prefixes] for index in config.parts[name])
+            values = ([totals.value(prefix, index) for prefix in config.prefixes] for index in config.parts[name])
             return self.draw.prepare(
                 [self._outcome(index, *own) for index, own in zip(config.parts[name], values, strict=True)]
             )
