@@ -1,10 +1,10 @@
 """Run as a script: a cluster of two executors, on which `/proc/self/cwd` is another folder for each process."""
 
 import json
+import os
 import uuid
 from pathlib import Path
 
-import psutil
 from pyspark.sql import SparkSession
 
 from netab_spark.cache.backends import FolderBackend
@@ -18,7 +18,7 @@ from netab_spark.spark.isolation import own_session
 from netab_spark.spark.session import SMALL_CONF
 from tests.support import jars
 from tests.support.lab import Lab, write_csv
-from tests.support.processes import wait_for
+from tests.support.processes import executors_under, wait_for
 
 DISK = "file:///proc/self/cwd/disk"
 SETTINGS = SMALL_CONF | {
@@ -48,8 +48,7 @@ def start():
     Path("disk/iceberg/db").mkdir(parents=True)
     spark = SparkSession.builder.master("local-cluster[2,1,1024]").config(map=SETTINGS).getOrCreate()
     wait_for(lambda: spark.sparkContext._jsc.sc().getExecutorMemoryStatus().size() == 3)
-    children = psutil.Process().children(recursive=True)
-    executors = [each for each in children if "CoarseGrainedExecutorBackend" in " ".join(each.cmdline())]
+    executors = executors_under(os.getpid())
     return spark, [Path(each.cwd(), "disk") for each in executors]
 
 

@@ -2,11 +2,10 @@ import csv
 import shutil
 import site
 import venv
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 import yaml
 from pytest import approx
@@ -17,7 +16,16 @@ from netab_spark.studies.models import OutcomeModel
 from tests.support import jars
 from tests.support.lab import DAY, Lab, netab, one
 from tests.support.needs import ROOT, need, shared
-from tests.support.processes import SPARK_BIN, as_options, environment, free_port, run, started, wait_for
+from tests.support.processes import (
+    SPARK_BIN,
+    as_options,
+    environment,
+    executors_under,
+    free_port,
+    run,
+    started,
+    wait_for,
+)
 from tests.support.worlds import put_in_lab, ring_of_villages
 
 pytestmark = pytest.mark.slow
@@ -63,17 +71,6 @@ def python_without_netab(tmp_path):
         if "netab" not in entry.name and entry.name != "__pycache__":
             (packages / entry.name).symlink_to(entry)
     return tmp_path / "env/bin/python"
-
-
-def executor_of(worker):
-    """Spark's launch script can leave the worker a dead child too, so the executor is picked by its class."""
-    (executor,) = (child for child in psutil.Process(worker.pid).children() if is_executor(child))
-    return executor
-
-
-def is_executor(process):
-    with suppress(psutil.NoSuchProcess):
-        return "CoarseGrainedExecutorBackend" in " ".join(process.cmdline())
 
 
 def test_a_portfolio_on_a_standalone_cluster_that_loses_an_executor_gives_the_same_numbers(
@@ -148,7 +145,8 @@ def test_a_portfolio_on_a_standalone_cluster_that_loses_an_executor_gives_the_sa
         # By then the executors hold the sums that the experiments share.
         wait_for(lambda: "building the unit profile" in (tmp_path / "job.log").read_text() or job.poll() is not None)
         assert job.poll() is None, (tmp_path / "job.log").read_text()[-3000:]
-        executor_of(workers[0]).kill()
+        (executor,) = executors_under(workers[0].pid)
+        executor.kill()
         assert job.wait(600) == 0, (tmp_path / "job.log").read_text()[-3000:]
 
     assert "SparkListenerJobStart" in history().partition("SparkListenerExecutorRemoved")[2]

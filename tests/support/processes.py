@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+import psutil
 import pyspark
 
 from netab_spark.spark.session import SMALL_JVM
@@ -63,6 +64,16 @@ def wait_for(condition, seconds=240, pause=0.05):
         assert time.monotonic() < deadline, "timed out"
         time.sleep(pause)
     return found
+
+
+def executors_under(pid):
+    """Spark's launch script can leave dead children too, so executors are picked by their class."""
+
+    def is_executor(process):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return "CoarseGrainedExecutorBackend" in " ".join(process.cmdline())
+
+    return list(filter(is_executor, psutil.Process(pid).children(recursive=True)))
 
 
 def free_port():
