@@ -87,22 +87,22 @@ def cells(world: World, effects: Mapping[str, Planted], by: str, p: float, reps:
         for metric, outcome in world.metrics.items():
             ys = {effect: outcome.y * (1 + lift) for effect, lift in lifts.items()}
             for effect, sums in zip(ys, draw.later(replace(outcome, y=ys["line"]), list(ys.values())), strict=True):
-                trials[metric, effect].append(_figures(*draw.compare(plan, sums)))
+                trials[metric, effect].append(figures(*draw.compare(plan, sums)))
     at_launch = {effect: planted.lift(graph, np.ones(graph.clusters)) for effect, planted in effects.items()}
     rows = []
     for (metric, effect), own in trials.items():
         y = world.metrics[metric].y
-        summary = _summary(float(at_launch[effect] @ y / y.sum()), *np.transpose(own) / y.mean())
-        rows.append({"metric": metric, "effect": effect} | summary)
+        found = summary(float(at_launch[effect] @ y / y.sum()), *np.transpose(own) / y.mean())
+        rows.append({"metric": metric, "effect": effect} | found)
     return rows
 
 
-def _figures(found: Comparison) -> Sequence[float]:
+def figures(found: Comparison) -> Sequence[float]:
     ends = found.contrast.interval(0.05) if found.contrast else (np.nan, np.nan)
     return [np.nan if found.effect is None else found.effect, *ends]
 
 
-def _summary(truth: float, effects: Array, lows: Array, highs: Array) -> Row:
+def summary(truth: float, effects: Array, lows: Array, highs: Array) -> Row:
     """Sizes are shares of the metric's mean. Rates are among the draws that have an interval."""
     kept = np.isfinite(lows)
     lows, highs, errors = lows[kept], highs[kept], effects - truth

@@ -5,7 +5,10 @@ from __future__ import annotations
 import datetime as dt
 import re
 from collections.abc import Iterable
+from itertools import groupby
 
+Span = tuple[dt.date, dt.date]
+"""The first and the last of some days."""
 MONTHS = "january february march april may june july august september october november december"
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})|(\d{4})(\d\d)(\d\d)")
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4})")
@@ -58,3 +61,9 @@ def _readings(text: str) -> dict[str, dt.date]:
         except ValueError:
             continue
     return readings
+
+
+def spans_of(dates: Iterable[dt.date]) -> list[Span]:
+    """The runs of days that follow each other, in order."""
+    runs = groupby(enumerate(sorted(dates)), key=lambda pair: pair[1].toordinal() - pair[0])
+    return [(days[0][1], days[-1][1]) for days in (list(run) for _, run in runs)]

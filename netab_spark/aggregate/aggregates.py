@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 from netab_spark.aggregate.analysis import Analysis
 from netab_spark.config.model import Config
+from netab_spark.config.windows import WHOLE
 from netab_spark.inference.compare import Counts, Plan
 from netab_spark.inference.metric import ENDS, TOTALS, MetricSums
 from netab_spark.inference.metric_edge import MetricEdge
@@ -24,6 +26,13 @@ CALIBRATED = "amii_cal"
 """It lets the experiment decide how far to trust predictions, so those of everyone's thresholds do no harm."""
 
 
+class Reading(NamedTuple):
+    """A metric, over all its days or over one of their periods."""
+
+    metric: str
+    period: str = WHOLE
+
+
 @dataclass(frozen=True, eq=False)
 class SegmentSums:
     read: Callable[[int], SumSource]
@@ -31,6 +40,8 @@ class SegmentSums:
     arms: int
     grids: Mapping[str, ThresholdGrid] = field(default_factory=dict)
     """Of each quantile."""
+    readings: Mapping[Reading, SegmentSums] = field(default_factory=dict)
+    """Those that have sums of their own, as they are of other days or of only some of the units."""
 
     def source(self, series: int = 0) -> SumSource:
         return self.read(series)
@@ -51,6 +62,8 @@ class Segment:
     source: Callable[[int], SumSource] | None = None
     """The sums of a series. Without them, every plan has a failure."""
     metric: Callable[[str], MetricSums | QuantileSums] | None = None
+    readings: Mapping[Reading, Segment] = field(default_factory=dict)
+    """As those of its sums."""
 
     @staticmethod
     def of(name: str, analysis: Analysis, sums: SegmentSums, edges: Mapping[str, MetricEdge]) -> Segment:
@@ -64,11 +77,20 @@ class Segment:
                 return QuantileSums(sources, sums.grids[metric], [] if name == "all" else trusting)
             return MetricSums(sources, edges.get(metric), sums.source(distances[metric]) if metric in edges else None)
 
-        return Segment(name, sums.counts, plans, analysis.primary, sums.source, sums_of)
+        of_periods = analysis.for_periods if sums.readings else analysis
+        readings = {
+            each: Segment.of(name, analysis if each.period == WHOLE else of_periods, own, edges)
+            for each, own in sums.readings.items()
+        }
+        return Segment(name, sums.counts, plans, analysis.primary, sums.source, sums_of, readings)
+
+    def for_metric(self, metric: str) -> Segment:
+        """Without the units whose own window is still open."""
+        return self.readings.get(Reading(metric), self)
 
     def unavailable(self, reason: str) -> Segment:
         plans = {name: replace(plan, failure=reason) for name, plan in self.plans.items()}
-        return replace(self, plans=plans, source=None, metric=None)
+        return replace(self, plans=plans, source=None, metric=None, readings={})
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

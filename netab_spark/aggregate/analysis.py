@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from netab_spark.config.fields import MAX_SERIES_BY_SEGMENTS, NEWCOMERS, TRIGGERED
 from netab_spark.config.model import Config
 from netab_spark.config.phases import Phase
+from netab_spark.config.windows import WHOLE
 from netab_spark.errors import ConfigError, suggest
 from netab_spark.inference.compare import Plan, make_plans, primary_of
 from netab_spark.inference.corrections import look_share
 from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.terms import Needs
 from netab_spark.inference.unit import Design, Unit, describe_unit
+
+PLAIN, STAND_IN = "dim", "amii_reg"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -30,8 +33,10 @@ class Analysis:
     """The labels of the covariates."""
     has_predictions: bool = False
     has_triggers: bool = False
-    timed_tables: Collection[str] = ()
-    """The fact tables whose rows are compared with the triggers by their times, and not only by their days."""
+    timed_series: Collection[int] = ()
+    """Those whose rows are compared with a unit's trigger or entry by their times, and not only by their days."""
+    entered: tuple[float, ...] = ()
+    """If units enter over days: the share that have, on each scored day."""
     is_only_look: bool = False
 
     @staticmethod
@@ -53,6 +58,25 @@ class Analysis:
         return self.date >= self.phase.first_scored
 
     @property
+    def days_scored(self) -> int:
+        return (self.date - self.phase.first_scored).days + 1
+
+    def periods_of(self, metric: str) -> dict[str, range]:
+        """Those that all its series have, with the days of the first."""
+        parts = self.config.metrics[metric].series(metric).values()
+        first, *others = (part.periods(self.days_scored, has_entries=bool(self.entered)) for part in parts)
+        shared = {name: days for name, days in first.items() if all(name in each for each in others)}
+        return {WHOLE: first[WHOLE]} if self.is_only_look else shared
+
+    @cached_property
+    def for_periods(self) -> Analysis:
+        """With the estimator that judges them, and the plain difference. Exported predictions are of all the days."""
+        names = [STAND_IN if self.plans[self.primary].needs_predictions else self.primary, PLAIN]
+        others = make_plans(load_estimators([name for name in names if name not in self.plans]), self.design, self.unit)
+        plans = {name: self.plans.get(name) or others[name] for name in names}
+        return replace(self, plans=plans, primary=names[0], has_predictions=False)
+
+    @property
     def share_of_alpha(self) -> float:
         """What this look's sequential intervals may spend."""
         config = self.config
@@ -62,7 +86,8 @@ class Analysis:
 
     def needs(self, what: Needs) -> bool:
         """Whether some estimator does, today. Surroundings and the second hop cost passes over the edges."""
-        return self.is_scored and any(what in block.needs for plan in self.plans.values() for block in plan.blocks)
+        plans = [*self.plans.values(), *self.for_periods.plans.values()]
+        return self.is_scored and any(what in block.needs for plan in plans for block in plan.blocks)
 
     @property
     def has_second_hop(self) -> bool:

@@ -24,6 +24,7 @@ from netab_spark.inference.threshold_grid import ThresholdGrid
 from netab_spark.inference.unit import Design, Unit, describe_unit
 from netab_spark.kernel.aggregation_plan import AggregationPlan, Reduction, SumTable
 from netab_spark.kernel.counts import counts_of, deepest_of
+from netab_spark.kernel.entry import PRESENCE, CountedDays
 from netab_spark.kernel.exposure import Arms
 from netab_spark.kernel.fitting_sample import sample_of
 from netab_spark.kernel.segment_batch import SegmentBatch
@@ -89,9 +90,10 @@ class Draw:
         groups: int | None = None,
         sampled: Array | None = None,
         second_hop: bool = True,
+        days: CountedDays | None = None,
     ) -> None:
         """`traits` are further columns, such as `x_<i>`; without the GRAPH_TRAITS, the surroundings are worked out.
-        Baselines are fitted to the `sampled` units."""
+        Baselines are fitted to the `sampled` units. With `days`, each unit's `entry` is among the traits."""
         self.graph, self.design, self.cluster_level = graph, design, cluster_level
         self.level = cluster_level[graph.cluster]
         """Each unit's arm, or the number of arms if it has none."""
@@ -107,6 +109,12 @@ class Draw:
             replace(graph.units, columns=columns),
             Arms(cluster_level, design.chances, design.levels),
         )
+        if days:
+            lived = days.lived(self._units, columns["entry"], {})
+            further = {
+                name: columns[name] * lived.columns[PRESENCE.sql] for name in columns if name.startswith("share2")
+            }
+            self._units = replace(lived, columns={**lived.columns, **further})
         self._groups = groups or group_count(graph.clusters)
         self._sampled = _random_units(graph.size) if sampled is None else sampled
         self._deepest: Sequence[float] = ()

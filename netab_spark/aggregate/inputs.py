@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from netab_spark.aggregate.analysis import Analysis
-from netab_spark.config.fields import TRIGGERED
+from netab_spark.aggregate.cohorts import Cohort
+from netab_spark.config.fields import MAX_ARMS
+from netab_spark.config.windows import WHOLE
 from netab_spark.experiment import Experiment
 from netab_spark.inference.terms import Needs, Term, column
 from netab_spark.inference.unit import GRAPH_TRAITS
-from netab_spark.io.frames import join_ids
+from netab_spark.kernel.entry import PRESENCE
 from netab_spark.kernel.exposure import Arms
 from netab_spark.outcomes.predictions import Predictions
 from netab_spark.outcomes.thresholds import Thresholds
@@ -22,18 +22,7 @@ from netab_spark.outcomes.totals import Totals
 from netab_spark.units.lookup import LookupTable, new_name
 from netab_spark.validation.contracts import Health
 
-
-@dataclass(frozen=True, eq=False)
-class Division:
-    """Some segments that one job sums."""
-
-    segments: Sequence[str]
-    segmentations: Sequence[Term]
-    """Each gives a unit its place among the segments, or -1."""
-    thresholds: Thresholds | None = None
-    """None where everyone's serve."""
-    column: str | None = None
-    """The covariate that divides the units, if they have thresholds of their own."""
+SECOND_HOP_SHARES = {f"share2_{arm}" for arm in range(MAX_ARMS)}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,7 +43,7 @@ class Inputs:
     @property
     def arms(self) -> Arms:
         design = self.experiment.design
-        return Arms(self.experiment.exposure.level, design.chances, design.levels)
+        return Arms(self.experiment.exposure.level, design.chances, design.levels, self.experiment.exposure.entry)
 
     def with_predictions(self, predictions: Predictions | None, unreadable: str | None = None) -> Inputs:
         analysis = replace(self.analysis, has_predictions=predictions is not None)
@@ -73,6 +62,8 @@ class Inputs:
             lookups.append(LookupTable.of("hop", experiment.second_hop))
         if self.trigger_lookup:
             lookups.append(self.trigger_lookup)
+        if experiment.entry_days and self.totals:
+            lookups.append(LookupTable(new_name("entries"), experiment.entry_days.frame))
         if self.totals and self.analysis.needs(Needs.FIT):
             lookups.append(LookupTable.of("around", experiment.surroundings(self.totals)))
         around = [*GRAPH_TRAITS, *(f"near_{term.sql}" for term in self.analysis.unit.covariates)]
@@ -81,35 +72,20 @@ class Inputs:
         columns = {name: term for name, term in columns.items() if name not in ("unit_id", "strength")}
         return lookups, dict.fromkeys(around, Term.of(0)) | columns
 
-    @cached_property
-    def divisions(self) -> list[Division]:
-        """The first has `all`. A quantile is counted afresh for each way of dividing the units, so each is then a
-        division of its own. Otherwise one has all the segments."""
-        covariates, totals = self.experiment.covariates, self.totals
-        columns = {name: f"segment_{index}" for index, name in enumerate(self.experiment.config.segments)}
-        if not (totals and totals.levels and totals.has_quantiles):
-            segments = [*covariates.segments, *([] if self.triggered is None else [TRIGGERED])]
-            segmentations = [Term.of(0), *map(column, columns.values())]
-            segmentations += [] if self.triggered is None else [column("triggered") * len(segments) - 1]
-            return [Division(segments, segmentations)]
-        divisions = [Division(covariates.segments[:1], [Term.of(0)])]
-        for name, number in columns.items():
-            segments = [label for label in covariates.segments[1:] if _column_of(label, columns) == name]
-            first = covariates.segments.index(segments[0])
-            placed = covariates.frame.selectExpr("unit_id", f"{number} - {first} AS segment")
-            thresholds = totals.thresholds_of(join_ids(totals.levels, placed, "unit_id", "inner"), len(segments))
-            divisions.append(Division(segments, [column(number) - first], thresholds, name))
-        if self.triggered is not None:
-            units = join_ids(totals.levels, self.triggered, "unit_id", "semi").withColumn("segment", F.lit(0))
-            divisions.append(Division([TRIGGERED], [column("triggered") - 1], totals.thresholds_of(units)))
-        return divisions
+    def traits_over(self, cohort: Cohort) -> dict[str, Term]:
+        """The kernel's columns, for the cohort's days."""
+        traits = self.traits[1]
+        if cohort.log_stay is None:
+            return traits
+        second_hop = {name: term * PRESENCE for name, term in traits.items() if name in SECOND_HOP_SHARES}
+        return traits | second_hop | {self.analysis.unit.covariates[-1].sql: cohort.log_stay}
 
 
-def _column_of(segment: str, columns: Iterable[str]) -> str:
-    return max((name for name in columns if segment.startswith(f"{name}=")), key=len)
-
-
-def outcomes_of(totals: Totals, index: int, thresholds: Thresholds | None = None) -> dict[str, Term]:
+def outcomes_of(
+    totals: Totals, index: int, thresholds: Thresholds | None = None, period: str = WHOLE
+) -> dict[str, Term]:
     """A series' `y`, `pre` and `near_pre`."""
-    own = {prefix: totals.value(prefix, index, thresholds) for prefix in totals.config.prefixes}
-    return own | ({"near_pre": column(f"near_pre{index}")} if "pre" in own else {})
+    own = {"y": totals.value(period, index, thresholds)}
+    if "pre" not in totals.config.prefixes:
+        return own
+    return own | {"pre": totals.value("pre", index, thresholds), "near_pre": column(f"near_pre{index}")}

@@ -5,12 +5,14 @@ from __future__ import annotations
 import datetime as dt
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
-from functools import cache
+from functools import cache, partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from netab_spark.aggregate.cohorts import Cohort, cohort_of
+from netab_spark.aggregate.divisions import Division
 from netab_spark.aggregate.indexed import indexed
 from netab_spark.aggregate.inputs import Inputs, outcomes_of
 from netab_spark.aggregate.passes import fetch_sample, run_jobs
@@ -18,6 +20,7 @@ from netab_spark.cache.entries import AsJson
 from netab_spark.cache.keys import cache_key
 from netab_spark.inference.baseline import SAMPLE, Parameters, fit_metric
 from netab_spark.inference.metric_edge import MetricEdge, by_place, find_edge
+from netab_spark.inference.sample import Sample
 from netab_spark.inference.terms import Array, Needs, Term, column
 from netab_spark.inference.threads import in_threads
 from netab_spark.kernel.aggregation_plan import AggregationPlan
@@ -34,6 +37,7 @@ from netab_spark.version import VERSION
 
 FittedMetrics = tuple[list[Parameters], dict[str, tuple[float, float]], dict[str, list[Parameters]]]
 SeriesTerms = list[dict[str, Term]]
+Divisions = Mapping[Inputs, Sequence[Division]]
 
 
 @dataclass(frozen=True)
@@ -53,11 +57,14 @@ class Nuisance:
         return self.key and repr(self)
 
 
-def fit_nuisance(members: Sequence[Inputs]) -> list[Nuisance]:
+def fit_nuisance(divisions: Divisions) -> list[Nuisance]:
     """For experiments with the same frame of units. Those that have nothing stored share a pass."""
+    members = list(divisions)
     deepest = _stored(members, "deepest", _deepest_key, _find_deepest)
     scored = [each for each in members if each.totals]
-    fitted = dict(zip(scored, _stored(scored, "baselines", _baseline_key, _fit_baselines), strict=True))
+    fitted = dict(
+        zip(scored, _stored(scored, "baselines", _baseline_key, partial(_fit_baselines, divisions)), strict=True)
+    )
 
     def assemble(inputs: Inputs, depths: list[float]) -> Nuisance:
         baselines, edges, by_column = fitted.get(inputs, ([], {}, {}))
@@ -107,9 +114,16 @@ def _baseline_key(inputs: Inputs) -> str | None:
         experiment.profile,
         experiment.arms,
         experiment.covariates,
+        experiment.entry_days,
         inputs.totals.content(_fitting_date(inputs.totals)),
     )
-    settings = experiment.groups, analysis.config.parts, analysis.needs(Needs.FIT), analysis.has_second_hop
+    settings = (
+        experiment.groups,
+        analysis.config.parts,
+        analysis.needs(Needs.FIT),
+        analysis.has_second_hop,
+        analysis.entered,
+    )
     return cache_key(experiment.store, tables, astuple(analysis.design), settings, VERSION, version=4)
 
 
@@ -120,7 +134,7 @@ def _early_totals(members: Sequence[Inputs]) -> list[Totals]:
     @cache
     def summed(outcomes: object, date: dt.date) -> Summed:
         alike = (each.rows for own in todays if _fitting_date(own) == date for each in own.facts.values())
-        return Summing([rows for rows in alike if rows.outcomes is outcomes], date).afresh(store)
+        return Summing([rows for rows in alike if rows.outcomes is outcomes], date, with_periods=False).afresh(store)
 
     def through(facts: Facts, date: dt.date) -> Facts:
         return facts.through(date) or Facts(facts.rows, date, summed(facts.rows.outcomes, date)[facts.rows])
@@ -131,9 +145,11 @@ def _early_totals(members: Sequence[Inputs]) -> list[Totals]:
     return [each if _fitting_date(each) == each.date else early(each, _fitting_date(each)) for each in todays]
 
 
-def _early_thresholds(inputs: Inputs, early: Totals) -> dict[str, Thresholds]:
+def _early_thresholds(inputs: Inputs, divisions: Sequence[Division], early: Totals) -> dict[str, Thresholds]:
     """Of the segments of each covariate."""
-    todays = {each.column: each.thresholds for each in inputs.divisions if each.column and each.thresholds}
+    todays = {
+        each.column: each.thresholds for each in divisions if each.column and each.thresholds and not each.readings
+    }
     if early is inputs.totals:
         return todays
     return {name: early.thresholds_of(each.units, each.segments) for name, each in todays.items()}
@@ -143,9 +159,9 @@ def _series(totals: Totals, thresholds: Thresholds | None = None) -> SeriesTerms
     return [outcomes_of(totals, index, thresholds) for index in range(len(totals.config.series))]
 
 
-def _fit_baselines(members: Sequence[Inputs]) -> list[FittedMetrics]:
+def _fit_baselines(divisions: Divisions, members: Sequence[Inputs]) -> list[FittedMetrics]:
     exposure, early = members[0].experiment.exposure, _early_totals(members)
-    thresholds = list(map(_early_thresholds, members, early))
+    thresholds = list(map(_early_thresholds, members, map(divisions.__getitem__, members), early))
     series = list(map(_series, early))
     by_column = [
         {name: _series(totals, each) for name, each in own.items()}
@@ -168,16 +184,26 @@ def _fit_baselines(members: Sequence[Inputs]) -> list[FittedMetrics]:
 
 
 def _fit(units: Units, inputs: Inputs, series: SeriesTerms, by_column: Mapping[str, SeriesTerms]) -> FittedMetrics:
-    experiment, config, size, traits = inputs.experiment, inputs.analysis.config, len(units.home), inputs.traits[1]
-    values = Values(size, traits, lambda name: units.columns[name] * 1.0)
+    experiment, config = inputs.experiment, inputs.analysis.config
 
-    def arrays(terms: Mapping[str, Term]) -> dict[str, Array]:
-        return dict(zip(terms, values.stack(tuple(terms.values()))[0], strict=True))
+    @cache
+    def sampled(cohort: Cohort) -> tuple[Sample, Callable[[Mapping[str, Term]], dict[str, Array]]]:
+        """With the function that works out terms for its units."""
+        traits, entry = inputs.traits_over(cohort), inputs.arms.entry
+        own = cohort.days.lived(units, entry, traits) if cohort.days and entry is not None else units
+        values = Values(len(own.home), traits, lambda name: own.columns[name] * 1.0)
 
-    known = arrays({name: column(name) for name in ("degree", "c", "inside", "interior", *traits)})
-    sample = sample_of(units, np.arange(size), inputs.arms, experiment.groups, known, size / experiment.exposure.units)
+        def arrays(terms: Mapping[str, Term], rows: Array | slice = slice(None)) -> dict[str, Array]:
+            return dict(zip(terms, values.stack(tuple(terms.values()))[0][:, rows], strict=True))
+
+        counts = values.spread(cohort.counts)[0]
+        rows = np.flatnonzero(counts if counts.any() else 1 - counts)
+        known = arrays({name: column(name) for name in ("degree", "c", "inside", "interior", *traits)})
+        part = len(own.home) / experiment.exposure.units
+        return sample_of(own, rows, inputs.arms, experiment.groups, known, part), partial(arrays, rows=rows)
 
     def fit(metric: str, of: SeriesTerms) -> tuple[MetricEdge | None, list[Parameters]]:
+        sample, arrays = sampled(cohort_of(inputs.analysis, metric))
         parts = [arrays(of[place]) for place in config.parts[metric]]
         edge = find_edge(sample.level, [part["y"] for part in parts])
         return edge, fit_metric(inputs.analysis.unit, sample, parts, edge)
@@ -192,11 +218,3 @@ def _fit(units: Units, inputs: Inputs, series: SeriesTerms, by_column: Mapping[s
             for name, own in by_column.items()
         },
     )
-
-
-def with_distances(
-    series: Sequence[dict[str, Term]], parts: Mapping[str, Sequence[int]], edges: Mapping[str, MetricEdge]
-) -> list[dict[str, Term]]:
-    """The series' columns, and then those of each metric's distance from its edge."""
-    distances = (edge.of_parts([series[at] for at in parts[metric]], column("drawn")) for metric, edge in edges.items())
-    return [*series, *distances]

@@ -15,6 +15,7 @@ from netab_spark.checks import (
     allocation,
     balance,
     by_unit,
+    entry_timing,
     interference,
     newcomer_srm,
     pre_period,
@@ -30,6 +31,7 @@ from netab_spark.validation.contracts import Health
 CHECKS = (
     balance,
     by_unit,
+    entry_timing,
     allocation,
     interference,
     newcomer_srm,

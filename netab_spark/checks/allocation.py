@@ -32,8 +32,20 @@ def check(aggregates: Aggregates) -> Iterator[Health]:
     if not aggregates.config.by_unit:
         yield enough_interior(aggregates.arms, deciding.counts["interior"], relied_on=used == "interior")
         yield largest_cluster(int(aggregates.everyone.source()(LARGEST_CLUSTER).max()), everyone.units)
+    yield from _closed_windows(aggregates, used, drawers)
     if clean := [name for name, plan in aggregates.analysis.plans.items() if plan.estimator.units == "clean"]:
         yield equal_chances(chances, clean, relied_on=used == "clean")
+
+
+def _closed_windows(aggregates: Aggregates, used: str, drawers: str) -> Iterator[Health]:
+    """More windows close by the day, so too few are no fault of the data."""
+    for metric in aggregates.config.metrics:
+        own = aggregates.deciding.for_metric(metric)
+        fewest = min(count.clusters for count in own.counts[used])
+        if own is not aggregates.deciding and 0 < fewest < FEWEST_CLUSTERS:
+            why = f"windows have closed in only {fewest} {drawers} of an arm"
+            detail = f"For {metric}, {why}. Its verdict waits for more."
+            yield Health("closed_windows", "warn", fewest, detail, metric, bears_on=(metric,), holds_back=why)
 
 
 def srm(chances: Mapping[str, float], clusters: Sequence[int], total: int, drawers: str = "clusters") -> Health:

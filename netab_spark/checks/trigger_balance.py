@@ -39,25 +39,36 @@ class Finding:
 def how_often(unit: Unit) -> Tests:
     return {
         "Whether a unit triggers depends on its own arm": [make_plan(MeanAmong(_TRIGGERED, ONE), unit)],
-        "Whether a unit triggers depends on its neighbours' arms": [_on_neighbours(unit, _TRIGGERED)],
+        "Whether a unit triggers depends on its neighbours' arms": [on_neighbours(unit, _TRIGGERED)],
     }
 
 
 def how_early(unit: Unit, time: Term) -> Tests:
     return {
         "How early a unit triggers depends on its own arm": [make_plan(MeanAmong(time, _TRIGGERED), unit)],
-        "How early a unit triggers depends on its neighbours' arms": [_on_neighbours(unit, time)],
+        "How early a unit triggers depends on its neighbours' arms": [on_neighbours(unit, time)],
     }
 
 
-def at_which_row(unit: Unit, before: Term, rows: Term) -> list[Plan]:
+def at_which_row(unit: Unit, before: Term, rows: Term, among: Term = _TRIGGERED) -> list[Plan]:
     """An effect after the trigger moves only the share of the rows that come before it, and one on all days only
     their number. A trigger that is logged later moves both."""
-    number, share = MeanAmong(before.log1p(), _TRIGGERED), MeanAmong(before / rows, _TRIGGERED * rows.exceeds(0))
+    number, share = MeanAmong(before.log1p(), among), MeanAmong(before / rows, among * rows.exceeds(0))
     return [make_plan(number, unit), make_plan(share, unit)]
 
 
-def _on_neighbours(unit: Unit, y: Term) -> Plan:
+def rows_before(analysis: Analysis, series: int, start: str, among: Term) -> Tests:
+    config, tests = analysis.config, {}
+    table = config.fact_tables.index(list(config.series.values())[series].table)
+    rows = column(f"so_far_{table}_rows_of{series}", Needs.DAY)
+    for when in ("before", "just_before") if series in analysis.timed_series else ("before",):
+        phrase = f"The arms differ in how many rows of {config.label_of(series)} come {when.replace('_', ' ')} {start}"
+        before = column(f"so_far_{table}_rows_{when}{series}", Needs.DAY)
+        tests[phrase] = at_which_row(analysis.unit, before, rows, among)
+    return tests
+
+
+def on_neighbours(unit: Unit, y: Term) -> Plan:
     return make_plan(Spillover(), replace(unit, y=y, scale=ONE))
 
 
@@ -65,18 +76,14 @@ def _since_trigger(analysis: Analysis, *, deciding: bool) -> tuple[list[int], Te
     """The series that count from the trigger, of the metrics that decide or of the others, and their tests."""
     config, unit, series = analysis.config, analysis.unit, []
     tests: Tests = {}
-    for index, (label, part) in enumerate(config.series.items()):
+    for index, part in enumerate(config.series.values()):
         metric = config.metric_of(index) if part.since and index in config.checked_series else None
         if metric is None or config.metrics[metric].decides != deciding:
             continue
         series.append(index)
-        table, has_times = config.fact_tables.index(part.table), part.table in analysis.timed_tables
+        has_times = index in analysis.timed_series
         tests |= how_often(unit) | how_early(unit, column("trigger_time" if has_times else "trigger_day", Needs.DAY))
-        rows = column(f"so_far_{table}_rows_of{index}", Needs.DAY)
-        for when in ("before", "just_before") if has_times else ("before",):
-            whose = metric if part.quantile else label
-            phrase = f"The arms differ in how many rows of {whose} come {when.replace('_', ' ')} the trigger"
-            tests[phrase] = at_which_row(unit, column(f"so_far_{table}_rows_{when}{index}", Needs.DAY), rows)
+        tests |= rows_before(analysis, index, "the trigger", _TRIGGERED)
     return series, tests
 
 

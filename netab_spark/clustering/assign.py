@@ -19,7 +19,8 @@ from netab_spark.graph.population import checked_members
 from netab_spark.io.frames import join_ids
 from netab_spark.io.sources.base import Source
 from netab_spark.io.sources.find import Tables
-from netab_spark.units.assignments import ALWAYS, Assignments, Listed, get_arms
+from netab_spark.units.assignments import Assignments, get_arms
+from netab_spark.units.listing import ALWAYS, Listed
 
 HEX_DIGITS = 13
 """52 bits, which a double holds exactly."""
@@ -104,7 +105,7 @@ def write_assignments(config: Config, tables: Tables, *, force: bool = False) ->
 def _phases_written(target: Source, config: Config) -> int:
     """The number of the last phase at whose start the table has rows."""
     listed = Listed.of(target, config, config.timeline[0])
-    days = {row[0] for row in listed.table.frame.select(listed.since.cast("string")).distinct().collect()}
+    days = {row[0] for row in listed.table.frame.select(listed.dates.day.cast("string")).distinct().collect()}
     return max((phase.number for phase in config.timeline if str(phase.start) in days), default=1)
 
 
@@ -122,7 +123,7 @@ def _after_own_rows(listed: Listed, rows: DataFrame, members: DataFrame) -> Data
     table = listed.table
     names = {name: table.own_name(name) for name in ("unit_id", "cluster_id", "arm") if table.has(name)}
     names["from_date"] = table.own_name("from_date") if table.has("from_date") else "from_date"
-    since = F.nullif(listed.since, F.expr(ALWAYS))
+    since = F.nullif(listed.dates.day, F.expr(ALWAYS))
     own = table.frame.withColumn(names["from_date"], since).drop(*set(table.frame.columns) - {*table.columns})
     if "unit_id" in listed.keys:
         rows = join_ids(rows, members, "cluster_id", "inner")

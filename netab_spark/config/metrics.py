@@ -6,7 +6,8 @@ from typing import Literal
 
 from pydantic import Field, model_validator
 
-from netab_spark.config.fields import MAX_DAYS, Name, Section, Text
+from netab_spark.config.fields import Name, Section, Text
+from netab_spark.config.windows import WHOLE, Window, periods_of
 
 THRESHOLDS = 13
 """A quantile is read from the shares of values beyond this many thresholds."""
@@ -23,23 +24,6 @@ class Percentile(Section):
 class LowPercentile(Section):
     percentile: float = Field(gt=0, le=50)
     """Taken among the units whose total is below 0."""
-
-
-class Window(Section):
-    first: int = Field(default=1, alias="from", ge=1, le=MAX_DAYS)
-    """The phase's first scored day is 1."""
-    last: int = Field(default=MAX_DAYS, alias="to", ge=1, le=MAX_DAYS)
-
-    @model_validator(mode="after")
-    def _valid(self) -> Window:
-        if self.first > self.last:
-            raise ValueError("`from` is after `to`")
-        return self
-
-    @property
-    def closing_day(self) -> int | None:
-        """None if it has no `to`, and so grows as a metric without `days` does."""
-        return self.last if self.last < MAX_DAYS else None
 
 
 class Guardrail(Section):
@@ -107,6 +91,17 @@ class Series(Section):
                 f"a quantile of rows takes no `type`; for one of each unit's `{self.type}`, add `of: units`"
             )
         return self
+
+    def own_window(self, *, has_entries: bool) -> Window | None:
+        """Its `days`, if they count from each unit's own start: its trigger, or its entry."""
+        return self.days if self.days and not self.days.recent and (self.since or has_entries) else None
+
+    def periods(self, days: int, *, has_entries: bool) -> dict[str, range]:
+        """By prefix, which of so many scored days its rows come from."""
+        if self.own_window(has_entries=has_entries):
+            return {WHOLE: range(days)}
+        counted = (self.days or Window()).among(days)
+        return {WHOLE: counted, **periods_of(counted, days)}
 
 
 class Threshold(Series):

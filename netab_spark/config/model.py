@@ -22,9 +22,10 @@ from netab_spark.config.fields import (
     Text,
     Zone,
 )
-from netab_spark.config.metrics import THRESHOLDS, Metric, Series, Window
+from netab_spark.config.metrics import THRESHOLDS, Metric, Series
 from netab_spark.config.phases import Phase, Step, check_arms, lay_out
 from netab_spark.config.tables import NO_CLUSTERS, OWN_TABLES, Expectation, Output, TableSpecs
+from netab_spark.config.windows import Window
 from netab_spark.errors import ConfigError, suggest
 
 BY_UNIT = ("dim", "dim_reg", "exposure_reg")
@@ -224,8 +225,13 @@ class Config(Section):
 
     def fitting_day(self, day: int) -> int:
         """Baselines are fitted on a metric's first day and its seventh. This is the last such day through this one."""
-        windows = [Window(), *(part.days for part in self.series.values() if part.days)]
-        return max(each for own in windows for each in (own.first, min(own.first + 6, own.last)) if each <= day)
+        days = [1, 7]
+        for part in self.series.values():
+            if own := part.own_window(has_entries=False):
+                days += [own.wait + 1, own.wait + 7]
+            elif part.days:
+                days += [part.days.first, min(part.days.first + 6, part.days.last)]
+        return max(each for each in days if each <= day)
 
     @property
     def parts(self) -> dict[str, list[int]]:
@@ -240,6 +246,11 @@ class Config(Section):
 
     def metric_of(self, series: int) -> str:
         return self.metrics_of([series])[0]
+
+    def label_of(self, series: int) -> str:
+        """Its name in a sentence."""
+        name, metric = list(self.series)[series], self.metric_of(series)
+        return metric if name == metric or self.metrics[metric].quantile else f"{metric}'s {name.rpartition('.')[2]}"
 
     @property
     def key(self) -> str:

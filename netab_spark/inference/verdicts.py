@@ -55,35 +55,37 @@ def each_alpha(alpha: float, correction: str, tests: int) -> float:
     return alpha if correction == "none" else alpha / max(tests, 1)
 
 
-def claim_alpha(claims: Sequence[Claim], alpha: float, correction: str) -> float:
-    """What each interval of this family is held to."""
-    return each_alpha(alpha, correction, sum(bool(claim.contrast or claim.metric.guardrail) for claim in claims))
+def levels(claims: Sequence[Claim], alpha: float, correction: str) -> list[float]:
+    """The alpha of each claim's interval, such that the interval alone gives its verdict.
+
+    Holm's procedure and Benjamini and Hochberg's each end at one threshold, and reject the p-values below it. A
+    guardrail is held to the strictest.
+    """
+    p_values = [claim.contrast.p_value for claim in claims if claim.contrast]
+    found = sum(adjusted < alpha for adjusted in CORRECTIONS[correction](p_values)) if p_values else 0
+    shares = {"holm": 1 / max(len(p_values) - found, 1), "bh": max(found, 1) / max(len(p_values), 1), "none": 1}
+    strictest = each_alpha(alpha, correction, sum(bool(claim.contrast or claim.metric.guardrail) for claim in claims))
+    return [strictest if claim.metric.guardrail else alpha * shares[correction] for claim in claims]
 
 
 def verdicts(claims: Sequence[Claim], alpha: float, correction: str) -> list[str]:
-    p_values = [claim.contrast.p_value for claim in claims if claim.contrast]
-    adjusted = iter(CORRECTIONS[correction](p_values) if p_values else ())
-    each = claim_alpha(claims, alpha, correction)
-    return [
-        _verdict(claim.metric, claim.contrast, next(adjusted) < alpha, each)
-        if claim.contrast
-        else _without_interval(claim, each)
-        for claim in claims
-    ]
+    return list(map(verdict, claims, levels(claims, alpha, correction)))
 
 
-def _verdict(metric: Metric, contrast: Contrast, significant: bool, alpha: float) -> str:
-    improved = metric.sign * contrast.effect > 0
+def verdict(claim: Claim, alpha: float) -> str:
+    metric, contrast = claim.metric, claim.contrast
+    if contrast is None:
+        return _without_interval(claim, alpha)
+    worst, best = sorted(_gains(contrast, metric.sign, alpha))
     if metric.guardrail is None:
         # Without a bound on the harm, it holds back a launch as a metric with no interval does.
-        unclear = "inconclusive" if math.isfinite(min(_gains(contrast, metric.sign, alpha))) else "withheld"
-        return unclear if not significant else "better" if improved else "worse"
-    beyond = [_gains(each, metric.sign, alpha) for each in _beyond_margins(metric.guardrail, metric.sign, contrast)]
+        unclear = "inconclusive" if math.isfinite(worst) else "withheld"
+        return "better" if worst > 0 else "worse" if best < 0 else unclear
+    room = _room(metric.guardrail, metric.sign, contrast, alpha)
     # A quantile that is surely 0 in both arms is unharmed, although a relative margin leaves it no room.
-    is_unharmed = (significant and improved) or min(_gains(contrast, metric.sign, alpha)) >= 0
-    if is_unharmed or any(min(each) > 0 for each in beyond):
+    if worst >= 0 or any(min(each) > 0 for each in room):
         return "safe"
-    return "worse" if all(max(each) < 0 for each in beyond) else "inconclusive"
+    return "worse" if all(max(each) < 0 for each in room) else "inconclusive"
 
 
 def _gains(contrast: Contrast, sign: int, alpha: float) -> list[float]:
@@ -91,14 +93,18 @@ def _gains(contrast: Contrast, sign: int, alpha: float) -> list[float]:
     return [sign * end for end in contrast.interval(alpha)]
 
 
-def _beyond_margins(guardrail: Guardrail, sign: int, contrast: Contrast) -> list[Contrast]:
-    """The arm against the worst mean that each margin allows."""
-    allowed = []
-    if guardrail.margin is not None:
-        allowed.append(contrast.with_control(1 - sign * math.copysign(guardrail.margin, contrast.control_mean), 0))
+def _room(guardrail: Guardrail, sign: int, contrast: Contrast, alpha: float) -> list[list[float]]:
+    """For each margin, how far the interval's ends are on its good side."""
+    room = []
+    if (margin := guardrail.margin) is not None:
+        if lifts := contrast.relative_interval(alpha):
+            room.append([sign * end + margin for end in lifts])
+        else:
+            allowed = contrast.with_control(1 - sign * math.copysign(margin, contrast.control_mean), 0)
+            room.append(_gains(allowed, sign, alpha))
     if guardrail.absolute_margin is not None:
-        allowed.append(contrast.with_control(1, -sign * guardrail.absolute_margin))
-    return allowed
+        room.append([end + guardrail.absolute_margin for end in _gains(contrast, sign, alpha)])
+    return room
 
 
 def _without_interval(claim: Claim, alpha: float) -> str:

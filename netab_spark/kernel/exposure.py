@@ -68,6 +68,8 @@ class Arms:
     """Each slot's arm, or the number of arms if it has none."""
     chances: tuple[float, ...]
     levels: int
+    entry: Array | None = None
+    """Each slot's day, if units enter over days."""
 
 
 def expose(arms: Arms, units: Units) -> dict[str, Meaning]:

@@ -13,6 +13,7 @@ from netab_spark.inference.heed import STRENGTH
 from netab_spark.inference.sums import SumSource
 from netab_spark.inference.terms import Array, Products, Scope, Term
 from netab_spark.kernel.aggregation_plan import AggregationPlan, Reduction, SumTable
+from netab_spark.kernel.entry import CountedDays
 from netab_spark.kernel.exposure import Arms, Units
 from netab_spark.kernel.segment_batch import SegmentBatch
 from netab_spark.kernel.values import Definitions, Values, lazy, side_by_side
@@ -48,6 +49,8 @@ class Job:
     deepest: Sequence[float] = ()
     defined: Definitions = field(default_factory=dict)
     series: Sequence[Mapping[str, Term | float]] = ({},)
+    days: CountedDays | None = None
+    """Only if units enter over days."""
     of_unmatched: bool = False
     """Whether it sums the ids that are not in the population, and not the units."""
     only_daily: bool = False
@@ -110,6 +113,8 @@ class Job:
         return [side_by_side([self.series[each] for each in members]) for members in self._bundles]
 
     def batches_of(self, units: Units, whole: Array | None = None) -> Iterator[SegmentBatch]:
+        if self.days and self.arms.entry is not None:
+            units = self.days.lived(units, self.arms.entry, self.defined)
         values = Values(len(units.home), self.defined, units.columns.__getitem__)
         for segment in values.stack(tuple(self.segmentations))[0].astype(np.int64):
             if kept := self.only_segments:

@@ -8,10 +8,13 @@ from dataclasses import replace
 
 from netab_spark.cache.store import Store
 from netab_spark.config.metrics import LowPercentile, Percentile, Series
+from netab_spark.fingerprint import digest
+from netab_spark.inference.terms import Term
 from netab_spark.outcomes.fact_rows import OutcomeRows
-from netab_spark.outcomes.kinds import KINDS, MetricKind, kind_of
+from netab_spark.outcomes.kinds import KINDS, kind_of
+from netab_spark.outcomes.own_clock import counted, row_counts
 from netab_spark.outcomes.presence import KEPT_DAYS, recent_days
-from netab_spark.outcomes.running import RunningTotals, Summed, Summing, row_counts
+from netab_spark.outcomes.running import RunningTotals, Summed, Summing
 from netab_spark.units.lookup import LookupTable, new_name
 
 MOST_DATES = KEPT_DAYS
@@ -21,11 +24,11 @@ MOST_DATES = KEPT_DAYS
 def adds_up(part: Series) -> bool:
     """Whether a unit's total is the sum of its days', and needs no other unit's."""
     has_percentile = any(isinstance(limit, Percentile | LowPercentile) for limit in (part.cap, part.floor))
-    return kind_of(part).adds_up and not (has_percentile or part.quantile)
+    return kind_of(part).adds_up and not (has_percentile or part.quantile or part.own_window(has_entries=False))
 
 
 def sum_dates(members: Sequence[OutcomeRows], dates: Sequence[dt.date], store: Store, slot: str) -> Summed:
-    """The dates follow each other. With more than two, every series must add up."""
+    """The dates follow each other. With more than two, every series must add up, and no unit may enter late."""
     firsts = Summing(members, dates[0]).running(store, slot)
     if len(dates) == 1:
         return firsts
@@ -36,28 +39,43 @@ def sum_dates(members: Sequence[OutcomeRows], dates: Sequence[dt.date], store: S
     ends = {rows: (firsts[rows][dates[0]], lasts[rows][dates[-1]]) for rows in members}
     summed = {rows: {**lasts[rows], **firsts[rows], dates[-1]: ends[rows][1]} for rows in members}
     if between := dates[1:-1]:
-        names = dict.fromkeys(last.columns[name] for rows, (_, last) in ends.items() for name in _growing(rows))
-        steps = summing.steps(between[0], between[-1], names)
-        lookup = replace(ends[members[0]][1].table.lookup, name=new_name("steps"), frame=steps, steps=len(between))
+        origin = min(rows.first_scored for rows in members)
+        added = {_name(sql): sql for rows in members for sql in _added(rows).values()}
+        frame, steps = summing.steps(origin, between[-1], added), (between[-1] - origin).days + 1
+        lookup = replace(ends[members[0]][1].table.lookup, name=new_name("steps"), frame=frame, steps=steps)
         for rows in members:
-            summed[rows] |= {date: _between(rows, *ends[rows], lookup, step, date) for step, date in enumerate(between)}
+            summed[rows] |= {date: _between(rows, *ends[rows], lookup, origin, date) for date in between}
     return summed
 
 
-def _growing(rows: OutcomeRows) -> dict[str, MetricKind]:
-    counts = dict.fromkeys(row_counts(rows), KINDS["sum"])
-    return counts | {f"y{index}": kind_of(part) for index, (_, part) in rows.series.items()}
+def _added(rows: OutcomeRows) -> dict[str | int, str]:
+    """SQL for what a row adds to each count, by its name, and to each series, by its place."""
+    values = {index: (kind_of(part), counted(rows, index, 0)) for index, (_, part) in rows.series.items()}
+    counts = {name: (KINDS["sum"], sql) for name, sql in row_counts(rows).items()}
+    return {key: kind.states(sql, range(0))[0].of_row for key, (kind, sql) in {**counts, **values}.items()}
+
+
+def _name(sql: str) -> str:
+    return f"a{digest(sql)[:12]}"
 
 
 def _between(
-    rows: OutcomeRows, first: RunningTotals, last: RunningTotals, steps: LookupTable, step: int, date: dt.date
+    rows: OutcomeRows, first: RunningTotals, last: RunningTotals, steps: LookupTable, origin: dt.date, date: dt.date
 ) -> RunningTotals:
     """The pre-period and the tallies of its days are the same as on either of the two dates."""
-    grown = {
-        name: kind.of_sum(first.terms[name] + steps.column(f"{last.columns[name]}_{step}"))
-        for name, kind in _growing(rows).items()
-    }
-    dropped = {name: term for name, term in first.terms.items() if name not in last.columns}
+    added, offset = _added(rows), (rows.first_scored - origin).days
+
+    def before(key: str | int, day: int) -> Term:
+        return steps.column(f"{_name(added[key])}_{offset + day - 1}") if offset + day else Term.of(0)
+
+    def total(key: str | int, days: range) -> Term:
+        return before(key, days.stop) - before(key, days.start) if days else Term.of(0)
+
+    grown = {name: total(name, range((date - rows.first_scored).days + 1)) for name in row_counts(rows)}
+    for index, (_, part) in rows.series.items():
+        periods = rows.periods(index, date).items()
+        grown |= {f"{prefix}{index}": kind_of(part).of_sum(total(index, days)) for prefix, days in periods}
+    dropped = {name: first.terms[name] for name in first.counts if name not in last.columns}
     return replace(
         last,
         columns={name: own for name, own in last.columns.items() if name not in grown},

@@ -88,5 +88,5 @@ class DailyStatistics:
 def _hashes(rows: OutcomeRows) -> tuple[str, str]:
     """The XOR and the sum of the hashes of what one experiment reads of each row."""
     values = dict.fromkeys(f"{cell.value}, {cell.value} IS NULL" for cell in rows.cells.values())
-    hashed = f"xxhash64({', '.join(['string(unit_id)', *values, *([rows.triggers.name] if rows.triggers else [])])})"
+    hashed = f"xxhash64({', '.join(['string(unit_id)', *values, *rows.starts])})"
     return f"bit_xor({hashed})", f"sum(pmod({hashed}, {2**31}))"

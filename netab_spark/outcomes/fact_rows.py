@@ -5,16 +5,17 @@ from __future__ import annotations
 import datetime as dt
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
-from netab_spark.config.metrics import Series, Window
+from netab_spark.config.metrics import Series
 from netab_spark.config.model import Config
+from netab_spark.config.windows import WHOLE, Window
 from netab_spark.fingerprint import Fingerprint, Unsure, digest
 from netab_spark.io.sources.find import Tables
 from netab_spark.outcomes.fact_table import OutcomeTable, ValueColumn
-from netab_spark.units.triggers import Triggers
+from netab_spark.units.starts import Starts
 
-REVISION = 7
+REVISION = 8
 """Raise this when the sums' columns or the reading of cells change, so that stored ones are summed again."""
 
 
@@ -27,29 +28,29 @@ def series_of(config: Config, table: str) -> dict[int, tuple[str, Series]]:
     return {index: pair for index, pair in enumerate(config.series.items()) if pair[1].table == table}
 
 
+class Clocks(NamedTuple):
+    """What an experiment's units start at, if not all on the phase's first scored day."""
+
+    triggers: Starts | None = None
+    entries: Starts | None = None
+
+
+ALL_AT_ONCE = Clocks()
+
+
 @dataclass(frozen=True, eq=False)
 class OutcomeRows:
     name: str
     outcomes: OutcomeTable
     config: Config
     first_scored: dt.date
-    triggers: Triggers | None = None
-    """If a series counts from them."""
+    clocks: Clocks = ALL_AT_ONCE
 
     @staticmethod
-    def read(
-        tables: Tables, name: str, config: Config, first_scored: dt.date, triggers: Triggers | None
-    ) -> OutcomeRows:
+    def read(tables: Tables, name: str, config: Config, first_scored: dt.date, clocks: Clocks) -> OutcomeRows:
         series, since = list(series_of(config, name).values()), first_day(config, first_scored)
         outcomes = OutcomeTable(tables[name], series, config.timezone, since, config.start_date)
-        return OutcomeRows.of(name, outcomes, config, first_scored, triggers)
-
-    @staticmethod
-    def of(
-        name: str, outcomes: OutcomeTable, config: Config, first_scored: dt.date, triggers: Triggers | None
-    ) -> OutcomeRows:
-        is_needed = any(part.since for _, part in series_of(config, name).values())
-        return OutcomeRows(name, outcomes, config, first_scored, triggers if is_needed else None)
+        return OutcomeRows(name, outcomes, config, first_scored, clocks)
 
     @property
     def pre_days(self) -> int:
@@ -71,31 +72,41 @@ class OutcomeRows:
     def checked_series(self) -> dict[int, str]:
         return {index: name for index, name in self.config.checked_series.items() if index in self.series}
 
-    @cached_property
-    def since_trigger(self) -> list[int]:
-        """The checked series that count from a unit's trigger."""
-        return [index for index in self.checked_series if self.triggers and self.series[index][1].since]
+    def starts_of(self, series: int) -> list[Starts]:
+        """A row counts only after all of these. The last is the one that a window counts from."""
+        return list(filter(None, [self.clocks.entries, self.clocks.triggers if self.series[series][1].since else None]))
 
-    @property
-    def has_times(self) -> bool:
-        """Whether rows and triggers are compared by their times, and not only by their days."""
-        return self.triggers is not None and self.triggers.has_times and self.outcomes.instants is not None
+    @cached_property
+    def starts(self) -> dict[str, Starts]:
+        """Of all its series, by name."""
+        return {each.name: each for index in self.series for each in self.starts_of(index)}
+
+    def is_timed(self, series: int) -> bool:
+        """Whether its rows and a start are compared by their times, and not only by their days."""
+        return any(each.has_times for each in self.starts_of(series)) and self.outcomes.instants is not None
+
+    def own_window(self, series: int) -> Window | None:
+        return self.series[series][1].own_window(has_entries=self.clocks.entries is not None)
+
+    def periods(self, series: int, date: dt.date) -> dict[str, range]:
+        days = (date - self.first_scored).days + 1
+        return self.series[series][1].periods(days, has_entries=self.clocks.entries is not None)
 
     def allows(self, key: Literal["allow_empty_days", "allow_uneven_arms"]) -> bool:
         """By the table's own key in the config, which holds for a DataFrame in its place too."""
         return bool(getattr(self.config.tables.given.get(self.name), key, None))
 
-    def counts(self, series: int, date: dt.date) -> bool:
-        """Whether this date's rows are in the window of a series."""
-        window = self.series[series][1].days or Window()
-        return window.first <= (date - self.first_scored).days + 1 <= window.last
+    def counts(self, series: int, date: dt.date, scored: dt.date) -> bool:
+        """Whether rows of this date may be in a series, as of the `scored` date."""
+        day, own = (date - self.first_scored).days, self.own_window(series)
+        return day in self.periods(series, scored)[WHOLE] and (own is None or day >= own.first - 1)
 
     @cached_property
     def definition(self) -> str:
         """Of the states, which come before any limit."""
         series = [part.model_dump(exclude={"cap", "floor"}) for _, part in self.series.values()]
         window = self.config.timezone, self.first, self.pre_days, self.first_scored
-        return digest(REVISION, series, window, self.triggers and self.triggers.name)
+        return digest(REVISION, series, window, list(self.starts), self.clocks.entries is None)
 
     @cached_property
     def doubts(self) -> list[Unsure | None]:
@@ -104,7 +115,9 @@ class OutcomeRows:
         return list(map(self.outcomes.doubt_about, pieces))
 
     def fitting_date(self, date: dt.date) -> dt.date:
-        """The last whose outcomes the baselines of this date are fitted to."""
+        """The last whose outcomes the baselines of this date are fitted to. Those who enter later have none before."""
+        if self.clocks.entries:
+            return date
         return self.first_scored + dt.timedelta(self.config.fitting_day((date - self.first_scored).days + 1) - 1)
 
     def fingerprint(self, last: dt.date) -> Fingerprint:

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, partial, reduce
+from itertools import starmap
+from operator import or_
 from typing import NamedTuple
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netab_spark.config.metrics import Series
+from netab_spark.dates import Span
 from netab_spark.fingerprint import Fingerprint, digest
 from netab_spark.io.frames import examples
 from netab_spark.io.reading.cells import not_finite
@@ -103,9 +106,10 @@ class OutcomeTable:
         )
 
     def values(
-        self, cells: Mapping[ValueColumn, str], origin: dt.date, first: dt.date, last: dt.date, *more: Column
+        self, cells: Mapping[ValueColumn, str], origin: dt.date, spans: Sequence[Span], *more: Column
     ) -> DataFrame:
         """`unit_id`, `day` (0 on `origin`), and each cell's `read`, `passes` and `value`. A cell has a series' name."""
+        first, last = spans[0][0], spans[-1][1]
         sql = {
             f"_netab_{key}{index}": (f"metrics.{name}.{key}", text)
             for index, (cell, name) in enumerate(cells.items())
@@ -113,7 +117,7 @@ class OutcomeTable:
             if text
         }
         filters = [alias for alias in sql if "where" in alias]
-        table = with_sql(self.table.where(self.days.between(first, last)), sql, filters)
+        table = with_sql(self.table.where(reduce(or_, starmap(self.days.between, spans))), sql, filters)
         read = table.frame.select(
             table.id("unit_id").alias("unit_id"),
             self.days.offset(origin, first, last).alias("day"),
@@ -127,7 +131,7 @@ class OutcomeTable:
         if part.column:
             return self.table.where(self.days.between(first, last)).not_numbers(part.column)
         cell = self.cell_of(part)
-        bad = self.values({cell: name}, first, first, last).where(not_finite(F.col(cell.value)))
+        bad = self.values({cell: name}, first, [(first, last)]).where(not_finite(F.col(cell.value)))
         return f"the expression of metric {name!r} gives {examples(bad, F.col(cell.value))}"
 
 

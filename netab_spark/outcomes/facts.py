@@ -27,6 +27,10 @@ class Facts:
     def through(self, date: dt.date) -> Facts | None:
         return Facts(self.rows, date, self.by_date) if date in self.by_date else None
 
+    def counts(self, series: int, date: dt.date) -> bool:
+        """Whether rows of this date may be in a series."""
+        return self.rows.counts(series, date, self.date)
+
     @property
     def lookup(self) -> LookupTable:
         return self.sums.table.lookup

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from netab_spark.config.metrics import Series
-from netab_spark.fingerprint import digest
 from netab_spark.inference.terms import Term, column
 
 
@@ -16,12 +15,8 @@ class State(NamedTuple):
     merge: str = "sum({})"
     """The aggregate that makes one state of many, be they of rows or of earlier days."""
 
-    @property
-    def name(self) -> str:
-        """It stays the same from day to day, while other states come and go."""
-        return f"s{digest(self)[:12]}"
 
-
+ROUNDING = 1e-13
 WEIGHT = "(1 + pmod(xxhash64(string(unit_id)), 1024) / 1024)"
 """It differs between units, so that a checksum sees a total that has gone to the wrong one."""
 
@@ -46,6 +41,8 @@ class MetricKind:
     """A sum, and the base of the others."""
 
     reads_text = False
+    subtracts = True
+    """Whether it has a `difference`."""
 
     def states(self, value: str, days: range) -> list[State]:
         """`value` is null for a row that does not count, and `day` is among `days`. The first state is a sum of
@@ -57,6 +54,11 @@ class MetricKind:
 
     def checksum(self, value: str, states: Sequence[str]) -> Checksum:
         return Checksum("sum", f"{self.states(value, range(0))[0].of_row} * {WEIGHT}", f"{states[0]} * {WEIGHT}")
+
+    def difference(self, through: Sequence[str], before: Sequence[str]) -> str:
+        """The result over the days that the first states have, and the second lack. Rounding leaves no crumbs."""
+        whole, early = (column(f"coalesce({states[0]}, 0D)") for states in (through, before))
+        return self.of_sum((whole - early) * abs(whole - early).exceeds(abs(whole) * ROUNDING)).sql
 
     def of_sum(self, total: Term) -> Term:
         """The result, if a sum is the only state."""
@@ -87,7 +89,7 @@ class RowCount(MetricKind):
 
 
 class Distinct(MetricKind):
-    reads_text = True
+    reads_text, subtracts = True, False
 
     def states(self, value: str, days: range) -> list[State]:
         return [
@@ -104,6 +106,8 @@ class Distinct(MetricKind):
 
 
 class Max(MetricKind):
+    subtracts = False
+
     def states(self, value: str, days: range) -> list[State]:
         return [_guard(value), State(value, "max({})")]
 
@@ -125,6 +129,9 @@ class ActiveDays(MetricKind):
     def result(self, states: Sequence[str]) -> str:
         return " + ".join([states[0], *(f"coalesce(bit_count({each}), 0)" for each in states[1:])])
 
+    def difference(self, through: Sequence[str], before: Sequence[str]) -> str:
+        return f"{self.result(through)} - coalesce({self.result(before)}, 0D)"
+
     def checksum(self, value: str, states: Sequence[str]) -> Checksum:
         """Of each unit's hash, among those that were ever active."""
         hashed = "if({} > 0, double(xxhash64(string(unit_id))), NULL)".format
@@ -133,6 +140,8 @@ class ActiveDays(MetricKind):
 
 class AllValues(MetricKind):
     """Behind a quantile of rows. Its result is a list, since the thresholds move from day to day."""
+
+    subtracts = False
 
     def states(self, value: str, days: range) -> list[State]:
         return [State("0D"), State(f"if({value} IS NULL, NULL, array({value}))", "flatten(collect_list({}))")]
@@ -145,6 +154,13 @@ class AllValues(MetricKind):
         return Checksum("sum", f"{value} * {WEIGHT}", f"{total} * {WEIGHT}")
 
 
+class Earliest(MetricKind):
+    """For the day on which a unit started."""
+
+    def states(self, value: str, days: range) -> list[State]:
+        return [State(value, "min({})")]
+
+
 KINDS = {
     "sum": MetricKind(),
     "conversion": Conversion(),
@@ -153,7 +169,7 @@ KINDS = {
     "max": Max(),
     "active_days": ActiveDays(),
 }
-_VALUES = AllValues()
+_VALUES, EARLIEST = AllValues(), Earliest()
 
 
 def kind_of(series: Series) -> MetricKind:

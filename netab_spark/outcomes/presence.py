@@ -7,6 +7,8 @@ from netab_spark.inference.terms import Needs, Term, column, floor
 DAYS_EACH, BASE = 4, 2**13
 """A double holds four counts below this exactly. A larger one spills into the unit's next day."""
 KEPT_DAYS = 28
+TALLY = f"array({', '.join(f'{BASE**place}D' for place in range(DAYS_EACH))})[pmod(day, {DAYS_EACH})]"
+"""What a row with a `day` adds to its sum."""
 
 
 def recent_days(first: int, last: int) -> range:
@@ -14,11 +16,10 @@ def recent_days(first: int, last: int) -> range:
     return range(max(first, last - KEPT_DAYS + 1), last + 1)
 
 
-def packing(days: range) -> dict[str, str]:
-    """For each sum, what a row with a `day` adds to it."""
-    places = ", ".join(f"{BASE**place}D" for place in range(DAYS_EACH))
+def packing(days: range) -> dict[str, range]:
+    """The sums that hold these days, each with all of its own so far."""
     blocks = dict.fromkeys(day // DAYS_EACH for day in days)
-    return {f"tally{n}": f"if(day div {DAYS_EACH} = {n}, array({places})[pmod(day, {DAYS_EACH})], 0D)" for n in blocks}
+    return {f"tally{n}": range(n * DAYS_EACH, min((n + 1) * DAYS_EACH, days.stop)) for n in blocks}
 
 
 def rows_on(day: int, table: int = 0) -> Term:

@@ -51,7 +51,7 @@ class Thresholds:
         """By prefix and metric, one for each segment. Before the start, all units are one arm."""
 
         def grids(prefix: str, metric: str) -> list[ThresholdGrid]:
-            arms, level = (self.arms, "level") if prefix == "y" else (1, "0 AS level")
+            arms, level = (1, "0 AS level") if prefix == "pre" else (self.arms, "level")
             found = distributions(self._placed(prefix, metric).selectExpr("segment AS key", level, "value"))
             quantile = self.config.metrics[metric].quantile or 0.0
             return [

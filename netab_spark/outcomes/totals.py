@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -14,6 +14,7 @@ from pyspark.sql import functions as F
 
 from netab_spark.config.metrics import Series
 from netab_spark.config.model import Config
+from netab_spark.config.windows import PERIODS, WHOLE
 from netab_spark.fingerprint import digest
 from netab_spark.inference.terms import Term
 from netab_spark.io.frames import join_ids, summarize
@@ -71,11 +72,15 @@ class Totals:
         units = self.levels or self.population.withColumn("level", F.lit(0))
         return replace(self.thresholds_of(units.withColumn("segment", F.lit(0))), with_unmatched=True)
 
-    def thresholds_of(self, units: DataFrame, segments: int = 1) -> Thresholds:
-        """`units` has `unit_id`, `level`, and `segment`, from 0."""
+    def thresholds_of(
+        self, units: DataFrame, segments: int = 1, readings: Sequence[tuple[str, str]] = ()
+    ) -> Thresholds:
+        """`units` has `unit_id`, `level`, and `segment`, from 0. `readings` are metrics with one of their periods; by
+        default, each quantile over all its days."""
         config = self.config
-        quantiles = product(self.config.prefixes, (name for name, metric in config.metrics.items() if metric.quantile))
-        results = {(prefix, name): self._result(prefix, config.parts[name][0]) for prefix, name in quantiles}
+        readings = readings or [(name, WHOLE) for name, metric in config.metrics.items() if metric.quantile]
+        wanted = ((prefix, name) for name, period in readings for prefix in (period, *config.prefixes[1:]))
+        results = {(prefix, name): self._result(prefix, config.parts[name][0]) for prefix, name in wanted}
         return Thresholds(config, results, units, len(config.phase_on(self.date).arms) if self.levels else 1, segments)
 
     # The series
@@ -91,7 +96,8 @@ class Totals:
         series = self._series[index]
         if series.quantile:
             return (thresholds or self.thresholds).count(prefix, index)
-        return limited(self.facts[series.table].sums.terms[f"{prefix}{index}"], series, self.limits, prefix, index)
+        total = self.facts[series.table].sums.terms[f"{prefix}{index}"]
+        return limited(total, series, self.limits, WHOLE if prefix in PERIODS else prefix, index)
 
     def frame(self, *prefixes: str) -> DataFrame:
         """The population's `unit_id`, with `y<i>` and any `pre<i>`, or just those with these prefixes."""

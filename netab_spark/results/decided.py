@@ -10,8 +10,9 @@ from typing import Any
 
 from netab_spark.config.model import Config
 from netab_spark.results.decision import LAUNCH, WAIT, Decision, DecisionDay, SignedEffect, Verdict, decide
-from netab_spark.results.schema import CONSTANT, SCHEMA_VERSION, Row, Scorecard
+from netab_spark.results.schema import BY_LAST_THIRD, CONSTANT, SCHEMA_VERSION, Row, Scorecard
 from netab_spark.results.scored_config import changed_settings
+from netab_spark.results.shown import Shown
 
 
 def decisions_of(published: Scorecard, config: Config) -> list[Row]:
@@ -103,6 +104,8 @@ def _verdict(row: Row, context: Mapping[str, Any]) -> Verdict:
         is_constant=row["code"] == CONSTANT,
         reason=row["reason"],
         held_back=context.get("held_back", {}).get(row["metric"]),
+        has_changed=row["code"] == BY_LAST_THIRD,
+        waits_for=Shown.of(row, metric, sequential=rule["sequential"]).waits_for(row["metric"]),
         absolute=change(""),
         relative=change("rel_"),
     )

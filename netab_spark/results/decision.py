@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -28,6 +29,10 @@ class Verdict:
     reason: str | None = None
     held_back: str | None = None
     """Why it cannot be `better` or `safe` yet."""
+    has_changed: bool = False
+    """Whether it is by the last third of the days. The `reason` then says so."""
+    waits_for: str | None = None
+    """What its interval must do for a launch."""
     absolute: SignedEffect | None = None
     relative: SignedEffect | None = None
 
@@ -53,6 +58,7 @@ class Decision:
     action: str
     why: str
     arm: str | None = None
+    waits_for: str | None = None
 
 
 def decide(today: DecisionDay, history: Sequence[DecisionDay] = ()) -> Decision:
@@ -71,31 +77,54 @@ def decide(today: DecisionDay, history: Sequence[DecisionDay] = ()) -> Decision:
     if harms and not waits:
         return _joined(harms[0], harms[1:])
     waiting = _joined(waits[0], [*waits[1:], *harms]) if waits else Decision(WAIT, "no metric decides")
-    return Decision(STOP, f"the experiment has ended, and {waiting.why}") if today.is_last else waiting
+    if today.is_last:
+        return Decision(STOP, f"the experiment has ended, and {waiting.why}")
+    awaited = waits[0].waits_for if waits else None
+    return Decision(WAIT, f"{waiting.why}; it waits for {awaited}") if awaited else waiting
 
 
 def _decide_arm(arm: str, verdicts: Sequence[Verdict], standing: Sequence[str]) -> Decision:
     deciding = [each for each in verdicts if not each.is_backstop]
     if harmed := [each.label for each in verdicts if each.verdict == "worse"]:
-        return Decision(STOP, f"{arm} harms {_listing(harmed)}")
+        return Decision(STOP, f"{arm} harms {_listing(harmed)}{_changed(verdicts, 'worse')}")
     if standing:
         return Decision(STOP, f"{arm} harmed {_listing(standing)} in an earlier phase, which is not yet ruled out")
     if all(each.verdict == "withheld" for each in deciding):
         return Decision(WAIT, f"there is no verdict ({deciding[0].reason})")
     gains = [each.label for each in deciding if each.verdict == "better"]
     if not gains and not all(each.is_guardrail for each in deciding):
-        return Decision(WAIT, f"no gain from {arm} is clear{_too_soon(deciding)}")
+        goals = [each for each in deciding if not each.is_guardrail]
+        why = f"no gain from {arm} is clear{_changed(goals, 'inconclusive') or _too_soon(deciding)}"
+        return Decision(WAIT, why, waits_for=_waits_for(sorted(goals, key=_nearness)[-1:]))
     so_far = f"{arm} improves {_listing(gains)}, but" if gains else arm
     if unsafe := [each for each in verdicts if each.is_guardrail and each.verdict != "safe"]:
         hint = " (with no events, that takes an absolute_margin)" if any(each.is_constant for each in unsafe) else ""
         names = _listing([each.label for each in unsafe])
-        return Decision(WAIT, f"{so_far} is not shown to be safe for {names}{_too_soon(unsafe) or hint}")
+        aside = _changed(unsafe, "inconclusive") or _too_soon(unsafe) or hint
+        return Decision(WAIT, f"{so_far} is not shown to be safe for {names}{aside}", waits_for=_waits_for(unsafe))
     if unknown := [each for each in deciding if each.verdict == "withheld" and not each.is_constant]:
         names = _listing([each.label for each in unknown])
         return Decision(WAIT, f"{so_far} there is no verdict on {names} ({unknown[0].reason})")
     if not gains:
         return Decision(LAUNCH, f"{arm} keeps every guardrail within its margin", arm)
     return Decision(LAUNCH, f"{arm} improves {_listing(gains)}, and no metric is shown to be worse", arm)
+
+
+def _changed(verdicts: Sequence[Verdict], verdict: str) -> str:
+    changed = next((each for each in verdicts if each.has_changed and each.verdict == verdict), None)
+    return f" (for {changed.metric}, {str(changed.reason).partition(';')[0]})" if changed else ""
+
+
+def _waits_for(verdicts: Sequence[Verdict]) -> str | None:
+    return " and ".join(each.waits_for for each in verdicts[:2] if each.waits_for and not each.held_back) or None
+
+
+def _nearness(goal: Verdict) -> float:
+    """Of its interval to a gain, as a share of its margin."""
+    change = goal.absolute
+    if change is None or change.worst is None or change.worst == change.estimate:
+        return -math.inf
+    return change.worst / (change.estimate - change.worst)
 
 
 def _too_soon(verdicts: Sequence[Verdict]) -> str:

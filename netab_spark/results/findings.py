@@ -13,6 +13,7 @@ _TROUBLES = {
     "effective_sample_size": ("hajek", "ht"),
     "prediction_effect": ("gnn", "amii"),
     "equal_chances": (),
+    "effect_changes": (),
 }
 """Each is a problem only if one of these estimators gives the verdict."""
 

@@ -7,10 +7,15 @@ from typing import Any
 
 import pyarrow as pa
 
+from netab_spark.config.windows import PERIODS
+
 SCHEMA_VERSION = 1
 Row = dict[str, Any]
-CONSTANT, ALLOWED_FOR, NO_INTERVAL = "constant", "allowed_for", "no_interval"
-"""The values of `code`: of a scorecard's row, of `interior_gap`, and of `prediction_leak`."""
+CONSTANT, BY_LAST_THIRD = "constant", "by_last_third"
+"""The values of a scorecard row's `code`."""
+ALLOWED_FOR, NO_INTERVAL = "allowed_for", "no_interval"
+"""Those of `interior_gap` and of `prediction_leak`."""
+_ENDS = ("ci_lower", "ci_upper", "rel_ci_lower", "rel_ci_upper")
 
 
 def _fields(kind: pa.DataType, names: str) -> list[pa.Field]:
@@ -27,6 +32,12 @@ _ADDED = (
     + _fields(pa.string(), "open_shapes")
     + _fields(pa.float64(), "shape_share")
     + _fields(pa.string(), "code")
+    + [
+        pa.field(f"verdict_{name}", pa.float64())
+        for name in ("alpha", *_ENDS, "spillover_ci_lower", "spillover_ci_upper")
+    ]
+    + [pa.field(f"{period}_{name}", pa.float64()) for period in PERIODS for name in ("effect", "rel_effect", *_ENDS)]
+    + _fields(pa.string(), "trend")
 )
 """Results of format 1 may lack these columns."""
 

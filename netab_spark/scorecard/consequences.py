@@ -14,6 +14,7 @@ from netab_spark.validation.contracts import Health
 class Consequences:
     config: Config
     date: dt.date
+    has_entries: bool
     health: Sequence[Health]
 
     def _failures(self, segment: str) -> list[Health]:
@@ -31,7 +32,8 @@ class Consequences:
     def held_back(self, metric: str) -> str | None:
         """Why the metric can be `worse`, but not `better` or `safe`."""
         first = self.config.phase_on(self.date).first_scored
-        windows = [part.days for part in self.config.metrics[metric].series(metric).values() if part.days]
+        parts = self.config.metrics[metric].series(metric).values()
+        windows = [part.days for part in parts if part.days and not part.own_window(has_entries=self.has_entries)]
         last = max((window.closing_day or 0 for window in windows), default=0)
         if last and self.date < (closes := first + dt.timedelta(last - 1)):
             return f"its window is open until {closes}"

@@ -27,14 +27,14 @@ def sums(analysis: Analysis) -> list[Products]:
 
 def record(aggregates: Aggregates) -> dict[str, dict[str, list[Points]]]:
     """By metric and arm, on the deciding segment: the points of the control's units, and of the arm's."""
-    metric, bands = aggregates.deciding.metric, _bands(aggregates.analysis)
-    if metric is None or aggregates.deciding.primary != aggregates.analysis.primary:
+    deciding, bands = aggregates.deciding, _bands(aggregates.analysis)
+    if deciding.metric is None or aggregates.deciding.primary != aggregates.analysis.primary:
         return {}
     with np.errstate(all="ignore"):
         return {
             name: {aggregates.arms[arm]: _points(each, list(metric(name).parts), arm) for arm, each in bands.items()}
             for name, definition in aggregates.config.metrics.items()
-            if not definition.quantile
+            if not definition.quantile and (metric := deciding.for_metric(name).metric)
         }
 
 

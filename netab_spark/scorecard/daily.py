@@ -113,6 +113,7 @@ def _publish_span(
 ) -> None:
     results = {config.published_as: target for config, target in experiments}
     for group in sharing.groups([config for config, _ in experiments], dates[0]):
+        growing: list[Config] = []
         # Each group looks at the tables afresh, and frees what it cached.
         with ExitStack() as cleanup:
             known: Known = {}
@@ -121,12 +122,19 @@ def _publish_span(
                 with batch.attempt(f"{config.experiment}, {dates[0]}"):
                     tables = Tables(session, config.tables, known=known, by_unit=config.by_unit)
                     own = cleanup.enter_context(on_tables(config, tables, writable=True, fresh=batch.fresh))
-                    opened.append(own.on(dates[0]))
+                    last = own.on(dates[-1])
+                    if len(dates) > 1 and (last.entries or (last.through and last.through > dates[0])):
+                        growing.append(config)
+                    else:
+                        opened.append(last)
             opened = sharing.share_sums(opened, dates)
             # Those that train take turns, since they may write to the same table.
             trained = [each for each in opened if each.config.network.train.enabled]
             for members in ([each for each in opened if not each.config.network.train.enabled], *zip(trained)):
                 _publish_together(members, dates, results, batch)
+        # Where units enter, each date has a population of its own.
+        for date in dates if growing else ():
+            _publish_span([(config, results[config.published_as]) for config in growing], [date], session, batch)
 
 
 def _publish_together(

@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from netab_spark.aggregate.analysis import Analysis, check_segments
-from netab_spark.aggregate.gather import SIZE, Found, gather, rows_block
+from netab_spark.aggregate.gather import Found, gather
 from netab_spark.aggregate.inputs import Inputs
+from netab_spark.aggregate.jobs import SIZE, rows_block
 from netab_spark.errors import NetabError, SetupError, first_line
 from netab_spark.experiment import Experiment
 from netab_spark.fingerprint import Unsure
@@ -43,13 +44,16 @@ def score(experiment: Experiment, date: dt.date) -> Scorecard:
 def read_inputs(experiment: Experiment, date: dt.date) -> Inputs:
     config, tables, covariates = experiment.config, experiment.tables, experiment.covariates
     check_segments(config, covariates.segments, has_triggers="triggers" in tables)
-    analysis = Analysis.of(config, date, experiment.design, covariates.features)
+    entered = experiment.entries.shares_entered(experiment.phase.first_scored, date) if experiment.entries else ()
+    # How long a unit has been there is one more covariate.
+    design = replace(experiment.design, covariates=experiment.design.covariates + bool(entered))
+    analysis = Analysis.of(config, date, design, covariates.features)
     _ = experiment.exposure
     if not analysis.is_scored:
         return Inputs(experiment=experiment, analysis=analysis)
     totals = experiment.totals(date)
-    timed = [name for name, facts in totals.facts.items() if facts.rows.has_times]
-    analysis = replace(analysis, has_triggers=experiment.triggers is not None, timed_tables=timed)
+    timed = [index for facts in totals.facts.values() for index in facts.rows.series if facts.rows.is_timed(index)]
+    analysis = replace(analysis, has_triggers=experiment.triggers is not None, timed_series=timed, entered=entered)
     inputs = Inputs(experiment=experiment, analysis=analysis, totals=totals)
     if experiment.triggers:
         triggered, contract = experiment.triggers.checked(date, experiment.profile.frame)
@@ -100,11 +104,12 @@ def finish(inputs: Inputs, found: Found | Exception, watch: Stopwatch) -> Scorec
     _require_everyone(inputs, found)
     contracts = [*_judge_outcomes(inputs, found), *inputs.contracts, *inputs.experiment.health()]
     aggregates = _aggregates(inputs, found)
+    of_design, designs = design_changed.check(aggregates)
     reading = TableFindings(
-        health=[*check_tables(aggregates), *contracts],
+        health=[*check_tables(aggregates), *of_design, *contracts],
         fingerprints=_fingerprints(aggregates),
         context={**_use_of_store(aggregates), "prediction_checksums": stale_predictions.checksums(aggregates)},
-        designs=design_changed.record(aggregates),
+        designs=designs,
     )
     inputs.experiment.tables.confirm()
     return conclude(aggregates, reading, watch)

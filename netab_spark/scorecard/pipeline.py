@@ -6,30 +6,32 @@ from dataclasses import replace
 
 from netab_spark.aggregate.aggregates import Aggregates, own_sums
 from netab_spark.aggregate.analysis import Analysis
+from netab_spark.aggregate.jobs import Wanted
 from netab_spark.checks import run_checks, sums_for_checks
-from netab_spark.inference.terms import Products
 from netab_spark.results.decided import decisions_of
 from netab_spark.results.schema import SCHEMA_VERSION, Row, Scorecard
-from netab_spark.scorecard import curves
+from netab_spark.scorecard import curves, periods
 from netab_spark.scorecard.consequences import Consequences
 from netab_spark.scorecard.record import Stopwatch, TableFindings, run_record
 from netab_spark.scorecard.rows import make_rows
 
 
-def wanted_sums(analysis: Analysis) -> list[Products]:
+def wanted_sums(analysis: Analysis) -> Wanted:
     """All that `conclude` will read."""
     plans = analysis.plans.values() if analysis.is_scored else ()
     usable = (plan for plan in plans if analysis.has_predictions or not plan.needs_predictions)
     of_estimators = (block for plan in usable for block in plan.blocks)
-    return [*of_estimators, *own_sums(analysis), *sums_for_checks(analysis), *curves.sums(analysis)]
+    of_metrics = [*of_estimators, *own_sums(analysis), *curves.sums(analysis)]
+    return Wanted(of_metrics, periods.sums(analysis), sums_for_checks(analysis))
 
 
 def conclude(aggregates: Aggregates, reading: TableFindings, watch: Stopwatch) -> Scorecard:
     config, date = aggregates.config, aggregates.analysis.date
     health = [*reading.health, *run_checks(aggregates)]
     watch.lap("checks")
-    consequences = Consequences(config, date, health)
-    rows = make_rows(aggregates, consequences)
+    consequences = Consequences(config, date, bool(aggregates.analysis.entered), health)
+    rows, findings = make_rows(aggregates, consequences)
+    health = [*health, *findings]
     watch.lap("inference")
 
     def keyed(records: list[Row]) -> list[Row]:

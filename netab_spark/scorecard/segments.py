@@ -7,12 +7,14 @@ from dataclasses import replace
 from netab_spark.aggregate.aggregates import Segment, own_sums
 from netab_spark.aggregate.gather import Found, gather_cohort
 from netab_spark.aggregate.inputs import Inputs
+from netab_spark.aggregate.jobs import Wanted
 from netab_spark.checks import balance, newcomer_srm, trigger_balance
 from netab_spark.config.fields import NEWCOMERS, TRIGGERED
 from netab_spark.inference.compare import Count, make_plan
 from netab_spark.inference.registry import load_estimators
 from netab_spark.kernel.segment_batch import UNIT_SETS
-from netab_spark.units.assignments import Listed
+from netab_spark.scorecard import periods
+from netab_spark.units.listing import Listed
 from netab_spark.units.newcomers import of_newcomers
 
 NEWCOMERS_ESTIMATOR = "dim"
@@ -44,9 +46,8 @@ def _with_newcomers(empty: Segment, inputs: Inputs, found: Found) -> Segment:
     if not cohort.units:
         return empty.unavailable("there are no newcomers yet")
     of_checks = [*balance.sums(analysis), *trigger_balance.sums(analysis)]
-    sums = gather_cohort(
-        inputs, found.nuisance, cohort, [*empty.plans[empty.primary].blocks, *own_sums(analysis), *of_checks]
-    )
+    wanted = Wanted([*empty.plans[empty.primary].blocks, *own_sums(analysis)], periods.sums(analysis), of_checks)
+    sums = gather_cohort(inputs, found.nuisance, cohort, wanted)
     segment = Segment.of(NEWCOMERS, analysis, sums, found.nuisance.edges)
     if moved:
         return segment.unavailable(f"{moved:,} newcomers changed their arm within the phase")

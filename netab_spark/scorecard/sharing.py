@@ -9,6 +9,7 @@ from dataclasses import replace
 from itertools import groupby
 
 from netab_spark.config.model import Config
+from netab_spark.config.windows import PERIODS
 from netab_spark.errors import first_line
 from netab_spark.experiment import Experiment
 from netab_spark.fingerprint import digest
@@ -38,9 +39,14 @@ def spans(configs: Sequence[Config], dates: Sequence[dt.date]) -> Iterator[Seque
     for _, alike in groupby(dates, stage):
         run = list(alike)
         due = [config for config in configs if config.is_due(run[0])]
-        columns = sum(_width(name, own, run[0]) for (name, _), own in _users(due).items())
-        length = max(min(MOST_DATES, MOST_STEPS // (columns or 1), MOST_MEMBERS // (len(due) or 1)), 1)
-        yield from (run[start : start + length] for start in range(0, len(run), length))
+        columns = sum(len(_columns(name, own, run[0])) for (name, _), own in _users(due).items())
+        origin = min((config.phase_on(run[0]).first_scored for config in due), default=run[0])
+        while run:
+            # The steps begin on the first scored day, since the periods reach back to it.
+            room = MOST_STEPS // (columns or 1) - max((run[0] - origin).days, 0)
+            length = max(min(MOST_DATES, room, MOST_MEMBERS // (len(due) or 1)), 1)
+            yield run[:length]
+            run = run[length:]
 
 
 def _can_span(config: Config, date: dt.date) -> bool:
@@ -81,14 +87,19 @@ def _users(configs: Sequence[Config]) -> dict[tuple[str, str], list[Config]]:
     return users
 
 
-def _width(table: str, configs: Sequence[Config], date: dt.date) -> int:
-    columns: set[object] = set()
+def _columns(table: str, configs: Sequence[Config], date: dt.date) -> dict[object, int]:
+    """What is added up, each with the states that it takes."""
+    columns: dict[object, int] = {}
     for config in configs:
         scored, before = config.phase_on(date).first_scored, (config.start_date, config.network.pre_days)
-        parts = tuple(part for _, part in series_of(config, table).values() if getattr(part, "step", None) is None)
-        columns |= {(part, window) for part in parts for window in ([scored, before] if before[1] else [scored])}
-        columns.add(scored)
-    return len(columns)
+        for part in (part for _, part in series_of(config, table).values() if getattr(part, "step", None) is None):
+            columns |= {(part, scored): 1 + len(PERIODS)} | ({(part, before): 1} if before[1] else {})
+        columns[scored] = 1
+    return columns
+
+
+def _width(table: str, configs: Sequence[Config], date: dt.date) -> int:
+    return sum(_columns(table, configs, date).values())
 
 
 def share_sums(experiments: Sequence[Experiment], dates: Sequence[dt.date]) -> list[Experiment]:
@@ -112,9 +123,7 @@ def _sum_together(name: str, experiments: Sequence[Experiment], dates: Sequence[
     outcomes = OutcomeTable(
         lead.tables[name], series, lead.config.timezone, since, min(each.start_date for each in configs)
     )
-    members = [
-        OutcomeRows.of(name, outcomes, each.config, each.phase.first_scored, each.triggers) for each in experiments
-    ]
+    members = [OutcomeRows(name, outcomes, each.config, each.phase.first_scored, each.clocks) for each in experiments]
     slot = f"experiments/{lead.config.key}/{'shared-' * (len(members) > 1)}{slot_of(name)}"
     sums = sum_dates(members, dates, lead.store, slot)
     return [Facts(rows, dates[-1], sums[rows]) for rows in members]

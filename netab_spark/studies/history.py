@@ -20,7 +20,7 @@ from netab_spark.graph.collect import MAX_EDGE_ROWS, Collected, align, collect_g
 from netab_spark.graph.memory import Array, MemoryGraph
 from netab_spark.graph.profile import Profile
 from netab_spark.io.frames import join_ids, to_arrow
-from netab_spark.outcomes.fact_rows import OutcomeRows, series_of
+from netab_spark.outcomes.fact_rows import Clocks, OutcomeRows, series_of
 from netab_spark.outcomes.fact_table import OutcomeTable, extent
 from netab_spark.outcomes.facts import Facts
 from netab_spark.outcomes.running import Summing
@@ -160,7 +160,7 @@ def _days_available(experiment: Experiment) -> tuple[dt.date, int]:
 
 def _usual_days(config: Config, available: int) -> int:
     windows = [part.days for part in config.series.values() if part.days]
-    enough = max([DEFAULT_DAYS, *(min(each.last, each.first + DEFAULT_DAYS) for each in windows)])
+    enough = max([DEFAULT_DAYS, *(each.recent or min(each.last, each.first + DEFAULT_DAYS) for each in windows)])
     return min(available, config.planned_days or enough, enough)
 
 
@@ -171,8 +171,10 @@ def _totals(experiment: Experiment, stand_in: Config, dates: Sequence[dt.date]) 
     if triggers and triggers.through(last).isEmpty():
         log.warning("nobody triggered in those days, so `since: trigger` counts all rows")
         triggers = None
-    every = [OutcomeRows.read(tables, name, stand_in, stand_in.start_date, triggers) for name in stand_in.fact_tables]
-    sums = {rows: Summing([rows], last, dates).afresh(store)[rows] for rows in every}
+    every = [
+        OutcomeRows.read(tables, name, stand_in, stand_in.start_date, Clocks(triggers)) for name in stand_in.fact_tables
+    ]
+    sums = {rows: Summing([rows], last, dates, with_periods=False).afresh(store)[rows] for rows in every}
 
     def through(date: dt.date) -> Totals:
         facts = {rows.name: Facts(rows, date, own) for rows, own in sums.items()}

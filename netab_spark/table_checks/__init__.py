@@ -5,7 +5,6 @@ from __future__ import annotations
 from netab_spark.table_checks import (
     arm_rows,
     broken_days,
-    design_changed,
     drift,
     expected,
     reading,
@@ -15,9 +14,8 @@ from netab_spark.table_checks import (
 from netab_spark.table_checks.context import WithTables
 from netab_spark.validation.contracts import Health
 
-CHECKS = (arm_rows, store_audit, broken_days, design_changed, drift, expected, reading, stale_predictions)
-IN_BURN_IN = (design_changed,)
+CHECKS = (arm_rows, store_audit, broken_days, drift, expected, reading, stale_predictions)
 
 
 def check_tables(context: WithTables) -> list[Health]:
-    return [row for module in (CHECKS if context.analysis.is_scored else IN_BURN_IN) for row in module.check(context)]
+    return [row for module in CHECKS if context.analysis.is_scored for row in module.check(context)]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from netab_spark.aggregate.gather import presence_block, rows_block
+from netab_spark.aggregate.jobs import presence_block, rows_block
 from netab_spark.config.tables import key_of
 from netab_spark.inference.compare import UNITS
 from netab_spark.inference.intervals import t_quantile
@@ -73,7 +73,7 @@ def _check_table(context: WithTables, place: int, facts: Facts) -> Iterator[Heal
         index
         for gap in gaps
         for index in rows.checked_series
-        if gap.fails and gap.series in (None, index) and rows.counts(index, gap.date)
+        if gap.fails and gap.series in (None, index) and facts.counts(index, gap.date)
     )
     yield replace(found, bears_on=config.metrics_of(touched))
 
@@ -156,7 +156,7 @@ def _whole(context: WithTables) -> float:
 def _doubted_days(context: WithTables, facts: Facts, fill: Fill) -> Collection[dt.date]:
     """Those with blanks: in a column that is at times complete, or is 0 for all of a treated arm, or has lost about
     as many values as an arm has."""
-    cells = {date: each for date, each in fill.of(facts.sums.days).items() if facts.rows.counts(fill.series, date)}
+    cells = {date: each for date, each in fill.of(facts.sums.days).items() if facts.counts(fill.series, date)}
     with_blanks = [date for date, each in cells.items() if 0 < each.filled < _whole(context) * each.rows]
     if not with_blanks:
         return []

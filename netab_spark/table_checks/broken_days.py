@@ -6,7 +6,7 @@ import datetime as dt
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from netab_spark.aggregate.gather import presence_block
+from netab_spark.aggregate.jobs import presence_block
 from netab_spark.config.tables import key_of
 from netab_spark.dates import days_between
 from netab_spark.outcomes.fact_table import ValueColumn
@@ -54,7 +54,7 @@ def _of_table(facts: Facts, inspection: Inspection, accepted: Collection[dt.date
 
 def _of_series(inspection: Inspection, place: int, index: int) -> Iterator[Fault]:
     rows = inspection.facts.rows
-    days = {date: day for date, day in inspection.facts.sums.days.items() if rows.counts(index, date)}
+    days = {date: day for date, day in inspection.facts.sums.days.items() if inspection.facts.counts(index, date)}
     if all(day.active[place] for day in days.values()):
         return
     name, cell, known = rows.config.metric_of(index), rows.cells[index], inspection.with_earlier_days
@@ -105,7 +105,7 @@ def _of_unmatched(context: WithTables, table: int, facts: Facts) -> Iterator[Fau
 def _where_it_counts(fault: Fault, facts: Facts, accepted: Collection[dt.date]) -> Fault:
     """Only for the series whose `days` it touches."""
     dates = [date for date in fault.dates if date >= facts.rows.first_scored and date not in accepted]
-    series = [index for index in fault.series if any(facts.rows.counts(index, date) for date in dates)]
+    series = [index for index in fault.series if any(facts.counts(index, date) for date in dates)]
     return replace(fault, dates=dates, series=series)
 
 

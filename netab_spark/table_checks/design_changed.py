@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import datetime as dt
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -31,18 +31,11 @@ SKETCH_ERROR = 0.25
 BY_UNIT = {"assignments": "units differ in their arm", "clusters": "units came or went"}
 
 
-def check(context: WithTables) -> Iterator[Health]:
-    if undeclared := _undeclared_step(context.inputs.experiment, context.analysis.date):
-        yield undeclared
-    elif context.published:
-        yield _compared(context.inputs.experiment, context.published, context.analysis.date)[0]
-
-
-def record(context: WithTables) -> list[Row]:
-    """The design that later days are held to."""
-    return (
-        _compared(context.inputs.experiment, context.published, context.analysis.date)[1] if context.published else []
-    )
+def check(context: WithTables) -> tuple[list[Health], list[Row]]:
+    """With the design that later days are held to."""
+    experiment, date = context.inputs.experiment, context.analysis.date
+    found, record = _compared(experiment, context.published, date) if context.published else (None, [])
+    return list(filter(None, [_undeclared_step(experiment, date) or found])), record
 
 
 def _undeclared_step(experiment: Experiment, date: dt.date) -> Health | None:
@@ -63,18 +56,21 @@ def _compared(experiment: Experiment, published: Scorecard, date: dt.date) -> tu
     def record(design: Mapping[str, Any]) -> list[Row]:
         return [{"context": json.dumps({"version": DESIGN_VERSION, **design, "step": step})}]
 
-    designs = [json.loads(row["context"]) for row in published.designs if row["date"] >= config.start_date]
+    records = (row for row in published.designs if row["date"] >= config.start_date)
+    designs = [{"through": str(row["date"])} | json.loads(row["context"]) for row in records]
     if not (designs or experiment.publishing):
         return _without_a_record(experiment, published), []
-    sizes = {"assigned": experiment.arms.assigned, "unassigned": experiment.arms.clusters - experiment.arms.assigned}
-    current: dict[str, Any] = {**experiment.sketches, **sizes}
+    latest = current = _as_of(experiment, date) | {"through": str(date)}
     if not designs:
-        return _without_a_record(experiment, published), record(current)
+        return _without_a_record(experiment, published), record(latest)
     # The graph holds for the whole experiment. The assignments hold for a phase, as do the units of a test by unit.
     of_phase = [each for each in designs if each.get("step") == step]
+    of_phase = [each for each in of_phase if each["through"] <= str(date)] if experiment.grows else of_phase
     in_force = (of_phase or [current])[-1] | {"edges": designs[-1]["edges"]}
-    if not (config.by_unit and of_phase):
+    if not (experiment.grows or (config.by_unit and of_phase)):
         in_force["clusters"] = designs[-1]["clusters"]
+    if experiment.grows and in_force["through"] != str(date):
+        current = _as_of(experiment, dt.date.fromisoformat(in_force["through"]))
     differing = [part for part in PARTS if in_force[part] != current[part]]
     found = {
         part: sketch.difference(sketch.from_text(in_force[part]), sketch.from_text(current[part])) for part in differing
@@ -84,24 +80,31 @@ def _compared(experiment: Experiment, published: Scorecard, date: dt.date) -> tu
     total = sum(count for count, _ in found.values())
     if not changes:
         return health("pass", 0, "The assignments, clusters and edges are those that were scored before."), record(
-            current
+            latest
         )
-    code = digest([sorted(sketch.from_text(text).items()) for text in experiment.sketches.values()])[:12]
+    code = digest([sorted(sketch.from_text(text).items()) for text in (current[part] for part in PARTS)])[:12]
     if code in config.accepted_codes:
-        return health("pass", total, f"Since the design was last scored, {changes}. That is accepted."), record(current)
-    if config.by_unit and "edges" not in differing and _only_other_units(in_force, current):
+        return health("pass", total, f"Since the design was last scored, {changes}. That is accepted."), record(latest)
+    only_units = config.by_unit and "edges" not in differing and _only_other_units(in_force, current)
+    if only_units and experiment.grows:
+        if current["assigned"] >= (1 - FEW_LATE_UNITS) * in_force.get("assigned", 0):
+            detail = f"Rows of the assignments through {in_force['through']} have arrived late: {changes}."
+            return health("pass", total, detail), record(latest)
+    elif only_units:
         moved = found["clusters"][0]
         detail = f"Since the first day that was scored, {changes}. Each is scored as if it had its arm from the start"
         if not of_phase:
-            return health("warn", moved, f"{detail} of the phase."), record(current)
+            return health("warn", moved, f"{detail} of the phase."), record(latest)
         # Those who have no arm until a later phase dilute nothing. `moved` may be an estimate.
-        assigned, unassigned = (abs(size - in_force.get(name, size)) for name, size in sizes.items())
+        assigned, unassigned = (
+            abs(current[name] - in_force.get(name, current[name])) for name in ("assigned", "unassigned")
+        )
         late = max(assigned, moved - unassigned * (1 + SKETCH_ERROR))
         if late <= FEW_LATE_UNITS * current["assigned"] or date <= experiment.phase.first_scored:
             return health("warn", moved, f"{detail}, which changes little so far."), record(in_force)
         detail += (
-            ", which dilutes any harm. Keep the assignments to the units that were there then; or give the others a "
-            f"`from_date` and a step in `phases`. If they did have their arms all along, set `accept_design: {code}`."
+            ", which dilutes any harm. Keep the assignments to the units that were there then; or give each the "
+            f"`date` on which it entered. If they did have their arms all along, set `accept_design: {code}`."
         )
         return health("fail", moved, detail), record(in_force)
     detail = (
@@ -109,6 +112,17 @@ def _compared(experiment: Experiment, published: Scorecard, date: dt.date) -> tu
         f"with a later start_date. If the change is right for the whole experiment, set `accept_design: {code}`."
     )
     return health("fail", total, detail), record(in_force)
+
+
+def _as_of(experiment: Experiment, date: dt.date) -> dict[str, Any]:
+    """The sketches and the sizes. Assignments that grow are taken as they stood on this date."""
+    arms, graph = experiment.arms, sketch.sketch_graph(experiment.profile, experiment.store)
+    names = list(experiment.phase.arms)
+    if experiment.grows and experiment.dated:
+        units = experiment.dated.units_by(date)
+        return graph | sketch.sketch_settled(arms, names, date, units) | {"assigned": units, "unassigned": 0}
+    sizes = {"assigned": arms.assigned, "unassigned": arms.clusters - arms.assigned}
+    return {"assignments": sketch.sketch_arms(arms, names, experiment.store, experiment.slot), **graph, **sizes}
 
 
 def _only_other_units(before: Mapping[str, str], now: Mapping[str, str]) -> bool:

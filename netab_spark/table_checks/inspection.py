@@ -132,4 +132,4 @@ def _count_by_arm(_: Store, day: Span, profile: Profile, arms: ClusterArms, grou
 
 def _values(rows: OutcomeRows, origin: dt.date, first: dt.date, last: dt.date) -> DataFrame:
     names = {rows.cells[index]: name for index, (name, _) in rows.series.items()}
-    return rows.outcomes.values(names, origin, first, last)
+    return rows.outcomes.values(names, origin, [(first, last)])

@@ -18,8 +18,9 @@ from netab_spark.cache.keys import cached
 from netab_spark.cache.store import Store, Stored
 from netab_spark.graph.profile import Profile
 from netab_spark.inference.terms import Array
-from netab_spark.io.frames import to_arrow
+from netab_spark.io.frames import join_ids, to_arrow
 from netab_spark.units.assignments import ClusterArms, numbered, numbering_parts
+from netab_spark.units.entries import EntryDays
 from netab_spark.units.lookup import LookupTable
 from netab_spark.units.row_order import with_row_index
 
@@ -41,9 +42,13 @@ class Exposure:
     """Each slot's."""
     cluster_ids: pa.Array | None = None
     """Each slot's, if the slots are the clusters' numbers."""
+    entry: Array | None = None
+    """Each slot's day, if units enter over days."""
 
 
-def get_exposure(profile: Profile, arms: ClusterArms, groups: int, store: Store, slot: str) -> Exposure:
+def get_exposure(
+    profile: Profile, arms: ClusterArms, groups: int, store: Store, slot: str, entry: EntryDays | None = None
+) -> Exposure:
     row_indexes = cached(store, f"{profile.slot}/seats", AsTable, _row_indexes, profile.stored, arms.by_unit, version=9)
     total_degree = sum(degree * units for degree, units in profile.degrees().items())
     shared = row_indexes, profile.units, profile.id_bytes, total_degree, groups
@@ -51,8 +56,10 @@ def get_exposure(profile: Profile, arms: ClusterArms, groups: int, store: Store,
         listed = cached(store, f"{slot}/levels", AsArrow, _levels, arms, version=1)
         lookup = replace(LookupTable.of("profile", profile.stored), frame=profile.weighted)
         return Exposure(lookup, *shared, np.asarray(listed["level"], np.int8), listed["cluster_id"].combine_chunks())
-    stored = cached(store, f"{slot}/exposure", AsTable, _with_slots, profile, arms, groups, version=8)
-    return Exposure(LookupTable.of("exposure", stored), *shared, levels_of_slots(arms.arms, groups))
+    stored = cached(store, f"{slot}/exposure", AsTable, _with_slots, profile, arms, groups, entry, version=9)
+    level, days = levels_of_slots(arms.arms, groups), entry.days if entry else 1
+    of_entry = np.repeat(np.arange(days, dtype=np.int16), len(level)) if entry else None
+    return Exposure(LookupTable.of("exposure", stored), *shared, np.tile(level, days), entry=of_entry)
 
 
 def _row_indexes(_: Store, profile: Stored, by_unit: bool) -> DataFrame:
@@ -66,8 +73,8 @@ def _levels(_: Store, arms: ClusterArms) -> pa.Table:
 
 
 def levels_of_slots(arms: int, groups: int) -> Array:
-    """Where a slot is `level * groups + group`."""
-    return np.arange((arms + 1) * groups) // groups
+    """Where a slot is `level * groups + group`. For each later day of entry, as many follow again."""
+    return np.repeat(np.arange(arms + 1, dtype=np.int8), groups)
 
 
 def _touches(profile: Profile, clusters: DataFrame) -> DataFrame:
@@ -77,9 +84,14 @@ def _touches(profile: Profile, clusters: DataFrame) -> DataFrame:
     return pairs.drop("touched", "ties").join(clusters, "cluster_id", "left")
 
 
-def _with_slots(_: Store, profile: Profile, arms: ClusterArms, groups: int) -> DataFrame:
+def _with_slots(_: Store, profile: Profile, arms: ClusterArms, groups: int, entry: EntryDays | None) -> DataFrame:
     log.info("building the exposure")
-    slots = arms.frame.selectExpr("cluster_id", f"level * {groups} + number % {groups} AS home")
+    clusters = arms.frame.withColumn("entry", F.lit(0))
+    if entry:
+        clusters = join_ids(arms.frame, entry.frame.withColumnRenamed("unit_id", "cluster_id"), "cluster_id", "inner")
+    slots = clusters.selectExpr(
+        "cluster_id", f"(int(entry) * {arms.arms + 1} + level) * {groups} + number % {groups} AS home"
+    )
     own = ["unit_id", "degree", "c", "interior", "strength", "inside"]
     units = (
         _touches(profile, slots)

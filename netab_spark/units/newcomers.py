@@ -12,8 +12,9 @@ from netab_spark.cache.store import Store
 from netab_spark.config.fields import NEWCOMERS
 from netab_spark.errors import InputError
 from netab_spark.io.frames import examples, join_ids, summarize
-from netab_spark.units.assignments import Listed, numbered
+from netab_spark.units.assignments import numbered
 from netab_spark.units.exposed_profile import Exposure, levels_of_slots
+from netab_spark.units.listing import Listed
 from netab_spark.units.lookup import LookupTable
 from netab_spark.units.row_order import group_count, with_row_index
 from netab_spark.validation.contracts import enforce

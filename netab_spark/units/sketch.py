@@ -7,6 +7,7 @@ Each tier of buckets takes an eighth of the keys of the one before, so some tier
 from __future__ import annotations
 
 import base64
+import datetime as dt
 import math
 import zlib
 from collections.abc import Sequence
@@ -35,14 +36,25 @@ def sketch_arms(arms: ClusterArms, names: Sequence[str], store: Store, slot: str
     return to_text(cached(store, f"{slot}/sketch", AsArray, _of_arms, arms, names, version=1)[:, 1:])
 
 
+def sketch_settled(arms: ClusterArms, names: Sequence[str], day: dt.date, units: int) -> dict[str, str]:
+    """Of a log: the arms and the ids of those, about so many `units`, whose arm was settled by this day."""
+    settled, unit = arms.settled(day), F.col("cluster_id")
+    parts = (hashes(settled, [unit], [value]) for value in (_arm_name(names), unit))
+    rows = _collect(*(summarize_hashes(each, units) for each in parts))
+    return {name: to_text(rows[rows[:, 0] == part, 1:]) for part, name in enumerate(("assignments", "clusters"))}
+
+
+def _arm_name(names: Sequence[str]) -> Column:
+    return F.array(*map(F.lit, [*names, ""]))[F.col("level")]
+
+
 def sketch_graph(profile: Profile, store: Store) -> dict[str, str]:
     rows = cached(store, f"{profile.slot}/sketch", AsArray, _of_graph, profile, version=1)
     return {name: to_text(rows[rows[:, 0] == part, 1:]) for part, name in enumerate(("clusters", "edges"))}
 
 
 def _of_arms(_: Store, arms: ClusterArms, names: Sequence[str]) -> Array:
-    name = F.array(*map(F.lit, [*names, ""]))[F.col("level")]
-    return _collect(summarize_hashes(hashes(arms.frame, [F.col("cluster_id")], [name]), arms.clusters))
+    return _collect(summarize_hashes(hashes(arms.frame, [F.col("cluster_id")], [_arm_name(names)]), arms.clusters))
 
 
 def _of_graph(_: Store, profile: Profile) -> Array:

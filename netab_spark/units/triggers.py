@@ -14,16 +14,18 @@ from netab_spark.config.model import Config
 from netab_spark.errors import ConfigError
 from netab_spark.fingerprint import Fingerprint, combined, digest
 from netab_spark.io.frames import join_ids, same_id_type, summarize
-from netab_spark.io.reading.days import EPOCH, read_instants
+from netab_spark.io.reading.days import read_instants
 from netab_spark.io.sources.base import Source
 from netab_spark.io.sources.find import Tables
+from netab_spark.units.starts import time_in_days
 from netab_spark.validation.contracts import Health, enforce
 
 REVISION = 2
-MICROS_A_DAY = 86_400 * 10**6
 
 
 class Triggers:
+    """They are `Starts`."""
+
     def __init__(self, source: Source, config: Config, store: Store) -> None:
         self._source, self._config, self._store, self.start = source, config, store, config.start_date
         self._table = source.open((), self.start)
@@ -31,15 +33,16 @@ class Triggers:
         self._instants = read_instants(self._table) if any(part.since for part in config.series.values()) else None
         self.has_times = self._instants is not None
         self.name = f"t{digest(source.spec.identity, self.start)[:12]}"
-        """The same for experiments whose triggers are."""
-        self.through = cache(self._through)
+        self._known = cache(self._through)
 
     def fingerprint(self, last: dt.date) -> Fingerprint:
         version = self._source.fingerprint_of_days(self._table, self._days, self.start, max(last, self.start))
         return combined(REVISION, version, self.start, self._config.timezone, self._instants is None)
 
+    def through(self, date: dt.date) -> DataFrame:
+        return self._known(date)
+
     def _through(self, date: dt.date) -> DataFrame:
-        """`unit_id`, with the `day` (0 on the start) and any `instant` of its first trigger."""
         slot = f"experiments/{self._config.key}/triggers"
         return resume(
             self._store,
@@ -76,7 +79,7 @@ class Triggers:
         evidence = {"null_dates": found["null_dates"], "unknown_units": found["ids"] - so_far}
         # An early day of a backfill may come before anyone triggered.
         evidence["matched_units"] = so_far or matched(self._between(self.start, end))
-        time = f"coalesce(instant / {MICROS_A_DAY}D - {(self.start - EPOCH).days}, day)"
+        time = time_in_days(self.start)
         units = listed.selectExpr("unit_id", "1D AS triggered", "day AS trigger_day", f"{time} AS trigger_time")
         return units, enforce("triggers", evidence)
 

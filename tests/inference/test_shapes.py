@@ -21,7 +21,7 @@ from netab_spark.inference.threshold_grid import Distribution, ThresholdGrid
 from netab_spark.inference.unit import describe_unit
 from netab_spark.report.charts import against_share
 from netab_spark.report.sentences import shape
-from netab_spark.scorecard.rows import make_row
+from netab_spark.scorecard.cells import make_row
 from netab_spark.studies.planted import Planted
 from tests.support.worlds import HALVES, ring_of_villages, score_in_memory, score_parts
 

@@ -99,7 +99,9 @@ RAMP = {"phases": [{"from": "2026-03-04", "arms": BASE["arms"], "burn_in_days": 
 def test_a_metric_is_held_back_until_its_window_closes(metric, more, held_on):
     config = load_config(BASE | more | {"metrics": {"y": metric}})
     days = range(1, 11)
-    assert [day for day in days if Consequences(config, START + dt.timedelta(day - 1), []).held_back("y")] == held_on
+    assert [
+        day for day in days if Consequences(config, START + dt.timedelta(day - 1), False, []).held_back("y")
+    ] == held_on
 
 
 def test_a_window_that_cannot_close_is_refused():

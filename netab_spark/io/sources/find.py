@@ -72,6 +72,12 @@ class Tables:
             self._sources[name] = self._known[key]
         return self._sources[name]
 
+    @property
+    def lists_unassigned(self) -> bool:
+        """Whether the population of a test by unit has the units that drew no arm, too."""
+        population = self["clusters"]
+        return isinstance(population, OwnClusters) and "units" in population.table_names
+
     def eligible_units(self) -> Source:
         """Those of a test by unit that has no assignments yet."""
         return self.own_clusters("units" if "units" in self else "edges")

@@ -22,7 +22,7 @@ class OwnClusters(Source):
         """The ids are those of these tables."""
         name = f"the units of {digest([part.spec.identity for part in parts])}"
         super().__init__(Place(parts[0].spark, "clusters", TableSpec(table=name)))
-        self._parts = parts
+        self._parts, self.table_names = parts, [part.name for part in parts]
 
     @classmethod
     def claims(cls, place: Place) -> bool:
@@ -36,8 +36,11 @@ class OwnClusters(Source):
         contents = [part.fingerprint for part in self._parts]
         return digest(contents) if all(contents) else None
 
+    def _every_id(self) -> list[DataFrame]:
+        return [each for part in self._parts for each in _ids(part)]
+
     def read(self, wanted: Wanted = (), since: dt.date | None = None) -> DataFrame:
-        ids, *others = (each for part in self._parts for each in _ids(part))
+        ids, *others = self._every_id()
         for other in others:
             ids, other = same_id_type(ids, other, "unit_id")
             ids = ids.unionByName(other)
@@ -45,6 +48,25 @@ class OwnClusters(Source):
 
     def require_writable(self) -> None:
         raise ConfigError("tables.clusters: a test with `randomized_by: unit` has no clusters to write")
+
+
+class Entered(OwnClusters):
+    """Those of the assignments' units that have entered, and those of any other tables."""
+
+    def __init__(self, parts: Sequence[Source], units: DataFrame, fingerprint: str) -> None:
+        super().__init__(parts)
+        self._parts, self._units, self._fingerprint = parts[1:], units, fingerprint
+
+    def version(self) -> Any:
+        return combined(self._fingerprint, super().version())
+
+    @cached_property
+    def content(self) -> str | None:
+        contents = [self._fingerprint, *(part.fingerprint for part in self._parts)]
+        return digest(contents) if all(contents) else None
+
+    def _every_id(self) -> list[DataFrame]:
+        return [self._units.select("unit_id"), *super()._every_id()]
 
 
 def _ids(source: Source) -> list[DataFrame]:

@@ -1,0 +1,73 @@
+"""Gives the primary estimator's rows their verdicts, and the intervals that those rest on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from netab_spark.aggregate.aggregates import Aggregates
+from netab_spark.config.windows import LAST_THIRD
+from netab_spark.inference.corrections import benjamini_hochberg, holm
+from netab_spark.inference.intervals import Contrast
+from netab_spark.inference.verdicts import Claim, levels, look_alpha, verdict
+from netab_spark.results.schema import BY_LAST_THIRD, Row
+from netab_spark.scorecard.cells import closed, interval_cells
+from netab_spark.scorecard.consequences import Consequences
+from netab_spark.scorecard.periods import Course, last_third
+
+GOOD = ("better", "safe")
+
+
+@dataclass(frozen=True)
+class Scored:
+    row: Row
+    claim: Claim
+    spillover: Contrast | None = None
+    course: Course | None = None
+
+
+def judge(aggregates: Aggregates, family: Sequence[Scored], consequences: Consequences, segment: str) -> None:
+    """While another segment decides, `all` is a backstop: it gets verdicts only on guardrails, and for harm."""
+    config, is_backstop = aggregates.config, segment != aggregates.config.decision.segment
+    alpha = look_alpha(config, config.day_number(aggregates.analysis.date))
+    is_healthy = not consequences.failed(segment)
+    for each, level in zip(
+        family, levels([each.claim for each in family], alpha, config.decision.correction), strict=True
+    ):
+        row, claim = each.row, each.claim
+        found = verdict(claim, level) if is_healthy else "withheld"
+        if is_healthy and (overruled := _by_last_third(aggregates, each, found, level)):
+            found, claim = overruled
+        if found in GOOD and (why := consequences.held_back(row["metric"])):
+            found, row["reason"] = "inconclusive", _joined(why, row["reason"])
+        row["verdict"] = found if not is_backstop or claim.metric.guardrail or found == "worse" else None
+        row |= {"verdict_alpha": level} | interval_cells(claim.contrast, level, "verdict_")
+        if each.spillover:
+            row["verdict_spillover_ci_lower"], row["verdict_spillover_ci_upper"] = closed(
+                each.spillover.interval(level)
+            )
+        if claim.contrast and row["seq_ci_lower"] is not None and (why := claim.contrast.why_open(level)):
+            row["reason"] = _joined(row["reason"], f"at the verdict's stricter level, {why}")
+    if tested := [each.row for each in family if each.claim.contrast and not is_backstop]:
+        p_values = [row["p_value"] for row in tested]
+        for row, by_holm, by_bh in zip(tested, holm(p_values), benjamini_hochberg(p_values), strict=True):
+            row |= {"p_holm": by_holm, "p_bh": by_bh}
+
+
+def _by_last_third(aggregates: Aggregates, scored: Scored, whole: str, alpha: float) -> tuple[str, Claim] | None:
+    """Of an effect that changes, a gain or a `safe` must hold there too, and a harm there counts."""
+    course, row = scored.course, scored.row
+    if course is None or course.trend is None or whole == "worse":
+        return None
+    late = course.periods[LAST_THIRD]
+    claim = replace(scored.claim, contrast=late.contrast, control_mean=late.control_mean, rare=None)
+    found = verdict(claim, alpha)
+    if found != "worse" and (found in GOOD or whole not in GOOD):
+        return None
+    why = f"the effect is {course.trend}, so it is judged on {last_third(aggregates.analysis, row['metric'])}"
+    row |= {"code": BY_LAST_THIRD, "reason": _joined(why, row["reason"])}
+    return "worse" if found == "worse" else "inconclusive", claim
+
+
+def _joined(*reasons: str | None) -> str:
+    return "; ".join(filter(None, reasons))

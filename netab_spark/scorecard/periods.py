@@ -1,0 +1,92 @@
+"""Each metric on its last day, and on the first and the last third of its days."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from netab_spark.aggregate.aggregates import Aggregates
+from netab_spark.aggregate.analysis import Analysis
+from netab_spark.config.windows import DAY, FIRST_THIRD, LAST_THIRD, WHOLE
+from netab_spark.inference import trend
+from netab_spark.inference.compare import Comparison
+from netab_spark.inference.metric import ENDS, TOTALS
+from netab_spark.inference.terms import Products
+from netab_spark.results.schema import Row
+from netab_spark.scorecard.cells import effect_cells
+from netab_spark.validation.contracts import Health
+
+
+@dataclass(frozen=True)
+class Course:
+    """Of one metric under one arm."""
+
+    periods: Mapping[str, Comparison]
+    change: trend.Change | None = None
+    """Its p-value allows for the number of arms."""
+
+    @property
+    def trend(self) -> str | None:
+        return self.change.trend if self.change and self.change.p_value < trend.ALPHA else None
+
+    def cells(self, alpha: float) -> Row:
+        named = (
+            {f"{period}_{name}": cell for name, cell in effect_cells(found, alpha).items()}
+            for period, found in self.periods.items()
+        )
+        return {name: cell for cells in named for name, cell in cells.items()} | {"trend": self.trend}
+
+
+def sums(analysis: Analysis) -> list[Products]:
+    if not analysis.is_scored or not any(len(analysis.periods_of(metric)) > 1 for metric in analysis.config.metrics):
+        return []
+    return [ENDS, TOTALS, *(block for plan in analysis.for_periods.plans.values() for block in plan.blocks)]
+
+
+def courses(aggregates: Aggregates, metric: str, segment: str, whole: list[Comparison]) -> list[Course]:
+    """For each arm but the control. `whole` is by the primary estimator."""
+    analysis, readings = aggregates.analysis, aggregates.segments[segment].readings
+    parts = {each.period: own for each, own in readings.items() if each.metric == metric}
+    if analysis.periods_of(metric)[WHOLE] == range(analysis.days_scored)[-1:] and not analysis.is_only_look:
+        return [Course({DAY: each}) for each in whole]
+
+    def compared(period: str) -> list[list[Comparison]]:
+        """By plan, and then by arm."""
+        own = parts[period]
+        assert own.metric
+        plans, found = list(own.plans.values()), own.metric(metric)
+        return [found.compare(plan, own.counts, aggregates.arms) for plan in plans[: 1 if period == DAY else None]]
+
+    found = {period: compared(period) for period in parts if period != WHOLE}
+
+    def course(arm: int) -> Course:
+        thirds = zip(found.get(FIRST_THIRD, ()), found.get(LAST_THIRD, ()), strict=True)
+        change = trend.change([(first[arm].contrast, last[arm].contrast) for first, last in thirds])
+        corrected = change and change._replace(p_value=min(change.p_value * len(whole), 1.0))
+        return Course({period: by_plan[0][arm] for period, by_plan in found.items()}, corrected)
+
+    return list(map(course, range(len(whole))))
+
+
+def last_third(analysis: Analysis, metric: str) -> str:
+    """In words."""
+    days = analysis.periods_of(metric)[LAST_THIRD]
+    first, last = (analysis.phase.first_scored + dt.timedelta(day) for day in (days[0], days[-1]))
+    return str(last) if first == last else f"{first} to {last}"
+
+
+def check(aggregates: Aggregates, metric: str, found: Mapping[str, Course]) -> Iterator[Health]:
+    """`found` is by arm, on the deciding segment."""
+    tested = [(course.change.p_value, arm) for arm, course in found.items() if course.change]
+    if not tested:
+        return
+    p_value, arm = min(tested)
+    if not (changing := found[arm].trend):
+        yield Health("effect_changes", "pass", p_value, f"No sign that the effect on {metric} is changing.", metric)
+        return
+    detail = (
+        f"The effect of {arm} on {metric} is {changing}: the last third of the days differs from the first. "
+        f"So its verdict must also hold for {last_third(aggregates.analysis, metric)}."
+    )
+    yield Health("effect_changes", "warn", p_value, detail, metric)

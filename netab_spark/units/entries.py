@@ -1,0 +1,129 @@
+"""When each unit entered a test by unit, if its assignments have dates."""
+
+from __future__ import annotations
+
+import datetime as dt
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from netab_spark.cache.entries import AsTable, Described
+from netab_spark.cache.keys import cached
+from netab_spark.cache.store import Store, Stored
+from netab_spark.config.model import Config
+from netab_spark.errors import InputError
+from netab_spark.fingerprint import digest
+from netab_spark.io.sources.base import Source
+from netab_spark.units.listing import ALWAYS, RowDates
+from netab_spark.units.starts import time_in_days
+
+
+@dataclass(frozen=True)
+class Entries:
+    """They are `Starts`."""
+
+    stored: Stored
+    name: str
+    start: dt.date
+    is_log: bool
+    """Whether the rows are sightings, and not spans that begin at a `from_date`."""
+
+    @cached_property
+    def _by_day(self) -> dict[dt.date, dict[str, Any]]:
+        return {dt.date.fromisoformat(day): counts for day, counts in self.stored.facts["days"].items()}
+
+    @property
+    def has_times(self) -> bool:
+        return any(day["timed"] for day in self._by_day.values())
+
+    def through(self, date: dt.date) -> DataFrame:
+        entered = self.stored.frame.where(f"unit_id IS NOT NULL AND entry <= DATE '{date}'")
+        return entered.selectExpr("unit_id", f"datediff(entry, DATE '{self.start}') AS day", "instant")
+
+    def fingerprint(self, last: dt.date) -> str:
+        days = sorted((day, each["units"], each["hash"]) for day, each in self._by_day.items() if day <= last)
+        return digest(days, self.start)
+
+    def last_change(self, date: dt.date) -> dt.date:
+        """The last day through this date that the table has rows for. Raises if no unit has entered yet."""
+        days = sorted(map(dt.date.fromisoformat, self.stored.facts["row_days"]))
+        if days and date < days[0]:
+            raise InputError(
+                f"assignments: no unit has entered by {date}, as the first row is dated {days[0]}. If the table's "
+                "date is that of its export, and not of each unit's entry, leave that column out"
+            )
+        return max((day for day in days if day <= date), default=date)
+
+    def are_spread(self, first: dt.date, last: dt.date) -> bool:
+        """Whether some unit enters after the first of these days has begun."""
+        return any(first <= day <= last and (day > first or each["timed"]) for day, each in self._by_day.items())
+
+    def units_by(self, date: dt.date) -> int:
+        return sum(each["units"] for day, each in self._by_day.items() if day <= date)
+
+    def shares_entered(self, first: dt.date, last: dt.date) -> tuple[float, ...]:
+        """On each of these days, of those who have by the last."""
+        counts = [0] * ((last - first).days + 1)
+        for day in (day for day in self._by_day if day <= last):
+            counts[max((day - first).days, 0)] += self._by_day[day]["units"]
+        return tuple(so_far / sum(counts) for so_far in accumulate(counts))
+
+
+class EntryDays(NamedTuple):
+    """The entries as the kernel takes them: in days from a phase's first scored one."""
+
+    entries: Entries
+    first: dt.date
+    last: dt.date
+
+    @property
+    def cache_key(self) -> object:
+        return self.entries.fingerprint(self.last), self.first, self.last
+
+    @property
+    def days(self) -> int:
+        return (self.last - self.first).days + 1
+
+    @property
+    def frame(self) -> DataFrame:
+        """`unit_id`, `entry` and `entry_time`. One who came before the first day has 0."""
+        start = self.entries.start
+        times = {"entry": "day", "entry_time": time_in_days(start)}
+        since = (f"double(greatest({sql} - {(self.first - start).days}, 0)) AS {name}" for name, sql in times.items())
+        return self.entries.through(self.last).selectExpr("unit_id", *since)
+
+
+def entries_of(config: Config, source: Source, store: Store) -> Entries | None:
+    if (dates := RowDates.of(source.open(), are_entries=True)).column is None:
+        return None
+    name = f"e{digest(source.spec.identity, config.start_date)[:12]}"
+    stored = cached(store, f"experiments/{config.key}/entries", AsTable, _read, source, config.timezone, version=1)
+    return Entries(stored, name, config.start_date, dates.is_log)
+
+
+def _read(_: Store, source: Source, zone: str) -> Described:
+    table = source.open()
+    dates = RowDates.of(table, are_entries=True)
+    rows = table.frame.select(table.id("unit_id").alias("unit_id"), dates.day.alias("day"), dates.instant.alias("time"))
+    units = rows.groupBy("unit_id").agg(
+        F.min("day").alias("entry"), F.expr(f"if(min(day) = {ALWAYS}, NULL, min(time)) AS instant")
+    )
+
+    def describe(built: DataFrame) -> dict[str, Any]:
+        measures = {
+            "units": "count(*)",
+            "timed": "count(instant)",
+            "hash": "bit_xor(xxhash64(string(unit_id), instant))",
+        }
+        by_day = built.where("unit_id IS NOT NULL").groupBy(F.col("entry").cast("string"))
+        found = by_day.agg(*map(F.expr, measures.values())).collect()
+        return {
+            "days": {day: dict(zip(measures, counts, strict=True)) for day, *counts in found},
+            "row_days": [row[0] for row in rows.select(F.col("day").cast("string")).distinct().collect()],
+        }
+
+    return Described(units, describe)
