@@ -29,6 +29,7 @@ ON_REAL_OUTCOMES = (
     "changes",
     "sampling",
     "shapes",
+    "clocks",
     "designs",
     "kinds",
     "quantiles",

@@ -68,7 +68,7 @@ def read_days(folder: Path) -> Days:
 
 def entering(world: Days, how: str, reps: int) -> list[Row]:
     """Units enter on a random day; or on their first with a row, so that the others never do. A launch treats all."""
-    is_active = sum(by_day for by_day, _ in world.metrics.values()) > 0
+    is_active = np.sum([by_day for by_day, _ in world.metrics.values()], axis=0) > 0
     days, whole = is_active.shape[1], world.graph
     first = np.where(is_active.any(axis=1), is_active.argmax(axis=1), days)
     entry = np.random.default_rng(0).integers(days, size=whole.size) if how == "even" else first

@@ -127,6 +127,10 @@ class Aggregates:
     def metrics_with(self, series: str) -> tuple[str, ...]:
         return self.config.metrics_of([list(self.config.series).index(series)])
 
+    def label(self, series: str) -> str:
+        """Its name in a sentence."""
+        return self.config.label_of(list(self.config.series).index(series))
+
     def varying(self) -> Iterator[tuple[str, SumSource]]:
         """The checked series that are not the same for every unit, with their sums over everyone."""
         return ((name, self.everyone.source(index)) for index, name in self._varying.items())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from netab_spark.config.windows import WHOLE
 from netab_spark.inference.terms import ONE, Term, column
 from netab_spark.io.frames import join_ids
 from netab_spark.outcomes.thresholds import Thresholds
+from netab_spark.units.encoding import column_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,14 +95,10 @@ def _families(inputs: Inputs) -> Iterator[Family]:
     labels, columns = inputs.experiment.covariates.segments, inputs.analysis.config.segments
     yield Family(labels[:1], Term.of(0))
     for index, name in enumerate(columns):
-        segments = [label for label in labels[1:] if _column_of(label, columns) == name]
+        segments = [label for label in labels[1:] if column_of(label, columns) == name]
         yield Family(segments, column(f"segment_{index}") - labels.index(segments[0]), name)
     if inputs.triggered is not None:
         yield Family([TRIGGERED], column("triggered") - 1)
-
-
-def _column_of(segment: str, columns: Iterable[str]) -> str:
-    return max((name for name in columns if segment.startswith(f"{name}=")), key=len)
 
 
 def _together(families: Sequence[Family], cohort: Cohort, readings: Sequence[Reading] = ()) -> Division:

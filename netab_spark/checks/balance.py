@@ -38,7 +38,7 @@ def traits_of(unit: Unit, features: Sequence[str], sources: Mapping[str, SumSour
 
 
 def _traits_in(aggregates: Aggregates, source: Callable[[int], SumSource]) -> list[Trait]:
-    sources = {name: source(index) for index, name in aggregates.config.checked_series.items()}
+    sources = {aggregates.config.label_of(index): source(index) for index in aggregates.config.checked_series}
     return traits_of(aggregates.analysis.unit, aggregates.analysis.features, sources)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def check(aggregates: Aggregates) -> Iterator[Health]:
         unit = aggregates.analysis.unit
         yield from shared_arms(unit, aggregates.everyone.source())
         for name, source in aggregates.varying():
-            yield extrapolation(name, unit, source)
+            yield replace(extrapolation(aggregates.label(name), unit, source), metric=name)
 
 
 def _friends(unit: Unit) -> Products:

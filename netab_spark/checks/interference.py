@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.aggregate.analysis import Analysis
+from netab_spark.config.model import Config
 from netab_spark.inference.compare import Counts, Plan, compare, make_plan
 from netab_spark.inference.corrections import bonferroni
 from netab_spark.inference.probes import Spillover
@@ -15,7 +16,8 @@ from netab_spark.inference.terms import Products
 from netab_spark.results.findings import IGNORE_INTERFERENCE
 from netab_spark.validation.contracts import Health
 
-ALPHA, SURE_ALPHA = 0.01, 0.001
+NAME, ALPHA, SURE_ALPHA = "interference", 0.01, 0.001
+DEPENDS = "{} depends on the arms of a unit's neighbours, so a plain difference in means misjudges a launch."
 
 
 def sums(analysis: Analysis) -> Sequence[Products]:
@@ -25,12 +27,24 @@ def sums(analysis: Analysis) -> Sequence[Products]:
 def check(aggregates: Aggregates) -> Iterator[Health]:
     plan = make_plan(Spillover(), aggregates.analysis.unit)
     for name, source in aggregates.varying():
-        for row in interference(name, plan, source, aggregates.everyone.counts, aggregates.arms):
+        for row in interference(aggregates.label(name), plan, source, aggregates.everyone.counts, aggregates.arms):
+            row = replace(row, metric=name)
             if row.status == "warn" and _flatters(aggregates, name, plan, source):
                 detail = f"{row.detail} Let an estimator decide that allows for it, as the default ones do."
                 why = f"{aggregates.analysis.primary} ignores what it does to friends"
                 row = replace(row, detail=detail, bears_on=aggregates.metrics_with(name), holds_back=why)
             yield row
+
+
+def agreeing(health: Sequence[Health], clear: Collection[str], config: Config) -> list[Health]:
+    """The primary estimator's own fit may see a spillover in these metrics that this check does not."""
+    of_series = {series: metric for metric in clear for series in config.metrics[metric].series(metric)}
+
+    def agree(row: Health) -> Health:
+        is_missed = row.check == NAME and row.status == "pass" and row.metric in of_series
+        return replace(row, status="warn", detail=DEPENDS.format(of_series[str(row.metric)])) if is_missed else row
+
+    return list(map(agree, health))
 
 
 def _flatters(aggregates: Aggregates, series: str, plan: Plan, source: SumSource) -> bool:
@@ -47,8 +61,8 @@ def interference(name: str, plan: Plan, source: SumSource, counts: Counts, arms:
     if tests := [each.contrast.p_value for each in compare(plan, [source], counts, arms) if each.contrast]:
         p_value = bonferroni(tests)
         detail = (
-            f"{name} depends on the arms of a unit's neighbours, so a plain difference in means misjudges a launch."
+            DEPENDS.format(name)
             if p_value < ALPHA
             else f"No sign that {name} depends on the arms of a unit's neighbours. A weak link could go unseen."
         )
-        yield Health("interference", "warn" if p_value < ALPHA else "pass", p_value, detail, name)
+        yield Health(NAME, "warn" if p_value < ALPHA else "pass", p_value, detail, name)

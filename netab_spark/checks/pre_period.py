@@ -25,7 +25,7 @@ def check(aggregates: Aggregates) -> Iterator[Health]:
     config = aggregates.config
     if not config.network.pre_days:
         return
-    unseen = aggregates.without_pre
+    unseen = list(map(aggregates.label, aggregates.without_pre))
     first, last = map(dt.date.fromisoformat, earlier_days(aggregates) or [str(dt.date.min)] * 2)
     overlap = (
         min(last + dt.timedelta(1), config.start_date)

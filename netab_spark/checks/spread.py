@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.aggregate.analysis import Analysis
+from netab_spark.config.model import Config
 from netab_spark.inference.compare import Counts
 from netab_spark.inference.sums import SumSource
 from netab_spark.inference.terms import Products
@@ -25,16 +27,16 @@ def sums(analysis: Analysis) -> list[Products]:
 
 
 def check(aggregates: Aggregates) -> Iterator[Health]:
+    config, everyone = aggregates.config, aggregates.everyone
     for name, source in aggregates.varying():
-        yield concentration(name, source, aggregates.everyone.counts, aggregates.arms)
-    for index, name in aggregates.config.checked_series.items():
-        inside, outside = (
-            aggregates.everyone.source(index)(MOMENTS)[..., 0, 0].sum(),
-            aggregates.outside.get(index, 0.0),
-        )
-        yield _outside_share(name, float(outside / (inside + outside)) if 0 < inside + outside < np.inf else 0.0)
+        yield replace(concentration(aggregates.label(name), source, everyone.counts, aggregates.arms), metric=name)
+    for index, name in config.checked_series.items():
+        inside, outside = everyone.source(index)(MOMENTS)[..., 0, 0].sum(), aggregates.outside.get(index, 0.0)
+        share = float(outside / (inside + outside)) if 0 < inside + outside < np.inf else 0.0
         limits = {kind: aggregates.limits.get(LimitOf("y", index, kind)) for kind in SIGNS}
-        yield from (_limit(kind, name, limit) for kind, limit in limits.items() if limit)
+        label = config.label_of(index)
+        found = [_outside_share(label, share, config), *(_limit(kind, label, at) for kind, at in limits.items() if at)]
+        yield from (replace(row, metric=name) for row in found)
 
 
 def _limit(kind: str, name: str, limit: Limit) -> Health:
@@ -51,7 +53,7 @@ def concentration(name: str, source: SumSource, counts: Counts, arms: Sequence[s
     units, largest = float(sizes.sum() ** 2 / squares.sum()), sizes.max() / sizes.sum()
     fewest, arm = min((count.units, arm) for count, arm in zip(counts["arm"], arms, strict=True))
     in_arm = units * fewest / counts["population"][0].units
-    detail = f"{name} is spread as if over {units:,.0f} equal units; no cluster holds more than {largest:.1%} of it."
+    detail = f"{name} is spread as if over {units:,.0f} equal units; no group of them holds over {largest:.1%} of it."
     if in_arm >= FEW_UNITS:
         return Health("concentration", "pass", in_arm, detail, name)
     advice = (
@@ -61,9 +63,10 @@ def concentration(name: str, source: SumSource, counts: Counts, arms: Sequence[s
     return Health("concentration", "warn", in_arm, detail + advice, name)
 
 
-def _outside_share(name: str, share: float) -> Health:
+def _outside_share(name: str, share: float, config: Config) -> Health:
     detail = f"{share:.1%} of {name} comes from units outside the population, such as those who joined later."
     if share <= MUCH_OUTSIDE:
         return Health("outside_share", "pass", share, detail, name)
-    advice = " The verdict says nothing about them. Cluster again with them included, or set network.newcomers."
+    cure = "Cluster again with them included, or set network.newcomers."
+    advice = f" The verdict says nothing about them. {'If they have arms, list those.' if config.by_unit else cure}"
     return Health("outside_share", "warn", share, detail + advice, name)

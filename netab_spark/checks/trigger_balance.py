@@ -58,7 +58,7 @@ def at_which_row(unit: Unit, before: Term, rows: Term, among: Term = _TRIGGERED)
 
 
 def rows_before(analysis: Analysis, series: int, start: str, among: Term) -> Tests:
-    config, tests = analysis.config, {}
+    config, tests = analysis.config, Tests()
     table = config.fact_tables.index(list(config.series.values())[series].table)
     rows = column(f"so_far_{table}_rows_of{series}", Needs.DAY)
     for when in ("before", "just_before") if series in analysis.timed_series else ("before",):

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import csv
 import json
+import re
+import shutil
 import sys
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from netab_spark import markdown
-from netab_spark.results.findings import is_finding
 
 Rows = Sequence[Mapping[str, Any]]
+WIDTH, NARROWEST = 100, 14
+FIGURES = re.compile(r"(?:[-+−\d.,e%]| to |n/a|no interval)*")
 
 
 def emit(rows: Rows, form: str, columns: Sequence[str] = ()) -> None:
@@ -36,19 +40,41 @@ def _inert(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 
 
-def print_table(rows: Rows, title: str = "") -> None:
+def print_table(rows: Rows, title: str = "", width: int = WIDTH) -> None:
+    """Only text is wrapped. The table is wider than asked if its numbers need that."""
     from rich import box
+    from rich.cells import cell_len
     from rich.console import Console
     from rich.table import Table
 
-    console = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 180)
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    for name in rows[0]:
-        numeric = any(isinstance(row[name], int | float) for row in rows)
-        table.add_column(name, justify="right" if numeric else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*map(number, row.values()))
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    cells, needed = [list(map(number, row.values())) for row in rows], 0
+    for name, column in zip(rows[0], zip(*cells, strict=True), strict=True):
+        is_figure = all(FIGURES.fullmatch(cell) for cell in column)
+        whole = max(map(cell_len, [*column, *name.split()]))
+        least = whole if is_figure else min(whole, NARROWEST)
+        table.add_column(
+            name,
+            justify="right" if is_figure else "left",
+            overflow="fold",
+            min_width=least,
+            width=whole if is_figure else None,
+        )
+        needed += least + 2
+    for row in cells:
+        table.add_row(*row)
+    console = Console(markup=False, highlight=False, emoji=False, width=max(_room(width), needed))
     console.print(*([_printable(title)] if title else []), table, "", sep="\n")
+
+
+def _room(width: int) -> int:
+    return shutil.get_terminal_size().columns if sys.stdout.isatty() else width
+
+
+def print_text(text: str) -> None:
+    """A paragraph. A line break at its end leaves an empty line."""
+    lines = textwrap.wrap(_printable(text), min(_room(WIDTH), WIDTH), subsequent_indent="  ", break_on_hyphens=False)
+    print(*lines, sep="\n", end="\n\n" if text.endswith("\n") else "\n")
 
 
 def _printable(text: str) -> str:
@@ -59,47 +85,3 @@ def number(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
     return "" if value is None else _printable(str(value))
-
-
-def emit_scorecard(rows: Rows, health: Rows, form: str, columns: Sequence[str]) -> None:
-    """The forms for people have one block for each experiment and day, with the checks that did not pass."""
-    if form in ("json", "csv"):
-        emit(rows, form, columns)
-        return
-    for experiment, date in dict.fromkeys((row["experiment"], row["date"]) for row in rows):
-        own, checks = (
-            [r for r in each if (r["experiment"], r["date"]) == (experiment, date)] for each in (rows, health)
-        )
-        _print_day(own, checks, as_markdown=form == "markdown")
-
-
-def _print_day(rows: Rows, health: Rows, *, as_markdown: bool) -> None:
-    notes = list(dict.fromkeys(row["reason"] for row in rows if row["reason"]))
-    shown = {"segment": len({row["segment"] for row in rows}) > 1, "note": bool(notes)}
-    shown["through friends"] = any(row["estimator"] == "exposure_reg" for row in rows)
-    lines = [{name: cell for name, cell in _line(row, notes).items() if shown.get(name, True)} for row in rows]
-    phase = f" (phase {rows[0]['phase']})" if rows[0]["phase"] > 1 else ""
-    (print_markdown if as_markdown else print_table)(
-        lines, f"{rows[0]['experiment']}, through {rows[0]['date']}{phase}"
-    )
-
-    primary = next((row["estimator"] for row in rows if row["verdict"]), None)
-    remarks = [f"[{index}] {note}" for index, note in enumerate(notes, start=1)]
-    for row in (row for row in health if row["status"] != "pass"):
-        remarks.append(f"{'finding' if is_finding(row, primary) else row['status']}: {row['check']}: {row['detail']}")
-    for remark in remarks:
-        print(f"- {markdown.escape(remark)}" if as_markdown else _printable(remark))
-    print()
-
-
-def _line(row: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
-    return {
-        **{name: row[name] for name in ("metric", "segment", "arm", "estimator", "effect")},
-        **({"truth": row["true_effect"]} if "true_effect" in row else {}),
-        "interval": "" if row["ci_lower"] is None else f"{number(row['ci_lower'])} to {number(row['ci_upper'])}",
-        "lift": "" if row["rel_effect"] is None else f"{row['rel_effect']:+.1%}",
-        "p": "" if row["p_value"] is None else f"{row['p_value']:.2g}",
-        "through friends": row["spillover_effect"],
-        "verdict": row["verdict"],
-        "note": row["reason"] and f"[{notes.index(row['reason']) + 1}]",
-    }

@@ -54,6 +54,9 @@ def make_parser() -> argparse.ArgumentParser:
     def force(sub: argparse.ArgumentParser) -> None:
         sub.add_argument("--force", action="store_true", help="replace the table if it exists")
 
+    def in_full(sub: argparse.ArgumentParser) -> None:
+        sub.add_argument("--all", action="store_true", help="print every estimator and segment, as JSON and CSV do")
+
     def distributed(sub: argparse.ArgumentParser) -> None:
         sub.add_argument(
             "--local-edges", type=_count, help="the most edges that the driver clusters (default: 20,000,000)"
@@ -133,16 +136,19 @@ def make_parser() -> argparse.ArgumentParser:
     sub.add_argument("--from", dest="first", type=_date, metavar="DATE", help="backfill from this day")
     sub.add_argument("--to", dest="last", type=_date, metavar="DATE", help="through this day")
     sub.add_argument("--fresh", action="store_true", help="trust nothing in the store, and build it again")
+    in_full(sub)
 
     sub = command("reanalyze", "score and print; leave published results alone")
     sub.add_argument("--date", type=_date, required=True)
     sub.add_argument("--estimators", nargs="+", metavar="NAME")
     sub.add_argument("--set", action="extend", nargs="+", default=[], metavar="KEY=VALUE", help="override a config key")
     sub.add_argument("--health", action="store_true", help="print the health checks instead")
+    in_full(sub)
 
     sub = command("results", "print what is published, for a config or a folder of them")
     sub.add_argument("--date", type=_date, help="default: every date")
     sub.add_argument("--require", action="store_true", help="fail if an experiment that is due lacks that date")
+    in_full(sub)
     which = sub.add_mutually_exclusive_group()
     which.add_argument("--health", action="store_true", help="print the health checks instead")
     which.add_argument("--decisions", action="store_true", help="print each day's decision instead")

@@ -8,7 +8,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from netab_spark.cli.output import emit, emit_scorecard
+from netab_spark.cli.output import emit
 from netab_spark.config import json_schema
 from netab_spark.config.load import anchor, load_config
 from netab_spark.scorecard.jobs import open_experiment
@@ -77,10 +77,16 @@ def train(arguments: Namespace) -> None:
 
 
 def demo(arguments: Namespace) -> None:
+    from netab_spark.cli.scorecards import print_brief
     from netab_spark.demo.flow import run_demo
+    from netab_spark.report.summary import summaries_of
+    from netab_spark.results.shown import percent
 
     card, truth = run_demo(Path(arguments.folder), units=arguments.units, days=arguments.days, seed=arguments.seed)
-    rows = [row | {"true_effect": truth[row["metric"]] if row["segment"] == "all" else None} for row in card.rows]
-    if arguments.format == "table":
-        rows = [row for row in rows if row["segment"] == "all"]
-    emit_scorecard(rows, card.health, arguments.format, list(rows[0]))
+    if arguments.format != "table":
+        rows = [
+            row | {"true_effect": truth[row["metric"]][0] if row["segment"] == "all" else None} for row in card.rows
+        ]
+        emit(rows, arguments.format)
+        return
+    print_brief(summaries_of(card)[0], {metric: percent(lift) for metric, (_, lift) in truth.items()})

@@ -8,13 +8,14 @@ from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
 
-from netab_spark.cli.output import emit, emit_scorecard
+from netab_spark.cli.output import emit
+from netab_spark.cli.scorecards import emit_scorecards
 from netab_spark.config.fields import MAX_DAYS
 from netab_spark.config.load import find_configs, load_config
 from netab_spark.dates import days_between
 from netab_spark.errors import ConfigError, InputError, NetabError, first_line
 from netab_spark.results.publish import results_of
-from netab_spark.results.schema import DECISION, HEALTH, RUN, SCORECARD, Row, Scorecard
+from netab_spark.results.schema import DECISION, HEALTH, RUN, Row, Scorecard
 from netab_spark.scorecard import jobs
 from netab_spark.scorecard.daily import run_daily
 from netab_spark.scorecard.from_tables import score
@@ -52,8 +53,7 @@ def scorecard(arguments: Namespace) -> int:
     if not 0 <= (last - first).days < MAX_DAYS:
         raise ConfigError(f"--to must be on or after --from, and within {MAX_DAYS} days of it")
     batch = run_daily(find_configs(arguments.configs), days_between(first, last), fresh=arguments.fresh)
-    rows = [row for card in batch.published for row in card.rows]
-    emit_scorecard(rows, [row for card in batch.published for row in card.health], arguments.format, SCORECARD.names)
+    emit_scorecards(batch.published, arguments.format, in_full=arguments.all)
     return 0 if not batch.errors else 2 if all(isinstance(error, NetabError) for error in batch.errors) else 1
 
 
@@ -68,7 +68,7 @@ def reanalyze(arguments: Namespace) -> None:
     if arguments.health:
         _emit_health(card.health, arguments.format)
     else:
-        emit_scorecard(card.rows, card.health, arguments.format, SCORECARD.names)
+        emit_scorecards([card], arguments.format, in_full=arguments.all or bool(arguments.estimators))
 
 
 def results(arguments: Namespace) -> int:
@@ -98,7 +98,7 @@ def results(arguments: Namespace) -> int:
     elif arguments.runs:
         emit(card.runs, arguments.format, RUN.names)
     else:
-        emit_scorecard(card.rows, card.health, arguments.format, SCORECARD.names)
+        emit_scorecards(cards, arguments.format, in_full=arguments.all)
     return 0 if len(cards) == len(paths) else 2
 
 
@@ -110,7 +110,7 @@ def report(arguments: Namespace) -> None:
     if source.is_dir():
         entries = index.read_entries(find_configs([arguments.config]), arguments.date)
         if as_markdown:
-            _hand_over(text.index_markdown(entries), output)
+            _hand_over(index.index_markdown(entries), output)
         else:
             target = output or source
             paths = index.write_index(entries, target / "index.html" if target.is_dir() else target)

@@ -250,7 +250,10 @@ class Config(Section):
     def label_of(self, series: int) -> str:
         """Its name in a sentence."""
         name, metric = list(self.series)[series], self.metric_of(series)
-        return metric if name == metric or self.metrics[metric].quantile else f"{metric}'s {name.rpartition('.')[2]}"
+        part = name.removeprefix(metric).lstrip(".")
+        if part == "values":
+            return f"{metric}'s number of values"
+        return f"{metric}'s {part}" if part in ("numerator", "denominator") else metric
 
     @property
     def key(self) -> str:

@@ -52,6 +52,7 @@ tables:
   predictions: predictions
 metrics:
   messages: {{column: messages}}
+  likes: {{column: likes}}
   click_rate: {{numerator: clicks, denominator: views}}
   crashes: {{column: crashes, direction: lower, guardrail: {{margin: 0.2}}}}
 segments: [platform]
@@ -64,14 +65,15 @@ output: warehouse
 """
 SERIES = {
     "messages": "messages",
+    "likes": "likes",
     "click_rate.numerator": "clicks",
     "click_rate.denominator": "views",
     "crashes": "crashes",
 }
 
 
-def run_demo(folder: Path, *, units: int, days: int, seed: int) -> tuple[Scorecard, dict[str, float]]:
-    """The last day's scorecard, and each metric's true effect."""
+def run_demo(folder: Path, *, units: int, days: int, seed: int) -> tuple[Scorecard, dict[str, tuple[float, float]]]:
+    """The last day's scorecard, and each metric's true effect and lift."""
     _clear(folder)
     spark, rng = get_session(meanwhile=great_expectations), np.random.default_rng(seed)
     last = START + dt.timedelta(days - 1)

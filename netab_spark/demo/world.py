@@ -23,7 +23,8 @@ def social_edges(units: int, rng: np.random.Generator) -> tuple[Array, Array]:
 
 
 class Behaviour:
-    """A share button: it helps its user a little, and the friends who get the shares much more."""
+    """A share button: it helps its user a little, and the friends who get the shares much more. It also draws likes to
+    its user's posts, but those are likes that the friends' posts would have had."""
 
     def __init__(self, graph: MemoryGraph, rng: np.random.Generator) -> None:
         self._graph = graph
@@ -37,15 +38,20 @@ class Behaviour:
         views = 10 * self._activity
         return {
             "messages": self._activity * (1 + 0.5 * reach) * (1 + 0.05 * treated + 0.35 * friends),
+            "likes": 6 * self._activity * (1 + 0.4 * (treated - friends) * (self._graph.degree > 0)),
             "views": views,
             "clicks": views * (0.1 + 0.004 * treated + 0.004 * friends),
             "crashes": np.full(self._graph.size, 0.2),
         }
 
-    def true_effects(self, days: int) -> dict[str, float]:
-        """Everyone treated less nobody treated, for the demo's metrics."""
-        off, on = (
-            {name: rate.mean() for name, rate in self.rates(np.full(self._graph.size, z)).items()} for z in (0.0, 1.0)
-        )
-        effects = {name: float(days * (on[name] - off[name])) for name in ("messages", "crashes")}
-        return effects | {"click_rate": float(on["clicks"] / on["views"] - off["clicks"] / off["views"])}
+    def true_effects(self, days: int) -> dict[str, tuple[float, float]]:
+        """Everyone treated against nobody treated: each metric's effect, and its lift."""
+
+        def means(treated: float) -> dict[str, float]:
+            daily = {name: float(rate.mean()) for name, rate in self.rates(np.full(self._graph.size, treated)).items()}
+            return {name: days * mean for name, mean in daily.items()} | {
+                "click_rate": daily["clicks"] / daily["views"]
+            }
+
+        off, on = means(0.0), means(1.0)
+        return {name: (round(on[name] - off[name], 12), round(on[name] / off[name] - 1, 12)) for name in off}

@@ -1,4 +1,8 @@
-"""Whether a lift differs between the first third of its days and the last."""
+"""Whether a lift differs between the first third of its days and the last.
+
+A plain difference shows a change in what a unit's own arm does most sharply. Only the primary estimator shows a change
+in what its friends' arms do. Where both change, as when an effect wears off, the sum of the two shows it best.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +15,11 @@ from scipy import special
 
 from netab_spark.inference.intervals import Contrast, Noise
 from netab_spark.inference.mixture import Mixture
+from netab_spark.inference.shapes import LINE
 from netab_spark.inference.terms import Array
 
-ALPHA = 0.01
-"""For each of a metric's two tests. That by the primary estimator is the more cautious, and seldom uses it up."""
+ALPHA = 0.008
+"""For each of the three tests. They overlap, so together they take about twice that."""
 FADING, GROWING = "fading", "growing"
 
 
@@ -23,36 +28,55 @@ class Change(NamedTuple):
     trend: str
 
 
+class _Shift(NamedTuple):
+    """From the first third to the last."""
+
+    deviate: float
+    """A normal one."""
+    trend: str
+    by_group: Array | None = None
+    """What each group of clusters adds to it, up to a factor."""
+
+
 def change(thirds: Sequence[tuple[Contrast | None, Contrast | None]]) -> Change | None:
-    """The strongest evidence among these estimators' first and last thirds. A plain difference shows a change in what a
-    unit's own arm does far more sharply, and only the primary one shows a change in what its friends' arms do."""
-    found = (_between(first, last) for first, last in thirds if first and last)
-    return min(filter(None, found), default=None)
+    """The strongest evidence among these estimators' first and last thirds."""
+    shifts = list(filter(None, (_between(first, last) for first, last in thirds if first and last)))
+    if len(shifts) == 2 and shifts[0].by_group is not None and shifts[1].by_group is not None:
+        correlation = float(np.corrcoef(shifts[0].by_group, shifts[1].by_group)[0, 1])
+        both = (shifts[0].deviate + shifts[1].deviate) / math.sqrt(2 + 2 * max(correlation, 0))
+        shifts.append(_Shift(both, max(shifts, key=lambda each: abs(each.deviate)).trend))
+    return min((Change(2 * float(special.ndtr(-abs(each.deviate))), each.trend) for each in shifts), default=None)
 
 
-def _between(first: Contrast, last: Contrast) -> Change | None:
+def _between(first: Contrast, last: Contrast) -> _Shift | None:
     """Of the lifts; or of the effects, if the control's mean could be 0."""
     is_relative = bool(first.relative_interval(0.05) and last.relative_interval(0.05))
-    bases = [abs(each.control_mean) if is_relative else 1.0 for each in (first, last)]
-    before, after = first.effect / bases[0], last.effect / bases[1]
+    before, after = (each.effect / (abs(each.control_mean) if is_relative else 1) for each in (first, last))
     trend = GROWING if abs(after) > abs(before) else FADING
-    if _share_their_sources(first, last):
-        sides = [
-            [_deviations(each, noise, is_relative) / base for noise in each.noises]
-            for each, base in zip((last, first), bases[::-1], strict=True)
-        ]
-        paired = (Noise(late, early, noise.most_df) for late, early, noise in zip(*sides, last.noises, strict=True))
-        noises = tuple(noise for noise in paired if noise.std_error > 1e-9 * (abs(before) + abs(after)))
-        return Change(Contrast(after, before, noises).p_value, trend) if noises else None
-    error = math.hypot(first.std_error / bases[0], last.std_error / bases[1])
-    return Change(2 * float(special.ndtr(-abs(after - before) / error)), trend) if 0 < error < math.inf else None
+    if not _share_their_sources(first, last):
+        error = math.hypot(*(each.std_error / (abs(each.control_mean) if is_relative else 1) for each in (first, last)))
+        return _Shift((after - before) / error, trend) if 0 < error < math.inf else None
+    paired = (
+        Noise(_deviations(last, late, is_relative), _deviations(first, early, is_relative), late.most_df)
+        for early, late in zip(first.noises, last.noises, strict=True)
+    )
+    if not (noises := tuple(each for each in paired if each.std_error > 1e-9 * (abs(before) + abs(after)))):
+        return None
+    size = -float(special.ndtri(max(Contrast(after, before, noises).p_value, 1e-300) / 2))
+    by_group = (noises[0].arm - noises[0].control)[: last.noises[0].groups, 0]
+    return _Shift(math.copysign(size, after - before), trend, by_group if len(noises) == 2 else None)
 
 
 def _share_their_sources(first: Contrast, last: Contrast) -> bool:
     """If so, what a cluster adds to both thirds cancels. Otherwise they are taken as independent, which is cautious."""
     shapes = [[noise.arm.shape for noise in each.noises] for each in (first, last)]
-    return bool(shapes[0]) and shapes[0] == shapes[1] and not isinstance(first, Mixture)
+    are_lines = all(LINE in each.open_shapes for each in (first, last) if isinstance(each, Mixture))
+    return bool(shapes[0]) and shapes[0] == shapes[1] and are_lines
 
 
 def _deviations(contrast: Contrast, noise: Noise, is_relative: bool) -> Array:
-    return np.asarray(noise.arm - noise.control * (contrast.arm_mean / contrast.control_mean if is_relative else 1))
+    if not is_relative:
+        return np.asarray(noise.arm - noise.control)
+    return np.asarray(
+        (noise.arm - noise.control * contrast.arm_mean / contrast.control_mean) / abs(contrast.control_mean)
+    )

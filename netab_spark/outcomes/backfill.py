@@ -11,7 +11,7 @@ from netab_spark.config.metrics import LowPercentile, Percentile, Series
 from netab_spark.fingerprint import digest
 from netab_spark.inference.terms import Term
 from netab_spark.outcomes.fact_rows import OutcomeRows
-from netab_spark.outcomes.kinds import KINDS, kind_of
+from netab_spark.outcomes.kinds import KINDS, MetricKind, kind_of
 from netab_spark.outcomes.own_clock import counted, row_counts
 from netab_spark.outcomes.presence import KEPT_DAYS, recent_days
 from netab_spark.outcomes.running import RunningTotals, Summed, Summing
@@ -52,7 +52,8 @@ def _added(rows: OutcomeRows) -> dict[str | int, str]:
     """SQL for what a row adds to each count, by its name, and to each series, by its place."""
     values = {index: (kind_of(part), counted(rows, index, 0)) for index, (_, part) in rows.series.items()}
     counts = {name: (KINDS["sum"], sql) for name, sql in row_counts(rows).items()}
-    return {key: kind.states(sql, range(0))[0].of_row for key, (kind, sql) in {**counts, **values}.items()}
+    every: list[tuple[str | int, tuple[MetricKind, str]]] = [*counts.items(), *values.items()]
+    return {key: kind.states(sql, range(0))[0].of_row for key, (kind, sql) in every}
 
 
 def _name(sql: str) -> str:

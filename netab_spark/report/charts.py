@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import base64
-import datetime as dt
 import io
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import groupby
 from typing import Any
 
 import matplotlib
@@ -19,8 +17,8 @@ from matplotlib.ticker import MaxNLocator
 
 from netab_spark.inference.shapes import LINE
 from netab_spark.report.distributions import Histograms
-from netab_spark.report.sentences import amount
 from netab_spark.results.schema import Row
+from netab_spark.results.shown import amount
 
 BLUE, GREY, ORANGE = "#1f5fbf", "#6b7280", "#c2570c"
 STYLE: Any = {
@@ -74,32 +72,6 @@ def forest(rows: Sequence[Row]) -> Chart:
         axes.set(yticks=range(len(rows)), yticklabels=labels, ylim=(len(rows) - 0.5, -0.5), xlabel="effect")
         axes.xaxis.set_major_locator(MaxNLocator(5))
     return chart
-
-
-def over_days(rows: Sequence[Row], steps: Sequence[dt.date]) -> Chart:
-    since = "each step of the ramp, which a dashed line marks" if steps else "the start"
-    chart = Chart("The effect over days", f"Totals since {since}. The pale band stays valid if you look every day.")
-    first, last = rows[0]["date"], rows[-1]["date"]
-    with drawing(chart) as axes:
-        for _, in_phase in groupby(rows, key=lambda row: row["phase"]):
-            _draw_phase(axes, list(in_phase), first)
-        for step in steps:
-            axes.axvline((step - first).days - 0.5, color=GREY, linestyle="--")
-        axes.axhline(0, color="black", linewidth=0.8)
-        ticks = range(0, (last - first).days + 1, (last - first).days // 6 + 1)
-        axes.set(xticks=ticks, xticklabels=[f"{first + dt.timedelta(day):%d %b}" for day in ticks], ylabel="effect")
-    return chart
-
-
-def _draw_phase(axes: Any, rows: Sequence[Row], origin: dt.date) -> None:
-    def values(name: str) -> Any:
-        return np.array([row[name] for row in rows], dtype=float)
-
-    days, is_one_day = [(row["date"] - origin).days for row in rows], np.isfinite(values("ci_lower")).sum() == 1
-    for prefix, alpha in (("seq_", 0.12), ("", 0.25)):
-        low, high = values(f"{prefix}ci_lower"), values(f"{prefix}ci_upper")
-        axes.fill_between(days, low, high, color=BLUE, alpha=alpha, linewidth=6 if is_one_day else 0)
-    axes.plot(days, values("effect"), "o-", color=BLUE, markersize=4)
 
 
 def against_share(row: Row, points: Sequence[Sequence[Sequence[float]]]) -> Chart:

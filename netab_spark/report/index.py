@@ -12,6 +12,7 @@ from urllib.parse import quote
 from netab_spark.config.load import load_config
 from netab_spark.config.model import Config
 from netab_spark.errors import NetabError
+from netab_spark.markdown import table
 from netab_spark.report.page import write_report
 from netab_spark.report.summary import Summary, read_summary
 from netab_spark.report.templates import fill, save
@@ -55,8 +56,8 @@ class IndexRow:
         if self.summary is None:
             return self.trouble
         by_status: dict[str, dict[str, None]] = {}
-        for row in self.summary.problems:
-            by_status.setdefault(row["status"], {})[row["check"]] = None
+        for cause in self.summary.problems:
+            by_status.setdefault(cause.status, {})[cause.check] = None
         return "; ".join(f"{status}: {', '.join(checks)}" for status, checks in by_status.items()) or "healthy"
 
     @property
@@ -110,3 +111,8 @@ def write_index(entries: Sequence[IndexRow], path: Path) -> list[Path]:
             write_report(entry.config, entry.summary, pages[entry.path])
     save(path, fill("index", entries=entries, links={config: quote(page.name) for config, page in pages.items()}))
     return [path, *pages.values()]
+
+
+def index_markdown(entries: Sequence[IndexRow]) -> str:
+    rows = [(each.name, each.action, each.day, each.verdicts, each.health, each.scored) for each in entries]
+    return table(["experiment", "decision", "day", "verdicts", "health", "last scored"], rows) + "\n"

@@ -8,4 +8,4 @@ from netab_spark.report.templates import fill
 
 
 def summary_html(summary: Summary) -> str:
-    return fill("notebook", summary=summary, axis=Axis.fitting([line.change for line in summary.lines]))
+    return fill("notebook", summary=summary, axis=Axis.fitting(summary))

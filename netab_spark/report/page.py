@@ -13,6 +13,7 @@ from netab_spark.config.model import Config
 from netab_spark.errors import NetabError
 from netab_spark.report import charts, distributions
 from netab_spark.report.axis import Axis
+from netab_spark.report.days import over_days
 from netab_spark.report.sentences import for_everyone
 from netab_spark.report.summary import Line, Summary
 from netab_spark.report.templates import fill, save
@@ -60,7 +61,7 @@ def render(summary: Summary, population: PageDistributions) -> str:
     return fill(
         "page",
         summary=summary,
-        axis=Axis.fitting([line.change for line in summary.lines]),
+        axis=Axis.fitting(summary),
         sections=[_section(line, summary, distribution(line.row["metric"])) for line in summary.lines],
         degree=population.degree and charts.distribution("friends", population.degree, caption),
         note=population.note,
@@ -72,13 +73,16 @@ def _section(line: Line, summary: Summary, more: list[charts.Chart]) -> dict[str
         return [row for row in summary.history if all(row[key] == line.row[key] for key in ("metric", "arm", *keys))]
 
     estimators, days = like("date", "segment"), like("segment", "estimator")
-    figures = [charts.forest(estimators), *([charts.over_days(days, list(summary.steps))] if len(days) > 1 else [])]
+    thirds = summary.context.get("thirds", {}).get(line.row["metric"], [])
+    figures = [charts.forest(estimators)]
     usable = {row["estimator"]: row for row in estimators if row["effect"] is not None}
     if "mii" in usable and (adjusted := [usable[name] for name in ("amii", "amii_cal", "amii_reg") if name in usable]):
         figures.append(charts.adjustment(usable["mii"], adjusted))
     points = summary.context.get("curves", {}).get(line.row["metric"], {}).get(line.row["arm"])
     if points and line.row["spillover_effect"] is not None and line.row["segment"] == summary.segment:
         figures.insert(0, charts.against_share(line.row, points))
+    if len(days) > 1 or thirds:
+        figures.insert(0, over_days(days, list(summary.steps), thirds, is_relative=line.shown.is_relative))
     segments = {row["segment"]: row for row in like("date") if row["is_primary"]}
     return {
         "line": line,

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+import math
 
-from netab_spark.results.schema import Row
+from netab_spark.config.windows import FIRST_THIRD, LAST_THIRD
+from netab_spark.results.schema import BY_LAST_THIRD, Row
+from netab_spark.results.shown import Shown, amount, percent
 
 ONE_SIDED = {"better": "improve {}", "worse": "harm {}", "safe": "keep {} within its margin"}
 """What a verdict says if the interval is open on its other side."""
@@ -18,63 +18,22 @@ SHAPES = {
 }
 
 
-def amount(value: float | None, sign: str = "") -> str:
-    if value is None:
-        return "n/a"
-    return format(value, sign + (",.0f" if 1000 <= abs(value) < 1e15 else ".3g")).replace("-", "−")
-
-
-def percent(value: float | None, sign: str = "+") -> str:
-    if value is None:
-        return "n/a"
-    decimals = 0 if abs(value) >= 1 or value == 0 else 1 if abs(value) >= 0.001 else 3
-    return format(value, f"{sign},.{decimals}%").replace("-", "−")
-
-
-@dataclass(frozen=True)
-class Change:
-    """An effect and its interval: in percent if the control mean is known well enough, else in the metric's units."""
-
-    value: float | None
-    ends: tuple[float, float] | None
-    is_relative: bool
-
-    @staticmethod
-    def of(row: Row, *, sequential: bool) -> Change:
-        look = "seq_" if sequential else ""
-        is_relative = row[f"{look}rel_ci_lower"] is not None or (
-            row["ci_lower"] is None and row["rel_effect"] is not None
-        )
-        scale = "rel_" if is_relative else ""
-        low, high = (row[f"{look}{scale}ci_{end}"] for end in ("lower", "upper"))
-        return Change(row[f"{scale}effect"], None if low is None else (low, high), is_relative)
-
-    def show(self, value: float | None, sign: str = "+") -> str:
-        return (percent if self.is_relative else amount)(value, sign)
-
-    @property
-    def text(self) -> str:
-        return self.show(self.value)
-
-    @property
-    def interval(self) -> str:
-        return " to ".join(map(self.show, self.ends)) if self.ends else "no interval"
-
-
-def sentence(row: Row, change: Change, guardrail: Mapping[str, Any] | None, held_back: str | None = None) -> str:
+def sentence(row: Row, shown: Shown, held_back: str | None = None) -> str:
     metric, arm, verdict = row["metric"], row["arm"], row["verdict"]
-    if verdict == "safe" and row["p_value"] is None and change.ends is None:
+    if row["code"] == BY_LAST_THIRD:
+        metric = f"{metric} over the last third of the days"
+    if verdict == "safe" and row["p_value"] is None and shown.ends is None:
         return f"{metric} has so few events that {arm} cannot make it worse by more than the margin."
-    if verdict in ONE_SIDED and change.ends is None:
+    if verdict in ONE_SIDED and shown.ends is None:
         return f"Launching {arm} would {ONE_SIDED[verdict].format(metric)}, but the data cannot bound the change."
-    if change.value is None or change.ends is None:
+    if shown.value is None or shown.ends is None:
         return f"We cannot say what launching {arm} would do to {metric} ({row['reason']})."
-    low, high = change.ends
+    low, high = shown.ends
     if low == high == 0 and verdict != "withheld" and not held_back:
         return f"Launching {arm} would leave {metric} as it is."
-    size = change.show(abs(change.value), "")
-    move = f"{'raise' if change.value > 0 else 'lower'} {metric} by about {size} ({change.interval})"
-    margin = _allowance(guardrail or {}, change)
+    size = shown.show(abs(shown.value), "")
+    move = f"{'raise' if shown.value > 0 else 'lower'} {metric} by about {size} ({shown.interval})"
+    margin = "margin" if shown.margin is None else f"{shown.show(shown.margin, '')} that is allowed"
     if verdict is None:
         return f"For information: {arm} would {move}."
     if verdict == "withheld":
@@ -82,43 +41,65 @@ def sentence(row: Row, change: Change, guardrail: Mapping[str, Any] | None, held
             f"Do not decide on {metric} yet: {held_back or 'a health check failed'}. At face value, {arm} would {move}."
         )
     if verdict == "safe":
-        return f"Launching {arm} would not make {metric} worse by more than the {margin} ({change.interval})."
-    if verdict != "inconclusive":
-        return f"Launching {arm} would {move}, which is {'good' if verdict == 'better' else 'harmful'}."
+        return f"Launching {arm} would not make {metric} worse by more than the {margin} ({shown.interval})."
+    if verdict == "better":
+        return f"Launching {arm} would {move}, which is good."
+    if verdict == "worse":
+        return f"Launching {arm} would {move}, which is {f'beyond the {margin}' if shown.is_guardrail else 'harmful'}."
     if held_back:
         return f"Do not decide on {metric} yet: {held_back}. So far, {arm} would {move}."
-    question = f"stays within the {margin}" if guardrail else "changes"
-    if guardrail and (low > 0 or high < 0):
-        ruled_out = f"A change outside {change.interval} is unlikely."
-    elif low > 0 or high < 0:
-        ruled_out = f"A change outside {change.interval} is unlikely, but among these metrics that may be chance."
+    if shown.is_guardrail:
+        return (
+            f"It is not clear whether {metric} stays within the {margin} under {arm}. "
+            f"A change outside {shown.interval} is unlikely."
+        )
+    if low > 0 or high < 0:
+        # Release 0.1 did not keep the interval that decided.
+        ruled_out = f"A change outside {shown.interval} is unlikely, but among these metrics that may be chance."
     else:
-        fall, rise = change.show(-low, ""), change.show(high, "")
+        fall, rise = shown.show(-low, ""), shown.show(high, "")
         ruled_out = f"A fall of more than {fall}, or a rise of more than {rise}, is ruled out."
-    return f"It is not clear whether {metric} {question} under {arm}. {ruled_out}"
+    return f"It is not clear whether {metric} changes under {arm}. {ruled_out}"
 
 
-def _allowance(guardrail: Mapping[str, Any], change: Change) -> str:
-    relative, absolute = guardrail.get("margin"), guardrail.get("absolute_margin")
-    if absolute is None and relative is not None and change.is_relative:
-        return f"{relative * 100:g}% that is allowed"
-    return f"{absolute:g} that is allowed" if relative is None and absolute and not change.is_relative else "margin"
+def course(row: Row, *, is_relative: bool) -> str | None:
+    if not row["trend"]:
+        return None
+    first, last, whole = (Shown.of_period(row, each, is_relative=is_relative) for each in (FIRST_THIRD, LAST_THIRD, ""))
+    verb = "has faded" if row["trend"] == "fading" else "has grown"
+    return (
+        f"The effect of {row['arm']} on {row['metric']} {verb}: from {first.text} in the first third of the days to "
+        f"{last.text} in the last. Over all the days it is {whole.text}."
+    )
+
+
+def spillover_ends(row: Row) -> tuple[float, float] | None:
+    """Like the verdicts' intervals, it allows for the looks and for the number of metrics. Release 0.1 kept none."""
+    low, high = row["joint_spillover_ci_lower"], row["joint_spillover_ci_upper"]
+    return None if low is None else (low, high)
 
 
 def through_friends(row: Row, plain: Row | None) -> str | None:
+    """The parts are worked out from the rounded figures, so that they add up as they are printed."""
     if row["spillover_effect"] is None or row["effect"] is None:
         return None
+    is_relative = bool(row["control_mean"]) and row["rel_ci_lower"] is not None
+    unit = abs(row["control_mean"]) / 100 if is_relative else 1
+    seen = (plain or {}).get("rel_effect" if is_relative else "effect")
+    figures = [row["effect"] / unit, row["spillover_effect"] / unit, (seen or 0) * (100 if is_relative else 1)]
+    digits = max(2 - math.floor(math.log10(max(*map(abs, figures), 1e-12))), 0)
+    digits = min(digits, 1) if is_relative and max(map(abs, figures)) >= 0.1 else digits
+    launch, friends, of_plain = (round(each, digits) for each in figures)
 
-    def show(value: float, of: Row = row) -> str:
-        base = of["control_mean"]
-        return percent(value / abs(base)) if base and row["rel_ci_lower"] is not None else amount(value, "+")
+    def show(value: float) -> str:
+        return f"{round(value, digits) + 0.0:+,.{digits}f}{'%' * is_relative}".replace("-", "−")
 
-    ends = [row[f"spillover_ci_{end}"] for end in ("lower", "upper")]
-    interval = "no interval" if None in ends else " to ".join(map(show, ends))
-    shown = f"the plain test shows {show(plain['effect'], plain)}, " if plain and plain["effect"] is not None else ""
+    ends = spillover_ends(row)
+    interval = f" ({show(ends[0] / unit)} to {show(ends[1] / unit)})" if ends else ""
+    missed = f" A plain test shows {show(of_plain)}, so it misses {show(launch - of_plain)}." * (seen is not None)
     return (
-        f"For {row['metric']} under {row['arm']}, {shown}{show(row['spillover_effect'])} comes through friends "
-        f"({interval}), and a launch would give {show(row['effect'])}."
+        f"For {row['metric']} under {row['arm']}, a user alone gets {show(launch - friends)}, and {show(friends)} "
+        f"comes through friends{interval}; together, a launch gives {show(launch)}.{missed}"
     )
 
 

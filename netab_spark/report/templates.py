@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 
 from netab_spark.errors import ConfigError
-from netab_spark.report.sentences import amount, percent
+from netab_spark.results.shown import amount, percent
 
 
 def fill(template: str, **values: Any) -> str:

@@ -8,12 +8,17 @@ from typing import Any
 from netab_spark.results.schema import ALLOWED_FOR
 
 IGNORE_INTERFERENCE = ("dim", "dim_reg")
+SEGMENTS_DIFFER, EFFECT_CHANGES = "segments_differ", "effect_changes"
+"""The report tells of these in sentences of their own."""
+OUTSIDERS = ("outside_share", "unknown_rows", "unknown_units", "dangling")
+"""These all come from ids that are not in the population."""
 _TROUBLES = {
     "interference": IGNORE_INTERFERENCE,
     "effective_sample_size": ("hajek", "ht"),
     "prediction_effect": ("gnn", "amii"),
     "equal_chances": (),
-    "effect_changes": (),
+    EFFECT_CHANGES: (),
+    SEGMENTS_DIFFER: (),
 }
 """Each is a problem only if one of these estimators gives the verdict."""
 

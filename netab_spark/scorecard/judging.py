@@ -9,7 +9,7 @@ from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.config.windows import LAST_THIRD
 from netab_spark.inference.corrections import benjamini_hochberg, holm
 from netab_spark.inference.intervals import Contrast
-from netab_spark.inference.verdicts import Claim, levels, look_alpha, verdict
+from netab_spark.inference.verdicts import Claim, each_alpha, levels, look_alpha, verdict
 from netab_spark.results.schema import BY_LAST_THIRD, Row
 from netab_spark.scorecard.cells import closed, interval_cells
 from netab_spark.scorecard.consequences import Consequences
@@ -42,16 +42,24 @@ def judge(aggregates: Aggregates, family: Sequence[Scored], consequences: Conseq
             found, row["reason"] = "inconclusive", _joined(why, row["reason"])
         row["verdict"] = found if not is_backstop or claim.metric.guardrail or found == "worse" else None
         row |= {"verdict_alpha": level} | interval_cells(claim.contrast, level, "verdict_")
-        if each.spillover:
-            row["verdict_spillover_ci_lower"], row["verdict_spillover_ci_upper"] = closed(
-                each.spillover.interval(level)
-            )
         if claim.contrast and row["seq_ci_lower"] is not None and (why := claim.contrast.why_open(level)):
             row["reason"] = _joined(row["reason"], f"at the verdict's stricter level, {why}")
     if tested := [each.row for each in family if each.claim.contrast and not is_backstop]:
         p_values = [row["p_value"] for row in tested]
         for row, by_holm, by_bh in zip(tested, holm(p_values), benjamini_hochberg(p_values), strict=True):
             row |= {"p_holm": by_holm, "p_bh": by_bh}
+
+
+def bound_spillovers(aggregates: Aggregates, shown: Sequence[Scored]) -> list[str]:
+    """Gives them intervals that hold together, on every day. Returns the metrics whose spillover is clear."""
+    config, measured = aggregates.config, [(each.row, each.spillover) for each in shown if each.spillover]
+    alpha = look_alpha(config, config.day_number(aggregates.analysis.date))
+    clear = []
+    for row, spillover in measured:
+        low, high = closed(spillover.interval(each_alpha(alpha, config.decision.correction, len(measured))))
+        row |= {"joint_spillover_ci_lower": low, "joint_spillover_ci_upper": high}
+        clear += [row["metric"]] if low is not None and high is not None and (low > 0 or high < 0) else []
+    return clear
 
 
 def _by_last_third(aggregates: Aggregates, scored: Scored, whole: str, alpha: float) -> tuple[str, Claim] | None:

@@ -13,6 +13,7 @@ from netab_spark.inference import trend
 from netab_spark.inference.compare import Comparison
 from netab_spark.inference.metric import ENDS, TOTALS
 from netab_spark.inference.terms import Products
+from netab_spark.results.findings import EFFECT_CHANGES
 from netab_spark.results.schema import Row
 from netab_spark.scorecard.cells import effect_cells
 from netab_spark.validation.contracts import Health
@@ -69,11 +70,16 @@ def courses(aggregates: Aggregates, metric: str, segment: str, whole: list[Compa
     return list(map(course, range(len(whole))))
 
 
+def thirds(analysis: Analysis, metric: str) -> list[list[str]]:
+    """The first and the last date of each, if it has thirds."""
+    periods, start = analysis.periods_of(metric), analysis.phase.first_scored
+    spans = (periods[name] for name in (FIRST_THIRD, LAST_THIRD) if name in periods)
+    return [[str(start + dt.timedelta(day)) for day in (days[0], days[-1])] for days in spans]
+
+
 def last_third(analysis: Analysis, metric: str) -> str:
     """In words."""
-    days = analysis.periods_of(metric)[LAST_THIRD]
-    first, last = (analysis.phase.first_scored + dt.timedelta(day) for day in (days[0], days[-1]))
-    return str(last) if first == last else f"{first} to {last}"
+    return " to ".join(dict.fromkeys(thirds(analysis, metric)[-1]))
 
 
 def check(aggregates: Aggregates, metric: str, found: Mapping[str, Course]) -> Iterator[Health]:
@@ -83,10 +89,10 @@ def check(aggregates: Aggregates, metric: str, found: Mapping[str, Course]) -> I
         return
     p_value, arm = min(tested)
     if not (changing := found[arm].trend):
-        yield Health("effect_changes", "pass", p_value, f"No sign that the effect on {metric} is changing.", metric)
+        yield Health(EFFECT_CHANGES, "pass", p_value, f"No sign that the effect on {metric} is changing.", metric)
         return
     detail = (
         f"The effect of {arm} on {metric} is {changing}: the last third of the days differs from the first. "
         f"So its verdict must also hold for {last_third(aggregates.analysis, metric)}."
     )
-    yield Health("effect_changes", "warn", p_value, detail, metric)
+    yield Health(EFFECT_CHANGES, "warn", p_value, detail, metric)

@@ -30,8 +30,7 @@ def conclude(aggregates: Aggregates, reading: TableFindings, watch: Stopwatch) -
     health = [*reading.health, *run_checks(aggregates)]
     watch.lap("checks")
     consequences = Consequences(config, date, bool(aggregates.analysis.entered), health)
-    rows, findings = make_rows(aggregates, consequences)
-    health = [*health, *findings]
+    rows, health = make_rows(aggregates, consequences)
     watch.lap("inference")
 
     def keyed(records: list[Row]) -> list[Row]:

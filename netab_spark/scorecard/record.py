@@ -15,7 +15,7 @@ from netab_spark.fingerprint import digest
 from netab_spark.kernel.counts import interior_units
 from netab_spark.results.schema import Row
 from netab_spark.results.scored_config import rules_of, settings_of
-from netab_spark.scorecard import curves
+from netab_spark.scorecard import curves, periods
 from netab_spark.scorecard.consequences import Consequences
 from netab_spark.validation.contracts import Health
 from netab_spark.version import VERSION
@@ -75,6 +75,7 @@ def _context(aggregates: Aggregates) -> Row:
         "earlier_days": earlier_days(aggregates),
         "phase": {"from": str(phase.start), "first_scored": str(phase.first_scored), "arms": phase.arms},
         "randomized_by": config.randomized_by,
+        "thirds": {name: periods.thirds(aggregates.analysis, name) for name in config.metrics},
         "curves": curves.record(aggregates),
         "units": everyone.counts["population"][0].units,
         "interior_units": interior_units(everyone.source()),

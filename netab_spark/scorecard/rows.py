@@ -8,6 +8,7 @@ from itertools import chain, groupby
 
 from netab_spark.aggregate.aggregates import Aggregates, Segment
 from netab_spark.aggregate.analysis import Analysis
+from netab_spark.checks import interference
 from netab_spark.checks.prediction_quality import leaked
 from netab_spark.config.fields import TRIGGERED
 from netab_spark.config.metrics import Series
@@ -17,10 +18,10 @@ from netab_spark.inference.threads import in_threads
 from netab_spark.inference.verdicts import Claim
 from netab_spark.outcomes.limits import limit_at
 from netab_spark.results.schema import Row
-from netab_spark.scorecard import periods
+from netab_spark.scorecard import differences, periods
 from netab_spark.scorecard.cells import make_row
 from netab_spark.scorecard.consequences import Consequences
-from netab_spark.scorecard.judging import Scored, judge
+from netab_spark.scorecard.judging import Scored, bound_spillovers, judge
 from netab_spark.units.encoding import MAX_SEGMENTS
 from netab_spark.validation.contracts import Health
 
@@ -35,7 +36,7 @@ MOST_PRODUCTS = 8000
 
 
 def make_rows(aggregates: Aggregates, consequences: Consequences) -> tuple[list[Row], list[Health]]:
-    """With the findings that come from the estimates."""
+    """With the health checks, which the estimates add their findings to."""
     config = aggregates.config
 
     def of_metric(metric: str) -> list[Scored]:
@@ -51,10 +52,10 @@ def make_rows(aggregates: Aggregates, consequences: Consequences) -> tuple[list[
     for row in (each.row for each in shown if not each.claim.metric.decides):
         if consequences.failed_on(row["metric"], row["segment"]):
             row["verdict"] = "withheld"
-    findings = []
+    health = interference.agreeing(consequences.health, bound_spillovers(aggregates, shown), aggregates.config)
     for metric, own in groupby(shown, lambda each: each.row["metric"]):
-        findings += periods.check(aggregates, metric, {each.row["arm"]: each.course for each in own if each.course})
-    return [each.row for each in chain(*by_metric)], findings
+        health += periods.check(aggregates, metric, {each.row["arm"]: each.course for each in own if each.course})
+    return [each.row for each in chain(*by_metric)], [*health, *differences.check(aggregates, primary)]
 
 
 def _metrics_at_once(plans: Mapping[str, Plan]) -> int:

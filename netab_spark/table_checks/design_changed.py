@@ -60,13 +60,14 @@ def _compared(experiment: Experiment, published: Scorecard, date: dt.date) -> tu
     designs = [{"through": str(row["date"])} | json.loads(row["context"]) for row in records]
     if not (designs or experiment.publishing):
         return _without_a_record(experiment, published), []
+    current: dict[str, Any]
     latest = current = _as_of(experiment, date) | {"through": str(date)}
     if not designs:
         return _without_a_record(experiment, published), record(latest)
     # The graph holds for the whole experiment. The assignments hold for a phase, as do the units of a test by unit.
     of_phase = [each for each in designs if each.get("step") == step]
     of_phase = [each for each in of_phase if each["through"] <= str(date)] if experiment.grows else of_phase
-    in_force = (of_phase or [current])[-1] | {"edges": designs[-1]["edges"]}
+    in_force: dict[str, Any] = (of_phase or [current])[-1] | {"edges": designs[-1]["edges"]}
     if not (experiment.grows or (config.by_unit and of_phase)):
         in_force["clusters"] = designs[-1]["clusters"]
     if experiment.grows and in_force["through"] != str(date):

@@ -67,5 +67,5 @@ def _last_active(context: WithTables) -> dict[str, dt.date]:
         for facts in context.facts.values()
         for place, (index, name) in enumerate(facts.rows.checked_series.items())
         for date, day in facts.sums.days.items()
-        if day.active[place] and facts.rows.counts(index, date)
+        if day.active[place] and facts.counts(index, date)
     }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from netab_spark.errors import ConfigError
@@ -44,6 +44,10 @@ class Split(NamedTuple):
 
 def label(column: str, value: str | None) -> str:
     return f"{column}={value or ''}"
+
+
+def column_of(segment: str, columns: Iterable[str]) -> str | None:
+    return max((name for name in columns if segment.startswith(f"{name}=")), key=len, default=None)
 
 
 def features_of(

@@ -14,11 +14,16 @@ MICROS_A_DAY = 86_400 * 10**6
 
 
 class Starts(Protocol):
-    name: str
-    """The same for experiments whose units start alike."""
-    start: dt.date
-    """The experiment's."""
-    has_times: bool
+    @property
+    def name(self) -> str:
+        """The same for experiments whose units start alike."""
+
+    @property
+    def start(self) -> dt.date:
+        """The experiment's."""
+
+    @property
+    def has_times(self) -> bool: ...
 
     def through(self, date: dt.date) -> DataFrame:
         """`unit_id`, with the `day` (0 on the start) and any `instant` of each that has started by this date."""

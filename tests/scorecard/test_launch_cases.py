@@ -163,3 +163,34 @@ def test_a_table_that_only_the_treatment_has_holds_nothing_back(case):
     assert it.score().startswith("Launch: treatment improves messages,")
     assert it.plain("uses") == it.means(it.table("uses").groupby("unit_id").size())
     assert np.count_nonzero(it.plain("uses")) == 1
+
+
+def test_one_unit_in_two_arms_keeps_its_first(case):
+    it = case("one-unit-in-two-arms")
+    assert it.score().startswith("Launch") and "**warn** assignments.two_arms: 1 of 4,000 units" in it.report
+    first = it.table("assignments").sort_values("timestamp").groupby("unit_id").arm.first()
+    assert it.plain("messages") == approx(
+        it.table("outcomes").set_index("unit_id").messages.groupby(first).mean().tolist()
+    )
+
+
+def test_units_count_from_their_entry(case):
+    it = case("units-enter-over-days")
+    assert it.score("2026-03-04").startswith("Launch")
+    rows = it.table("outcomes").merge(it.table("assignments")).query("date >= from_date")
+    assert it.plain("messages") == it.means(rows.groupby("unit_id").messages.sum())
+    row = one(it.rows, is_primary=True)
+    assert row["rel_ci_lower"] < 0.3 < row["rel_ci_upper"] and row["rel_effect"] == approx(0.3, abs=0.05)
+
+
+def test_retention_counts_from_each_units_trigger(case):
+    it = case("retention-from-the-trigger")
+    assert it.score("2026-03-07").startswith("Do not launch: treatment harms returned")
+    assert it.plain("returned", segment="triggered") == approx([0.3, 0.18], abs=0.02)
+
+
+def test_an_effect_that_fades_is_no_launch(case):
+    it = case("effect-fades")
+    assert "the effect is fading, so it is judged on 2026-03-07 to 2026-03-09" in it.score("2026-03-09")
+    assert re.search(r"has faded: from \+4\d\.\d% in the first third .* Over all the days it is \+15\.8%", it.report)
+    assert it.verdict("messages") == "inconclusive" and "| messages, last third |" in it.report
