@@ -30,6 +30,7 @@ ON_REAL_OUTCOMES = (
     "sampling",
     "shapes",
     "clocks",
+    "schemes",
     "designs",
     "kinds",
     "quantiles",

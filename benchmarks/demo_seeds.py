@@ -34,5 +34,5 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
         for name, estimator in load_estimators(["dim", "amii_reg"]).items():
             plan = make_plan(estimator, describe_unit(design, has_pre=True))
             found = draw.compare(plan, draw.metric(Outcome(y, pre=pre)))[0].contrast
-            covered[name] += bool(found and found.holds(world.true_effects(DAYS)["messages"]))
+            covered[name] += bool(found and found.holds(world.true_effects(DAYS)["messages"][0]))
     yield {"seeds": SEEDS, **covered}

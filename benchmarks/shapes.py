@@ -44,14 +44,15 @@ class World(NamedTuple):
 def run(folder: Path) -> Iterator[Row]:
     tasks: list[Task] = []
     for name in DATA:
-        history = real_history(folder, name)
-        look = history.looks[-1]
-        metrics = {
-            metric: Outcome(look[f"y{index}"], pre=look.get(f"pre{index}"))
-            for index, metric in enumerate(history.config.metrics)
-        }
-        tasks += designs(name, World(history.graph, metrics, history.covariates), EFFECTS, SHARES, REPS)
+        tasks += designs(name, real_world(folder, name), EFFECTS, SHARES, REPS)
     return in_parallel(tasks + designs("generated", generated(LARGE_UNITS), EFFECTS | SMALL, [0.5], LARGE_REPS))
+
+
+def real_world(folder: Path, name: str) -> World:
+    history = real_history(folder, name)
+    look, names = history.looks[-1], enumerate(history.config.metrics)
+    metrics = {metric: Outcome(look[f"y{index}"], pre=look.get(f"pre{index}")) for index, metric in names}
+    return World(history.graph, metrics, history.covariates)
 
 
 def designs(name: str, world: World, effects: Mapping[str, Planted], shares: Sequence[float], reps: int) -> list[Task]:

@@ -3,32 +3,39 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from pyspark.sql import DataFrame
 
-from netab_spark.cache.keys import fingerprint_of
+from netab_spark.cache.entries import AsTable
+from netab_spark.cache.keys import cached, fingerprint_of
 from netab_spark.cache.store import Store, Stored
 from netab_spark.config.model import Config
 from netab_spark.config.phases import Phase
+from netab_spark.config.schemes import Scheme
+from netab_spark.errors import InputError
 from netab_spark.fingerprint import digest
 from netab_spark.graph.edges import Ties
 from netab_spark.graph.profile import Profile, get_profile
-from netab_spark.inference.unit import Design, among_assigned
+from netab_spark.inference.unit import Design
 from netab_spark.io.frames import join_ids
+from netab_spark.io.sources.base import Source
 from netab_spark.io.sources.find import Tables
 from netab_spark.io.sources.own_clusters import Entered
 from netab_spark.outcomes.fact_rows import Clocks, OutcomeRows
 from netab_spark.outcomes.facts import Facts
 from netab_spark.outcomes.running import Summing, slot_of
 from netab_spark.outcomes.totals import Totals
+from netab_spark.randomization.drawn import how_drawn
 from netab_spark.units.assignments import Assignments, ClusterArms, get_arms
 from netab_spark.units.covariates import Covariates, get_covariates, uses_covariates
 from netab_spark.units.entries import Entries, EntryDays, entries_of
 from netab_spark.units.exposed_profile import Exposure, get_exposure, get_second_hop
-from netab_spark.units.row_order import group_count
+from netab_spark.units.groups import Labelled, read_groups
+from netab_spark.units.labels import table_of_blocks
+from netab_spark.units.row_order import group_count, most_groups
 from netab_spark.units.surroundings import get_surroundings
 from netab_spark.units.triggers import Triggers, triggers_of
 from netab_spark.validation.contracts import Health, enforce
@@ -51,10 +58,17 @@ class Experiment:
     """The last day of the rows of those assignments that count."""
     entries: Entries | None = None
     """The same as `dated`, if units enter during the scored days."""
+    layer_mates: Sequence[Config] = ()
+    """The other experiments of its layer that the same job scores."""
+    saturated: Source | None = None
+    """The clusters that drew saturations. The profile is then by unit, since friends in one cluster differ in arm."""
 
     def on(self, date: dt.date) -> Experiment:
         """In the phase of this date, and with the units that have entered by then."""
         config, phase = self.config, self.config.phase_on(date)
+        if config.saturations and not self.saturated:
+            units = self.tables.with_clusters(self.tables.own_clusters("clusters"), by_unit=True)
+            return replace(self, tables=units, saturated=self.tables["clusters"]).on(date)
         dated = self.dated or (entries_of(config, self.tables["assignments"], self.store) if config.by_unit else None)
         through = dated and dated.last_change(date)
         if (phase, through) == (self.phase, self.through):
@@ -85,7 +99,28 @@ class Experiment:
         is_read = not source.pinned_table() and (profile.units <= READ_EACH_RUN or not source.open().has("unit_id"))
         tables = [profile.inputs["clusters"], source.content if is_read else self.inputs["assignments"]]
         assignments = Assignments(source, profile.frame, digest(tables) if all(tables) else None)
-        return get_arms(assignments, self.config, self.phase, self.store, f"{self.slot}/arms", self.through)
+        arms = get_arms(assignments, self.config, self.phase, self.store, f"{self.slot}/arms", self.through)
+        return arms if self.scheme.is_independent else replace(arms, laid_out=self._laid_out(arms))
+
+    @cached_property
+    def scheme(self) -> Scheme:
+        """If the population is just those who got an arm, only the chances' ratios are known."""
+        is_whole = not self.config.by_unit or self.tables.lists_unassigned
+        return self.phase.scheme if is_whole else self.phase.scheme.among_assigned()
+
+    def _laid_out(self, arms: ClusterArms) -> Stored:
+        config, scheme, tables, phase = self.config, self.scheme, self.tables, self.phase
+        if self.saturated:
+            tables, dated = tables.with_clusters(self.saturated), entries_of(config, tables["assignments"], self.store)
+            if dated and dated.are_spread(phase.first_scored + dt.timedelta(1), phase.last):
+                raise InputError(
+                    "saturations: the assignments have units that enter during the phase, which takes "
+                    "`randomized_by: unit`. List each cluster's units from the start, with no dates"
+                )
+        blocks = table_of_blocks(tables, scheme.block_column) if scheme.block_column else None
+        labelled = Labelled(blocks, self.saturated and tables["assignments"], self.saturated)
+        inputs = labelled, self.profile, arms, scheme, phase.start, most_groups(len(self.covariates.segments))
+        return cached(self.store, f"{self.slot}/groups", AsTable, read_groups, *inputs, version=1)
 
     @cached_property
     def covariates(self) -> Covariates:
@@ -99,11 +134,13 @@ class Experiment:
 
     @property
     def groups(self) -> int:
-        return group_count(self.arms.clusters, len(self.covariates.segments))
+        drawn = self.arms.drawn
+        return drawn.strata.groups if drawn else group_count(self.arms.clusters, len(self.covariates.segments))
 
     @cached_property
     def exposure(self) -> Exposure:
-        return get_exposure(self.profile, self.arms, self.groups, self.store, self.slot, self.entry_days)
+        kinds = len(self.scheme.chances_by_kind)
+        return get_exposure(self.profile, self.arms, self.groups, self.store, self.slot, self.entry_days, kinds)
 
     @property
     def entry_days(self) -> EntryDays | None:
@@ -111,7 +148,7 @@ class Experiment:
 
     @cached_property
     def second_hop(self) -> Stored:
-        return get_second_hop(self.profile, self.arms, self.store, self.slot)
+        return get_second_hop(self.profile, self.arms, self.scheme, self.store, self.slot)
 
     def surroundings(self, totals: Totals) -> Stored:
         return get_surroundings(self.profile, list(filter(None, [self.covariates.averaged, totals.before])), self.store)
@@ -124,7 +161,7 @@ class Experiment:
     @property
     def everyone(self) -> DataFrame:
         """The weighted profile with each unit's `level`, `group` and covariates, for the jobs that do not score."""
-        arms = self.arms.frame.selectExpr("cluster_id", "level", f"number % {self.groups} AS `group`")
+        arms = self.arms.grouped(self.groups).select("cluster_id", "level", "group")
         units = self.profile.weighted.drop("touched", "ties").join(arms, "cluster_id", "inner")
         return join_ids(units, self.covariates.frame, "unit_id", "inner") if self.covariates.features else units
 
@@ -157,13 +194,9 @@ class Experiment:
 
     @cached_property
     def design(self) -> Design:
-        arms, has_outsiders = self.phase.arms, self.profile.has_dangling or self.entries is not None
-        if self.config.by_unit and not self.tables.lists_unassigned:
-            # The population is just those who get an arm, so only the chances' ratios are known.
-            arms = {arm: chance * self.arms.share_assigned for arm, chance in among_assigned(arms).items()}
+        has_outsiders = self.profile.has_dangling or self.entries is not None
         return Design(
-            arms=tuple(arms),
-            chances=tuple(arms.values()),
+            **how_drawn(self.scheme, self.arms.drawn),
             has_unassigned=self.arms.share_assigned < 1 or has_outsiders,
             hops=self.config.network.hops,
             covariates=len(self.covariates.features),
@@ -176,6 +209,6 @@ class Experiment:
     def health(self) -> list[Health]:
         """The contracts of the tables that make the design."""
         of_covariates = enforce("covariates", self.covariates.evidence) if self.covariates.evidence else []
-        graph = ["edges"] if self.config.by_unit else ["clusters", "edges"]
+        graph = ["edges"] if self.config.units_draw else ["clusters", "edges"]
         of_graph = [row for table in graph for row in enforce(table, self.profile.stored.facts[table])]
         return [*of_graph, *self.arms.health(), *of_covariates]

@@ -168,7 +168,7 @@ class NetworkMean(MetricBase[NetworkMeanResult]):
         if self.predictions is None:
             return
         table = MemoryTable.of("predictions", self.predictions)
-        for arm in config.arms:
+        for arm in config.timeline[0].arms:
             own = pc.and_(
                 pc.equal(table.texts("metric"), self.value), pc.is_in(table.texts("arm"), as_texts(pa.array([arm])))
             )

@@ -40,6 +40,28 @@ class Column:
     """If set, the column is 0 for the units of other levels."""
 
 
+def _rarity(arm: int, modifier: str) -> str:
+    return f"{modifier} over the chance of arm {arm}"
+
+
+def _for_unequal_chances(unit: Unit, modifiers: dict[str, Term]) -> tuple[dict[str, Term], dict[str, Term]]:
+    """Traits that carry the effect, so that each block counts by its size and not by its chances (Bang and Robins,
+    2005); and the expected exposures, beside which only the draw moves an exposure (Borusyak and Hull, 2023)."""
+    rarities = {
+        _rarity(arm, name): term / chance
+        for arm, chance in enumerate(unit.own_chances)
+        for name, term in modifiers.items()
+    }
+    expectations: dict[str, Term] = {}
+    for arm in range(1, len(unit.own_chances)):
+        near, far = (shares[arm] for shares in unit.expected_shares)
+        rarity = rarities[_rarity(arm, CONSTANT)]
+        terms = [*(near * each for each in (*modifiers.values(), rarity)), unit.interior * rarity]
+        terms += [far] if len(unit.shares) > 1 else []
+        expectations |= {f"expected {number} of arm {arm}": term for number, term in enumerate(terms)}
+    return rarities, expectations
+
+
 class Features:
     def __init__(self, unit: Unit, *, predicted: bool = False) -> None:
         self._unit = unit
@@ -67,16 +89,21 @@ class Features:
         reaches = [term * abs(unit.heed - 1).exceeds(0) for term in unit.reaches]
         surroundings = [*unit.surroundings, *corrections, *reaches]
         around = {f"surroundings {number}": term for number, term in enumerate(surroundings)}
-        self._traits = {**modifiers, **linear, **pre, **connected, **effects, **around}
+        rarities, expectations = _for_unequal_chances(unit, modifiers)
+        around |= expectations
+        self._traits = {**modifiers, **linear, **pre, **connected, **effects, **rarities, **around}
         self._predicted = {PREDICTED_LEVEL, *effects, *(name + IF_CONNECTED for name in effects)}
-        self._modifiers = [*modifiers, *effects]
+        self._modifiers = [*modifiers, *effects, *rarities]
         """The traits that carry the effect in the plain model."""
 
-        traits = [CONSTANT, BASELINE, *linear, *pre, *connected]
+        traits = [CONSTANT, BASELINE, *linear, *pre, *connected, *rarities]
         self.columns = [Column(Feature(trait), level) for level in (None, *range(1, self.levels)) for trait in traits]
         for level in range(1, self.levels):
             self.columns += [Column(Feature(CONSTANT, Share(level, hop))) for hop in range(len(unit.shares))]
             self.columns.append(Column(Feature(BASELINE, Share(level))))
+            self.columns += [
+                Column(Feature(name, Share(level))) for name in rarities if name == _rarity(level, CONSTANT)
+            ]
         for arm, effect in enumerate(effects, start=1):
             alone, exposed = Feature(effect), Feature(effect, Share(arm))
             self.columns += [Column(alone), Column(alone, arm), Column(exposed)]
@@ -106,8 +133,11 @@ class Features:
 
         def share(exposure: Share) -> Term | None:
             # How many outsiders a unit has is no draw, so the slope on it says only what such units are like.
-            is_of_outsiders = exposure.level == len(self._unit.chances) and not exposure.hop
-            return self._unit.outside if is_of_outsiders else full[exposure.hop] if exposure.level == arm else None
+            if exposure.level < len(self._unit.chances):
+                return full[exposure.hop] if exposure.level == arm else None
+            if not exposure.hop:
+                return self._unit.outside
+            return self._unit.shares[1][exposure.level] if sum(self._unit.chances) > 1 - 1e-9 else None
 
         return [self._term(feature, share) for feature in self.places]
 

@@ -16,13 +16,14 @@ class AugmentedMeanInInterior(Estimator):
     rank = 50
     adjusts_for_selection = True
     from_edge = True
+    allows_unequal_chances = True
     thread_safe = True
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
         own: dict[str, Request] = {
             "f": unit.predictions,
-            "residual": unit.interior * (unit.y - unit.prediction),
-            "n": unit.interior,
+            "residual": unit.design_weight * unit.interior * (unit.y - unit.prediction),
+            "n": unit.design_weight * unit.interior,
         }
         try:
             self._regression, self._unchecked = Regression(unit, predicted=True), None

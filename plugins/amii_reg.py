@@ -12,6 +12,7 @@ class RegressionAugmented(Estimator):
     rank = 60
     adjusts_for_selection = True
     from_edge = True
+    allows_unequal_chances = True
     thread_safe = True
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:

@@ -8,10 +8,11 @@ from netab_spark.plugin import Array, Estimator, Request, Sums, Unit
 class DifferenceInMeans(Estimator):
     units = "arm"
     rank = 10
+    allows_unequal_chances = True
     thread_safe = True
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
-        return {"y": unit.y, "n": 1}
+        return {"y": unit.design_weight * unit.y, "n": unit.design_weight}
 
     def mean(self, sums: Sums) -> Array:
         return sums["y"] / sums["n"]

@@ -13,11 +13,16 @@ class AdjustedDifferenceInMeans(Estimator):
     units = "arm"
     rank = 15
     from_edge = True
+    allows_unequal_chances = True
     thread_safe = True
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
         row = [Term.of(1), *unit.covariates, *([] if unit.pre is None else [unit.pre]), unit.y]
-        return {"gram": Products(row, row), **bound_sums(unit)}
+        return {
+            "gram": Products([unit.design_weight * term for term in row], row),
+            "known": row[:-1],
+            **bound_sums(unit),
+        }
 
     def mean(self, sums: Sums) -> Estimate:
         gram = sums["gram"]
@@ -28,5 +33,5 @@ class AdjustedDifferenceInMeans(Estimator):
         # A column that never varies within an arm gets no slope.
         jitter = 1e-12 * gram[0].sum(axis=0).diagonal()[1:-1] + np.finfo(float).tiny
         slopes = np.linalg.solve(xx + np.diag(jitter), xy)
-        imbalance = means[..., :-1] - sums.population("gram")[0, 1:-1] / sums.size
+        imbalance = means[..., :-1] - sums.population("known")[1:] / sums.size
         return bounded(Estimate(means[..., -1] - (imbalance @ slopes)[..., 0]), sums)

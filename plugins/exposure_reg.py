@@ -12,6 +12,7 @@ class ExposureRegression(Estimator):
     rank = 45
     adjusts_for_selection = True
     from_edge = True
+    allows_unequal_chances = True
     thread_safe = True
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:

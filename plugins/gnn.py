@@ -9,6 +9,7 @@ class PredictedMean(Estimator):
     units = "population"
     no_interval = "this is a model's output, and the data cannot show the model's error; see amii"
     adjusts_for_selection = True
+    allows_unequal_chances = True
     thread_safe = True
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:

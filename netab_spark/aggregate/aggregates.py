@@ -15,6 +15,7 @@ from netab_spark.inference.metric import ENDS, TOTALS, MetricSums
 from netab_spark.inference.metric_edge import MetricEdge
 from netab_spark.inference.prediction_probes import faults
 from netab_spark.inference.quantiles import QuantileSums
+from netab_spark.inference.strata import Strata
 from netab_spark.inference.sums import SumSource
 from netab_spark.inference.terms import Products
 from netab_spark.inference.threshold_grid import ThresholdGrid
@@ -42,13 +43,14 @@ class SegmentSums:
     """Of each quantile."""
     readings: Mapping[Reading, SegmentSums] = field(default_factory=dict)
     """Those that have sums of their own, as they are of other days or of only some of the units."""
+    strata: Strata | None = None
 
     def source(self, series: int = 0) -> SumSource:
         return self.read(series)
 
     @cached_property
     def counts(self) -> Counts:
-        return counts_of(self.source(), self.arms)
+        return counts_of(self.source(), self.arms, self.strata)
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ class Segment:
 
     @staticmethod
     def of(name: str, analysis: Analysis, sums: SegmentSums, edges: Mapping[str, MetricEdge]) -> Segment:
+        analysis = analysis.for_saturations if name in analysis.saturations else analysis
         parts, plans = analysis.config.parts, analysis.plans
         distances = {metric: sum(map(len, parts.values())) + place for place, metric in enumerate(edges)}
         trusting = [plan.estimator for key, plan in plans.items() if plan.needs_predictions and key != CALIBRATED]

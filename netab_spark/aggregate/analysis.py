@@ -10,13 +10,17 @@ from functools import cached_property
 from netab_spark.config.fields import MAX_SERIES_BY_SEGMENTS, NEWCOMERS, TRIGGERED
 from netab_spark.config.model import Config
 from netab_spark.config.phases import Phase
+from netab_spark.config.schemes import SATURATION
 from netab_spark.config.windows import WHOLE
 from netab_spark.errors import ConfigError, suggest
 from netab_spark.inference.compare import Plan, make_plans, primary_of
 from netab_spark.inference.corrections import look_share
 from netab_spark.inference.registry import load_estimators
+from netab_spark.inference.strata import Strata
 from netab_spark.inference.terms import Needs
 from netab_spark.inference.unit import Design, Unit, describe_unit
+from netab_spark.randomization.drawn import Drawn
+from netab_spark.units.encoding import label
 
 PLAIN, STAND_IN = "dim", "amii_reg"
 
@@ -38,14 +42,23 @@ class Analysis:
     entered: tuple[float, ...] = ()
     """If units enter over days: the share that have, on each scored day."""
     is_only_look: bool = False
+    drawn: Drawn | None = None
+    """Under blocks or saturations."""
 
     @staticmethod
-    def of(config: Config, date: dt.date, design: Design, features: Sequence[str]) -> Analysis:
+    def of(config: Config, date: dt.date, design: Design, features: Sequence[str], drawn: Drawn | None) -> Analysis:
         unit = describe_unit(design, has_pre=config.network.pre_days > 0)
         plans = make_plans(load_estimators(config.network.estimators), design, unit)
         primary = config.network.primary or primary_of(plans)
         return Analysis(
-            config=config, date=date, design=design, unit=unit, plans=plans, primary=primary, features=features
+            config=config,
+            date=date,
+            design=design,
+            unit=unit,
+            plans=plans,
+            primary=primary,
+            features=features,
+            drawn=drawn,
         )
 
     @cached_property
@@ -75,6 +88,25 @@ class Analysis:
         others = make_plans(load_estimators([name for name in names if name not in self.plans]), self.design, self.unit)
         plans = {name: self.plans.get(name) or others[name] for name in names}
         return replace(self, plans=plans, primary=names[0], has_predictions=False)
+
+    @cached_property
+    def saturations(self) -> dict[str, int]:
+        """The segment of each that has both the control and another arm, with its number."""
+        scheme = self.phase.scheme
+        chances = {
+            name: list(scheme.kinds[kind].values()) for name, kind in scheme.names.items() if scheme.is_two_stage
+        }
+        return {label(SATURATION, name): scheme.names[name] for name, own in chances.items() if own[0] and any(own[1:])}
+
+    @cached_property
+    def for_saturations(self) -> Analysis:
+        """Within one, a plain difference is the direct effect."""
+        return replace(self, plans={PLAIN: self.for_periods.plans[PLAIN]}, primary=PLAIN, has_predictions=False)
+
+    def strata_of(self, segment: str) -> Strata | None:
+        if self.drawn is None or segment == NEWCOMERS:
+            return None
+        return self.drawn.strata.within(self.saturations[segment]) if segment in self.saturations else self.drawn.strata
 
     @property
     def share_of_alpha(self) -> float:

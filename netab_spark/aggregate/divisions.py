@@ -14,6 +14,7 @@ from netab_spark.aggregate.aggregates import Reading
 from netab_spark.aggregate.cohorts import Cohort, cohort_of, everyone
 from netab_spark.aggregate.inputs import Inputs
 from netab_spark.config.fields import TRIGGERED
+from netab_spark.config.schemes import SATURATION
 from netab_spark.config.windows import WHOLE
 from netab_spark.inference.terms import ONE, Term, column
 from netab_spark.io.frames import join_ids
@@ -48,11 +49,15 @@ class Family(NamedTuple):
     def only(self, wanted: Collection[str]) -> Iterator[Family]:
         for at, name in enumerate(self.segments):
             if name in wanted:
-                yield Family([name], self.place.exceeds(at - 0.5) - self.place.exceeds(at + 0.5) - 1, self.column)
+                yield Family([name], _is(self.place, at) - 1, self.column)
 
     def within(self, cohort: Cohort) -> Family:
         counts = cohort.counts * (cohort.counts_if_triggered if TRIGGERED in self.segments else ONE)
         return self if counts == ONE else self._replace(place=(self.place + 1) * counts - 1)
+
+
+def _is(term: Term, number: int) -> Term:
+    return term.exceeds(number - 0.5) - term.exceeds(number + 0.5)
 
 
 def divide(inputs: Inputs) -> list[Division]:
@@ -97,6 +102,8 @@ def _families(inputs: Inputs) -> Iterator[Family]:
     for index, name in enumerate(columns):
         segments = [label for label in labels[1:] if column_of(label, columns) == name]
         yield Family(segments, column(f"segment_{index}") - labels.index(segments[0]), name)
+    for name, number in inputs.analysis.saturations.items():
+        yield Family([name], _is(column(SATURATION), number) - 1)
     if inputs.triggered is not None:
         yield Family([TRIGGERED], column("triggered") - 1)
 

@@ -10,6 +10,7 @@ from threading import RLock
 
 import numpy as np
 
+from netab_spark.config.schemes import Scheme
 from netab_spark.graph.memory import MemoryGraph, quartiles
 from netab_spark.inference.baseline import SAMPLE, Parameters, fit_metric, formulas
 from netab_spark.inference.compare import Comparison, Plan
@@ -29,17 +30,26 @@ from netab_spark.kernel.exposure import Arms
 from netab_spark.kernel.fitting_sample import sample_of
 from netab_spark.kernel.segment_batch import SegmentBatch
 from netab_spark.kernel.values import Values
+from netab_spark.randomization.drawn import Drawn, how_drawn
+from netab_spark.randomization.in_memory import Assignment
 from netab_spark.units.row_order import group_count
 
 KeptSums = dict[tuple[Products, SumTable, object], Array]
 
 
-def make_design(graph: MemoryGraph, arms: Mapping[str, float], *, hops: int = 1, covariates: int = 0) -> Design:
-    """`arms` gives each arm's chance, the control first."""
+def make_design(
+    graph: MemoryGraph,
+    arms: Mapping[str, float] | Scheme,
+    *,
+    hops: int = 1,
+    covariates: int = 0,
+    drawn: Drawn | None = None,
+) -> Design:
+    """`arms` may be just each arm's chance, the control first."""
+    how = how_drawn(arms if isinstance(arms, Scheme) else Scheme((dict(arms),)), drawn)
     return Design(
-        arms=tuple(arms),
-        chances=tuple(arms.values()),
-        has_unassigned=sum(arms.values()) < 1 - 1e-9 or bool(graph.dangling.any()),
+        **how,
+        has_unassigned=sum(how["chances"]) < 1 - 1e-9 or bool(graph.dangling.any()),
         hops=hops,
         covariates=covariates,
         degree_quartiles=quartiles(*np.unique(graph.degree, return_counts=True)),
@@ -84,7 +94,7 @@ class Draw:
         self,
         graph: MemoryGraph,
         design: Design,
-        cluster_level: Array,
+        assignment: Assignment | Array,
         traits: Mapping[str, Array] | None = None,
         *,
         groups: int | None = None,
@@ -92,9 +102,14 @@ class Draw:
         second_hop: bool = True,
         days: CountedDays | None = None,
     ) -> None:
-        """`traits` are further columns, such as `x_<i>`; without the GRAPH_TRAITS, the surroundings are worked out.
+        """The `assignment` may be just each cluster's level.
+
+        `traits` are further columns, such as `x_<i>`; without the GRAPH_TRAITS, the surroundings are worked out.
         Baselines are fitted to the `sampled` units. With `days`, each unit's `entry` is among the traits."""
+        assignment = assignment if isinstance(assignment, Assignment) else Assignment(assignment)
+        cluster_level, kind, by_kind = assignment.level, assignment.kind, assignment.chances
         self.graph, self.design, self.cluster_level = graph, design, cluster_level
+        self.strata = assignment.drawn.strata if assignment.drawn else None
         self.level = cluster_level[graph.cluster]
         """Each unit's arm, or the number of arms if it has none."""
         columns = {**graph.units.columns, **(traits or {})}
@@ -102,12 +117,15 @@ class Draw:
             shares = (graph.treated_share(cluster_level == arm) for arm in range(len(design.arms)))
             columns |= {f"share2_{arm}": graph.one_hop_further(share) for arm, share in enumerate(shares)}
             columns["lonely2"] = graph.lonely
+        if second_hop and design.has_unequal_chances and by_kind is not None:
+            expected = map(graph.treated_share, by_kind[kind].T)
+            columns |= {f"expected2_{arm}": graph.one_hop_further(share) for arm, share in enumerate(expected)}
         if "reach" not in columns:
             covariates = (f"x_{index}" for index in range(design.covariates))
             columns |= graph.traits | {f"near_{name}": graph.neighbour_mean(columns[name]) for name in covariates}
         self._units, self._arms = (
             replace(graph.units, columns=columns),
-            Arms(cluster_level, design.chances, design.levels),
+            Arms(cluster_level, design.chances, design.levels, None, kind, by_kind, assignment.group),
         )
         if days:
             lived = days.lived(self._units, columns["entry"], {})
@@ -115,7 +133,7 @@ class Draw:
                 name: columns[name] * lived.columns[PRESENCE.sql] for name in columns if name.startswith("share2")
             }
             self._units = replace(lived, columns={**lived.columns, **further})
-        self._groups = groups or group_count(graph.clusters)
+        self._groups = self.strata.groups if self.strata else groups or group_count(graph.clusters)
         self._sampled = _random_units(graph.size) if sampled is None else sampled
         self._deepest: Sequence[float] = ()
         self._keep_to(np.full(graph.size, True))
@@ -140,7 +158,7 @@ class Draw:
         of_nothing = self._source(lambda _: self._batch.with_series({}), lambda: None, {})
         self._deepest = self._deepest or deepest_of(of_nothing, len(self.design.arms))
         self._batch.set_deepest(self._deepest)
-        self.counts = counts_of(of_nothing, len(self.design.arms))
+        self.counts = counts_of(of_nothing, len(self.design.arms), self.strata)
 
     # From outcomes to comparisons
 

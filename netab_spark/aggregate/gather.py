@@ -92,7 +92,10 @@ def gather_cohort(inputs: Inputs, known: Nuisance, cohort: Exposure, wanted: Wan
     def job(division: Division) -> Job:
         usual = job_for(inputs, known, wanted, division)
         defined = {name: 0.0 if name in lacking else meaning for name, meaning in usual.defined.items()}
-        return replace(usual, arms=replace(usual.arms, level=cohort.level), groups=cohort.groups, defined=defined)
+        kind = None if usual.arms.kind is None else 0 * cohort.level
+        return replace(
+            usual, arms=replace(usual.arms, level=cohort.level, kind=kind), groups=cohort.groups, defined=defined
+        )
 
     jobs = list(map(job, divisions))
     lookups = [replace(lookup, most_unmatched=0) for lookup in (*totals.lookups, *triggers, *_counts(divisions))]
@@ -121,7 +124,7 @@ def _steady_entry(inputs: Inputs, known: Nuisance, division: Division, job: Job)
     store, matrices = inputs.experiment.store, [each for each in job.plan.matrices.items() if not each[0].daily]
     key = cache_key(store, known, repr(matrices), job.bundle_size, job.cells, job.arms.chances, version=1)
     can_keep = inputs.triggered is None and job.days is None and 8 * job.steady.stop <= MAX_STORED_BYTES
-    suffix = f"-{digest(division.column)}" if division.thresholds else ""
+    suffix = f"-{digest(division.column or division.segments)}" if division.thresholds else ""
     return AsArray(store, f"{inputs.experiment.slot}/steady{suffix}", key if can_keep else None)
 
 
@@ -153,7 +156,7 @@ def _with_steady(daily: SumSource, usual: SumSource) -> SumSource:
 
 
 def _segments(inputs: Inputs, known: Nuisance, summed: Mapping[Division, Done]) -> dict[str, SegmentSums]:
-    arms = len(inputs.analysis.design.arms)
+    arms, strata_of = len(inputs.analysis.design.arms), inputs.analysis.strata_of
     usual = {
         name: SegmentSums(partial(job.source, vector, segment=at), arms, _grids(inputs, division, WHOLE, at))
         for division, (job, vector) in summed.items()
@@ -169,13 +172,15 @@ def _segments(inputs: Inputs, known: Nuisance, summed: Mapping[Division, Done]) 
             own = job.source(vector, places.get((reading.period, series), 0), at)
             return _with_steady(own, usual[division.segments[at]].source(series)) if job.only_daily else own
 
-        return SegmentSums(read, arms, _grids(inputs, division, reading.period, at))
+        return SegmentSums(
+            read, arms, _grids(inputs, division, reading.period, at), {}, strata_of(division.segments[at])
+        )
 
     readings: dict[str, dict[Reading, SegmentSums]] = {name: {} for name in usual}
     for division in summed:
         for at, name in enumerate(division.segments):
             readings[name] |= {each: of_reading(division, each, at) for each in division.readings}
-    return {name: replace(sums, readings=readings[name]) for name, sums in usual.items()}
+    return {name: replace(sums, readings=readings[name], strata=strata_of(name)) for name, sums in usual.items()}
 
 
 def _grids(inputs: Inputs, division: Division, period: str, segment: int) -> dict[str, ThresholdGrid]:

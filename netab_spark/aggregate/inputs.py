@@ -5,11 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
 from pyspark.sql import DataFrame
 
 from netab_spark.aggregate.analysis import Analysis
 from netab_spark.aggregate.cohorts import Cohort
 from netab_spark.config.fields import MAX_ARMS
+from netab_spark.config.schemes import SATURATION
 from netab_spark.config.windows import WHOLE
 from netab_spark.experiment import Experiment
 from netab_spark.inference.terms import Needs, Term, column
@@ -22,7 +24,7 @@ from netab_spark.outcomes.totals import Totals
 from netab_spark.units.lookup import LookupTable, new_name
 from netab_spark.validation.contracts import Health
 
-SECOND_HOP_SHARES = {f"share2_{arm}" for arm in range(MAX_ARMS)}
+SECOND_HOP_SHARES = {f"{name}2_{arm}" for name in ("share", "expected") for arm in range(MAX_ARMS)}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,8 +44,9 @@ class Inputs:
 
     @property
     def arms(self) -> Arms:
-        design = self.experiment.design
-        return Arms(self.experiment.exposure.level, design.chances, design.levels, self.experiment.exposure.entry)
+        design, exposure, scheme = self.experiment.design, self.experiment.exposure, self.experiment.scheme
+        by_kind = None if exposure.kind is None else np.array(scheme.chances_by_kind)
+        return Arms(exposure.level, design.chances, design.levels, exposure.entry, exposure.kind, by_kind)
 
     def with_predictions(self, predictions: Predictions | None, unreadable: str | None = None) -> Inputs:
         analysis = replace(self.analysis, has_predictions=predictions is not None)
@@ -60,6 +63,11 @@ class Inputs:
         lookups = [LookupTable.of("covariates", covariates.stored)] if covariates.stored else []
         if self.analysis.has_second_hop:
             lookups.append(LookupTable.of("hop", experiment.second_hop))
+        if experiment.scheme.is_two_stage:
+            kinds = experiment.arms.grouped(experiment.groups).selectExpr(
+                "cluster_id AS unit_id", f"kind AS {SATURATION}"
+            )
+            lookups.append(LookupTable(new_name("saturations"), kinds))
         if self.trigger_lookup:
             lookups.append(self.trigger_lookup)
         if experiment.entry_days and self.totals:

@@ -16,7 +16,7 @@ from netab_spark.config.windows import WHOLE
 from netab_spark.inference.baseline import formulas
 from netab_spark.inference.compare import UNITS
 from netab_spark.inference.terms import Needs, Products, Term, column
-from netab_spark.inference.unit import PRE, Y
+from netab_spark.inference.unit import PRE, Unit, Y
 from netab_spark.kernel.aggregation_plan import AggregationPlan
 from netab_spark.kernel.counts import CENSUS
 from netab_spark.kernel.job import Job
@@ -43,10 +43,10 @@ def rows_block(table: int) -> Products:
     return Products([column(f"so_far_{table}_rows", Needs.DAY)], [1])
 
 
-def presence_block(table: int, facts: Facts) -> Products:
-    """For each recent day, the units with a row and their rows."""
+def presence_block(table: int, facts: Facts, unit: Unit) -> Products:
+    """The units; and for each recent day, those with a row and their rows."""
     days = (rows_on(day, table) for day in facts.sums.counted_days)
-    return Products([term for rows in days for term in (rows.exceeds(0), rows)], [1])
+    return Products([1, *(term for rows in days for term in (rows.exceeds(0), rows))], [unit.design_weight])
 
 
 def job_for(inputs: Inputs, known: Nuisance, wanted: Wanted, division: Division) -> Job:
@@ -76,7 +76,7 @@ def jobs_for_checks(inputs: Inputs, population: Job) -> tuple[Job, Job]:
     """For the unmatched ids, and for a sample of the population."""
     tables = inputs.totals.facts.values() if inputs.totals else []
     of_unmatched = _plan_for((SIZE if inputs.totals else UNITS,))
-    of_sample = _plan_for((UNITS, *(presence_block(*each) for each in enumerate(tables))))
+    of_sample = _plan_for((UNITS, *(presence_block(*each, inputs.analysis.unit) for each in enumerate(tables))))
     is_sampled = (SAMPLED_UNITS / inputs.experiment.exposure.units - LOT).exceeds(0)
     whole = replace(population, segments=1, days=None)
     return (

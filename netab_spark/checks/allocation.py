@@ -4,17 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
 from scipy import special
 
 from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.aggregate.analysis import Analysis
+from netab_spark.config.schemes import Scheme
 from netab_spark.inference.compare import Count
 from netab_spark.inference.terms import Products
 from netab_spark.inference.verdicts import FEWEST_CLUSTERS, FEWEST_INTERIOR, UNEQUAL_CHANCES
 from netab_spark.kernel.counts import LARGEST_CLUSTER
+from netab_spark.randomization.drawn import Lot
 from netab_spark.validation.contracts import Health
 
 SRM_ALPHA = 0.001
+OTHER_DESIGNS = (
+    "If the chances differed by region or the like, set `blocks.arms`; if by cluster, `saturations`; "
+    "and if only a slice was drawn, `layer`."
+)
 
 
 def sums(analysis: Analysis) -> list[Products]:
@@ -27,14 +34,26 @@ def check(aggregates: Aggregates) -> Iterator[Health]:
     chances = dict(zip(aggregates.arms, aggregates.analysis.design.chances, strict=True))
     everyone, used = counts["population"][0], deciding.plans[deciding.primary].estimator.units
     drawers = f"{aggregates.config.randomized_by}s"
-    yield srm(chances, [count.clusters for count in counts["arm"]], everyone.clusters, drawers)
-    yield enough_clusters(aggregates.arms, deciding.counts[used], deciding.primary, drawers)
-    if not aggregates.config.by_unit:
+    if drawn := aggregates.analysis.drawn:
+        yield srm_of_lots(drawn.lots)
+    else:
+        yield srm(chances, [count.clusters for count in counts["arm"]], everyone.clusters, drawers)
+    scheme = aggregates.analysis.phase.scheme
+    in_arms = _by_saturations(scheme, drawn.lots[0]) if drawn and scheme.is_two_stage else deciding.counts[used]
+    yield enough_clusters(aggregates.arms, in_arms, deciding.primary, drawers)
+    if not aggregates.config.units_draw:
         yield enough_interior(aggregates.arms, deciding.counts["interior"], relied_on=used == "interior")
         yield largest_cluster(int(aggregates.everyone.source()(LARGEST_CLUSTER).max()), everyone.units)
     yield from _closed_windows(aggregates, used, drawers)
-    if clean := [name for name, plan in aggregates.analysis.plans.items() if plan.estimator.units == "clean"]:
+    plans = aggregates.analysis.plans.items()
+    if clean := [name for name, plan in plans if plan.estimator.units == "clean" and plan.suits_design]:
         yield equal_chances(chances, clean, relied_on=used == "clean")
+
+
+def _by_saturations(scheme: Scheme, clusters: Lot) -> list[Count]:
+    """For each arm, the clusters whose saturation can give it."""
+    can_give = np.array(scheme.chances_by_kind) > 0
+    return [Count(clusters=int(count)) for count in clusters.counts @ can_give]
 
 
 def _closed_windows(aggregates: Aggregates, used: str, drawers: str) -> Iterator[Health]:
@@ -49,20 +68,41 @@ def _closed_windows(aggregates: Aggregates, used: str, drawers: str) -> Iterator
 
 
 def srm(chances: Mapping[str, float], clusters: Sequence[int], total: int, drawers: str = "clusters") -> Health:
-    """Exact binomial tests on cluster counts. Unit counts would raise false alarms when clusters are unequal."""
-    cells = list(zip(chances, chances.values(), clusters, strict=True))
-    rest = max(1 - sum(chances.values()), 0.0)
-    if rest > 1e-9 or total > sum(clusters):
-        cells.append(("no arm", rest if rest > 1e-9 else 0.0, total - sum(clusters)))
+    return srm_of_lots([Lot("", drawers, dict(chances), [*clusters, total - sum(clusters)])])
+
+
+def srm_of_lots(lots: Sequence[Lot]) -> Health:
+    """Exact binomial tests on the counts of what drew. Unit counts would raise false alarms when clusters are unequal.
+
+    Fixed numbers lie nearer the plan than those tests allow, so they pass.
+    """
+    p_value, worst = min(((_p_value(lot), lot) for lot in lots), key=lambda pair: pair[0])
+    p_value = min(p_value * sum(lot.alike for lot in lots), 1.0)
+    if not all(lots[0].counts[:-1]):
+        return Health("srm", "fail", p_value, f"A planned arm got no {lots[0].drawers}: {_counts(lots[0])}.")
+    if p_value < SRM_ALPHA:
+        who = " ".join(filter(None, [worst.drawers, worst.where]))
+        detail = f"The {who} were not drawn with the chances in the config: {_counts(worst)}. {OTHER_DESIGNS}"
+        return Health("srm", "fail", p_value, detail)
+    who = " ".join(filter(None, [lots[0].drawers, lots[0].where]))
+    return Health("srm", "pass", p_value, f"The numbers of {who} fit the planned chances: {_counts(lots[0])}.")
+
+
+def _cells(lot: Lot) -> list[tuple[str, float, int]]:
+    rest = 1 - sum(lot.chances.values())
+    cells = list(zip([*lot.chances, "no arm"], [*lot.chances.values(), rest * (rest > 1e-9)], lot.counts, strict=True))
+    return cells if cells[-1][1] or cells[-1][2] else cells[:-1]
+
+
+def _p_value(lot: Lot) -> float:
+    cells, total = _cells(lot), sum(lot.counts)
     tails = [min(special.bdtr(n, total, p), special.bdtrc(n - 1, total, p) if n else 1.0) for _, p, n in cells]
     # With two cells, the two tests are the same test.
-    p_value = min(2 * float(min(tails)) * (len(cells) if len(cells) > 2 else 1), 1.0)
-    counts = ", ".join(f"{name} {n:,} (expected {p * total:,.1f})" for name, p, n in cells)
-    if not all(clusters):
-        return Health("srm", "fail", p_value, f"A planned arm got no {drawers}: {counts}.")
-    if p_value < SRM_ALPHA:
-        return Health("srm", "fail", p_value, f"The {drawers} were not drawn with the chances in `arms`: {counts}.")
-    return Health("srm", "pass", p_value, f"The numbers of {drawers} fit the planned chances: {counts}.")
+    return min(2 * float(min(tails)) * (len(cells) if len(cells) > 2 else 1), 1.0)
+
+
+def _counts(lot: Lot) -> str:
+    return ", ".join(f"{name} {n:,} (expected {p * sum(lot.counts):,.1f})" for name, p, n in _cells(lot))
 
 
 def enough_clusters(arms: Sequence[str], used: Sequence[Count], estimator: str, drawers: str = "clusters") -> Health:

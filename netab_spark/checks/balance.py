@@ -51,7 +51,7 @@ def check(aggregates: Aggregates) -> Iterator[Health]:
             yield replace(
                 within, check="segment_balance", detail=f"In {segment.name}: {within.detail}", segment=segment.name
             )
-    if not aggregates.config.by_unit:
+    if not aggregates.config.units_draw:
         yield _interior_gap(
             traits, len(aggregates.arms), analysis.plans[analysis.primary].estimator.adjusts_for_selection
         )
@@ -73,6 +73,7 @@ def balance(traits: Sequence[Trait], counts: Counts, arms: Sequence[str]) -> Hea
             "balance", "pass", p_value, f"The arms were alike before the start; they differed most in {name}."
         )
     detail = f"The arms already differed in {name}, by more than chance explains. Check how they were assigned."
+    detail += " If the chances differed by region or the like, set `blocks.arms`."
     return Health("balance", "fail" if p_value < FAIL_ALPHA else "warn", p_value, detail)
 
 

@@ -11,8 +11,8 @@ from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.aggregate.analysis import Analysis
 from netab_spark.inference.exposures import power_sum
 from netab_spark.inference.sums import SumSource
-from netab_spark.inference.terms import Products, Term
-from netab_spark.inference.unit import Unit
+from netab_spark.inference.terms import Products, Term, column, total
+from netab_spark.inference.unit import Unit, arm_flags
 from netab_spark.validation.contracts import Health
 
 FAR_BEYOND_CHANCE = 5
@@ -21,21 +21,32 @@ NEVER = 0.01
 
 
 def sums(analysis: Analysis) -> list[Products]:
-    if not analysis.config.by_unit:
+    if not analysis.config.units_draw:
         return []
-    return [_friends(analysis.unit), _far_from_ends(analysis.unit)]
+    return [_friends(analysis.unit), _surprises(analysis.unit), _far_from_ends(analysis.unit)]
 
 
 def check(aggregates: Aggregates) -> Iterator[Health]:
-    if aggregates.config.by_unit:
+    if aggregates.config.units_draw:
         unit = aggregates.analysis.unit
         yield from shared_arms(unit, aggregates.everyone.source())
         for name, source in aggregates.varying():
-            yield replace(extrapolation(aggregates.label(name), unit, source), metric=name)
+            if not aggregates.analysis.design.is_two_stage:
+                yield replace(extrapolation(aggregates.label(name), unit, source), metric=name)
 
 
 def _friends(unit: Unit) -> Products:
     return Products([power_sum(unit, 2), *unit.shares[0][: len(unit.chances)]], [1])
+
+
+def _surprises(unit: Unit) -> Products:
+    """How far a unit's arm and its friends' go together, beyond what their blocks or saturations explain."""
+    if not unit.has_kinds:
+        return Products([0], [1])
+    own = [flag - column(f"chance_{arm}") for arm, flag in enumerate(arm_flags(unit))]
+    return Products(
+        [total([each * (unit.shares[0][arm] - column(f"expected1_{arm}")) for arm, each in enumerate(own)])], [1]
+    )
 
 
 def shared_arms(unit: Unit, source: SumSource) -> Iterator[Health]:
@@ -48,6 +59,9 @@ def shared_arms(unit: Unit, source: SumSource) -> Iterator[Health]:
     same, expected = float(table.trace() / table.sum()), float(own @ theirs)
     chances = np.array(unit.chances) / sum(unit.chances)
     of_pair = (chances**2).sum() - 2 * (chances**3).sum() + (chances**2).sum() ** 2
+    if unit.has_kinds:
+        # Some kinds may have more even chances than the average, and none has more noise than halves.
+        expected, of_pair = same - float(source(_surprises(unit)).sum() / table.sum()), 0.25
     detail = f"{same:.1%} of a unit's friends have its arm, against {expected:.1%} by chance."
     # Each tie is counted from both ends, at most.
     if (same - expected) * table.sum() <= FAR_BEYOND_CHANCE * np.sqrt(2 * of_pair * squares):
@@ -55,7 +69,9 @@ def shared_arms(unit: Unit, source: SumSource) -> Iterator[Health]:
         return
     advice = (
         " The units did not draw their arms one by one, so these intervals would be too narrow. "
-        "Give what did draw them as tables.clusters, and remove `randomized_by: unit`."
+        "If whole clusters drew, give them as tables.clusters, and remove `randomized_by: unit`. If clusters drew a "
+        "share of treated units, set `saturations` too. If the chances differed by region or the like, set "
+        "`blocks.arms`."
     )
     yield Health("shared_arms", "fail", same, detail + advice)
 

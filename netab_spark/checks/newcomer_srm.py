@@ -9,7 +9,6 @@ from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.checks.allocation import SRM_ALPHA, srm
 from netab_spark.config.fields import NEWCOMERS
 from netab_spark.inference.compare import Counts
-from netab_spark.inference.unit import among_assigned
 from netab_spark.validation.contracts import Health
 
 
@@ -24,7 +23,8 @@ def check(aggregates: Aggregates) -> Iterator[Health]:
 def newcomer_srm(chances: Mapping[str, float], counts: Counts) -> Health:
     """Those without an arm are not listed."""
     units = [count.units for count in counts["arm"]]
-    p_value = srm(among_assigned(chances), units, sum(units)).value or 0.0
+    among_assigned = {arm: chance / sum(chances.values()) for arm, chance in chances.items()}
+    p_value = srm(among_assigned, units, sum(units)).value or 0.0
     shown = ", ".join(f"{arm} {count:,}" for arm, count in zip(chances, units, strict=True))
     if p_value < SRM_ALPHA:
         return Health("newcomers_srm", "warn", p_value, f"The newcomers do not fit the chances in `arms`: {shown}.")

@@ -68,5 +68,5 @@ def _outside_share(name: str, share: float, config: Config) -> Health:
     if share <= MUCH_OUTSIDE:
         return Health("outside_share", "pass", share, detail, name)
     cure = "Cluster again with them included, or set network.newcomers."
-    advice = f" The verdict says nothing about them. {'If they have arms, list those.' if config.by_unit else cure}"
+    advice = f" The verdict says nothing about them. {'If they have arms, list those.' if config.units_draw else cure}"
     return Health("outside_share", "warn", share, detail + advice, name)

@@ -18,9 +18,8 @@ def sums(analysis: Analysis) -> list[Products]:
 
 
 def check(aggregates: Aggregates) -> Iterator[Health]:
-    if aggregates.config.by_unit and all(
-        plan.estimator.units != "clean" for plan in aggregates.analysis.plans.values()
-    ):
+    is_used = any(plan.estimator.units == "clean" for plan in aggregates.analysis.plans.values())
+    if aggregates.analysis.drawn or (aggregates.config.by_unit and not is_used):
         return
     total, squares = aggregates.everyone.source()(*sums(aggregates.analysis)).sum(axis=(0, 3))[: len(aggregates.arms)].T
     kish = total**2 / np.maximum(squares, np.finfo(float).tiny)

@@ -6,7 +6,7 @@ import logging
 from argparse import Namespace
 from pathlib import Path
 
-from netab_spark.cli.output import emit
+from netab_spark.cli.output import emit, print_text
 from netab_spark.cli.preparing import clustering_options
 from netab_spark.clustering.cluster import write_clusters
 from netab_spark.config.load import load_config
@@ -17,12 +17,12 @@ from netab_spark.report.templates import save
 from netab_spark.scorecard.jobs import open_experiment
 from netab_spark.studies.candidates import Candidates
 from netab_spark.studies.cell import Row
-from netab_spark.studies.design import advice
+from netab_spark.studies.design import advice, on_saturations
 from netab_spark.studies.selection import Selection, select
 
 log = logging.getLogger(__name__)
 
-PERCENTS = ("friends_within", "noise", "bias", "coverage", "error", "detectable_effect")
+PERCENTS = ("noise", "bias", "coverage", "error", "detectable_effect")
 
 
 def design(arguments: Namespace) -> None:
@@ -52,23 +52,23 @@ def design(arguments: Namespace) -> None:
 
 def _chances(config: Config, p: float | None) -> tuple[float, float]:
     """Of the control and the smallest other arm, in the last phase."""
-    control, *others = config.timeline[-1].arms.values()
+    control, *others = config.timeline[-1].scheme.in_slice.values()
     return (1 - p, p) if p else (control, min(others))
 
 
 def _show(found: Selection, arguments: Namespace) -> None:
-    every, best = [*found.clusterings, found.by_unit], found.best
+    every, best = [*found.clusterings, found.by_unit, *(found.saturations or ())[:1]], found.best
     path = Path(arguments.plot or Path(arguments.config).with_suffix(".design.svg"))
     rows: list[Row] = [row | {"recommended": each is best} for each in every for row in each.rows()]
     if arguments.format in ("table", "markdown"):
         rows = [
             {"design": "* " * row["recommended"] + row["design"], "clusters": row["clusters"], "metric": row["metric"]}
-            | {name: "" if row[name] is None else f"{row[name]:.1%}" for name in PERCENTS}
-            | {"draws": row["draws"]}
+            | {name.replace("_", " "): "" if row[name] is None else f"{row[name]:.1%}" for name in PERCENTS}
             for row in rows
         ]
     emit(rows, arguments.format)
-    for line in [*advice(best, found.by_unit, every, arguments.effect), *found.caveats]:
-        (print if arguments.format == "table" else log.info)("".join(filter(str.isprintable, line)))
+    of_saturations = [on_saturations(*found.saturations)] if found.saturations else []
+    for line in [*advice(best, found.by_unit, every, arguments.effect), *of_saturations, *found.caveats]:
+        (print_text if arguments.format == "table" else log.info)("".join(filter(str.isprintable, line)))
     save(path, plot(every, best).svg.decode())
     log.info("wrote the plot to %s", path)

@@ -87,7 +87,7 @@ def make_parser() -> argparse.ArgumentParser:
     commands.add_parser("schema", help="print the config's JSON Schema")
 
     sub = command("init", "write a first config from your tables; never replace one")
-    for table in ("edges", "clusters", "assignments"):
+    for table in ("edges", "clusters", "assignments", "covariates"):
         sub.add_argument(f"--{table}", required=table == "edges", metavar="F", help="a path, or a table of the catalog")
     sub.add_argument(
         "--outcomes", action="append", required=True, metavar="F", help="the same; any further one is a fact table"
@@ -182,7 +182,13 @@ def make_parser() -> argparse.ArgumentParser:
             help="of the spillover",
         )
         study(sub, "1000, or 100 with network.train")
+        sub.add_argument("--all", action="store_true", help="print every estimator")
         if name == "power":
+            sub.add_argument(
+                "--effect",
+                type=_positive,
+                help="the lift that you expect in each goal (default: that planted, or 0.05)",
+            )
             sub.add_argument("--power", type=_between(float, 0.499, 1, "from 0.5 to below 1"), default=0.8)
 
     sub = command("simulate", "the paper's Monte Carlo study", config=False)

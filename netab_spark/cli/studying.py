@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from netab_spark.cli.output import emit
+from netab_spark.cli.planning_tables import FALSE_ALARMS, POWER, emit_launches, emit_study
 from netab_spark.cli.scoring import estimator_overrides
 from netab_spark.config.load import anchor, load_config
 from netab_spark.config.model import Training
 from netab_spark.config.tables import TableSpecs
+from netab_spark.errors import ConfigError
 from netab_spark.graph.collect import collect_graph
 from netab_spark.graph.memory import MemoryGraph
 from netab_spark.inference.registry import load_estimators
@@ -19,7 +23,7 @@ from netab_spark.scorecard.jobs import open_experiment
 from netab_spark.spark.session import get_session
 from netab_spark.studies import planning
 from netab_spark.studies import simulate as study
-from netab_spark.studies.history import Past
+from netab_spark.studies.history import History, Past
 from netab_spark.studies.models import OutcomeModel, check_model
 from netab_spark.studies.planted import Planted
 from netab_spark.studies.stand_in import StandIns
@@ -27,6 +31,9 @@ from netab_spark.studies.training import why_untrained
 
 DEFAULT_SHARES = (0.1, 0.3, 0.5)
 DEFAULT_REPS, TRAINED_REPS = 1000, 100
+TREND_REPS = 30
+"""On half the days, to see how the noise shrinks with time."""
+USUAL_LIFT = 0.05
 
 
 def read_graph(edges: str, clusters: str) -> MemoryGraph:
@@ -53,19 +60,41 @@ def simulate(arguments: Namespace) -> None:
     emit(rows, arguments.format)
 
 
-def _redraw(arguments: Namespace) -> planning.Redrawn:
-    shares, daily = arguments.p or DEFAULT_SHARES, arguments.command == "aa"
+def _study(arguments: Namespace) -> tuple[History, partial[planning.Redrawn], int]:
+    """The stand-in experiment, the function that draws on one, and the number of draws."""
+    daily = arguments.command == "aa"
     with open_experiment(load_config(arguments.config, overrides=estimator_overrides(arguments))) as experiment:
+        scheme = experiment.config.timeline[-1].scheme
+        if scheme.is_two_stage and arguments.p:
+            raise ConfigError("--p: the `saturations` give the treated share; change those")
         past = Past(experiment, arguments.days, arguments.sample, daily=daily)
         history = StandIns.of(past, arguments.edges_formed).latest(arguments.seed)
+    own_share = [round(sum(list(scheme.in_slice.values())[1:]), 4)]
+    shares = arguments.p or (DEFAULT_SHARES if scheme.is_independent else own_share)
     planted = Planted(arguments.direct, arguments.spillover, arguments.share_of, arguments.shape)
     reps = arguments.reps or (DEFAULT_REPS if why_untrained(history) else TRAINED_REPS)
-    return planning.redraw(history, shares, reps, arguments.seed, daily=daily, planted=planted)
+    return history, partial(planning.redraw, shares=shares, seed=arguments.seed, daily=daily, planted=planted), reps
 
 
 def power(arguments: Namespace) -> None:
-    emit(_redraw(arguments).detectable_effects(arguments.power), arguments.format)
+    history, redraw, reps = _study(arguments)
+    found, half = redraw(history, reps=reps), len(history.looks) // 2
+    early = replace(history.scored_by(found.primary), looks=history.looks[:half])
+    shorter = redraw(early, reps=min(reps, TREND_REPS), label="half the days") if half else None
+    planted = 0 if arguments.shape == "zero-sum" else abs(arguments.direct + arguments.spillover)
+    lift = arguments.effect or planted or USUAL_LIFT
+    rows = found.with_launches(found.detectable_effects(arguments.power), shorter, lift, arguments.power)
+    if arguments.format in ("json", "csv"):
+        emit(rows, arguments.format)
+        return
+    emit_study(rows, arguments.format, POWER, every_estimator=arguments.all or bool(arguments.estimators))
+    emit_launches(rows, arguments.format, arguments.power)
 
 
 def aa(arguments: Namespace) -> None:
-    emit(_redraw(arguments).false_alarms(), arguments.format)
+    history, redraw, reps = _study(arguments)
+    rows = redraw(history, reps=reps).false_alarms()
+    if arguments.format in ("json", "csv"):
+        emit(rows, arguments.format)
+    else:
+        emit_study(rows, arguments.format, FALSE_ALARMS, every_estimator=arguments.all or bool(arguments.estimators))

@@ -23,7 +23,8 @@ from netab_spark.config.fields import (
     Zone,
 )
 from netab_spark.config.metrics import THRESHOLDS, Metric, Series
-from netab_spark.config.phases import Phase, Step, check_arms, lay_out
+from netab_spark.config.phases import Phase, Step, lay_out
+from netab_spark.config.schemes import SATURATION, Blocks, Layer, Saturations
 from netab_spark.config.tables import NO_CLUSTERS, OWN_TABLES, Expectation, Output, TableSpecs
 from netab_spark.config.windows import Window
 from netab_spark.errors import ConfigError, suggest
@@ -97,8 +98,14 @@ class Config(Section):
     randomized_by: Literal["cluster", "unit"] = "cluster"
     """What drew an arm. A test by unit has no `tables.clusters`."""
     control: Name
-    arms: Chances
+    arms: Chances = Field(default_factory=dict)
     """The chance of each arm."""
+    saturations: Saturations = Field(default_factory=dict)
+    """In place of `arms`: each cluster drew one of these, and its units then drew their arms."""
+    blocks: Blocks | None = None
+    """Arms, or saturations, were drawn within each block, in fixed numbers."""
+    layer: Layer | None = None
+    """This experiment's slice of the clusters, or units. The chances are those within it."""
     phases: list[Step] = Field(default_factory=list, max_length=100)
     """The later steps of a ramp."""
     salt: Text | None = None
@@ -127,7 +134,8 @@ class Config(Section):
 
     @classmethod
     def _expand(cls, data: Any) -> Any:
-        if isinstance(data, dict) and data.get("randomized_by") == "unit" and isinstance(data.get("network", {}), dict):
+        units_draw = isinstance(data, dict) and (data.get("randomized_by") == "unit" or data.get("saturations"))
+        if units_draw and isinstance(data.get("network", {}), dict):
             return data | {"network": {"estimators": list(BY_UNIT), **data.get("network", {})}}
         return data
 
@@ -135,11 +143,18 @@ class Config(Section):
     def _consistent(self) -> Config:
         if self.by_unit and self.tables.clusters:
             raise ValueError(NO_CLUSTERS)
-        if self.by_unit and self.tables.current_edges:
-            raise ValueError("tables.current_edges: it shows whether clusters still fit, and a test by unit has none")
-        if self.by_unit and self.network.newcomers:
-            raise ValueError("network.newcomers: with `randomized_by: unit`, every listed unit is in the population")
-        check_arms(self.arms, self.control, "arms")
+        if self.by_unit and self.saturations:
+            raise ValueError(
+                "saturations: clusters draw them, so remove `randomized_by: unit`, and give tables.clusters"
+            )
+        if self.units_draw and self.tables.current_edges:
+            raise ValueError(
+                "tables.current_edges: it shows whether arms still follow friendships, and here units draw"
+            )
+        if self.units_draw and self.network.newcomers:
+            raise ValueError("network.newcomers: where units draw their own arms, each listed one is in the population")
+        if self.saturations and SATURATION in self.segments:
+            raise ValueError(f"segments: each {SATURATION} is a segment already")
         if self.end_date and not 0 <= (self.end_date - self.start_date).days < MAX_DAYS:
             raise ValueError(f"end_date: must be on or after start_date, and within {MAX_DAYS} days of it")
         _ = self.timeline
@@ -191,9 +206,14 @@ class Config(Section):
         return self.randomized_by == "unit"
 
     @property
+    def units_draw(self) -> bool:
+        """Whether the units of a cluster may have different arms."""
+        return self.by_unit or bool(self.saturations)
+
+    @property
     def timeline(self) -> list[Phase]:
-        first = Step.model_validate({"from": self.start_date, "arms": self.arms})
-        return lay_out([first, *self.phases], self.control, self.end_date)
+        first = Step.model_construct(start=self.start_date, arms=self.arms, saturations=self.saturations)
+        return lay_out([first, *self.phases], self.control, self.end_date, self.blocks, self.layer)
 
     def phase_on(self, date: dt.date) -> Phase:
         self.day_number(date)

@@ -14,8 +14,9 @@ from netab_spark.errors import first_line
 from netab_spark.inference import doubt, noise
 from netab_spark.inference.estimator import Estimate, Estimator, Unavailable
 from netab_spark.inference.intervals import Contrast, Noise
+from netab_spark.inference.strata import Strata
 from netab_spark.inference.sums import Sums, SumSource
-from netab_spark.inference.terms import Array, Needs, Products, Request, as_products
+from netab_spark.inference.terms import Needs, Products, Request, as_products
 from netab_spark.inference.unit import Design, Unit
 
 log = logging.getLogger(__name__)
@@ -29,6 +30,8 @@ MANY = 5
 USELESS = 10
 """For a metric that is never negative, a margin of this many times the larger mean says nothing."""
 NO_INTERIOR = "each unit drew its own arm, so only those with no friends are interior; use exposure_reg"
+NOT_INDEPENDENT = "its weights are for clusters that each drew alone, which blocks and saturations rule out"
+UNEQUAL = "some blocks have their own chances, and the plugin does not say that it allows for that"
 SINGLE_CLUSTER = "no interval: the estimate rests on a single cluster"
 REMEDY = "cap the metric, run for longer, or give the smaller arm more clusters"
 
@@ -42,8 +45,15 @@ class Count:
     groups: int = 0
 
 
-Counts = Mapping[str, Sequence[Count]]
-"""For each unit set (`arm`, `clean`, `interior`, `population`), a count for each arm."""
+@dataclass(frozen=True)
+class Counts:
+    by_set: Mapping[str, Sequence[Count]]
+    """For each unit set (`arm`, `clean`, `interior`, `population`), a count for each arm."""
+    strata: Strata | None = None
+    """How the groups were drawn, if not each by itself."""
+
+    def __getitem__(self, units: str) -> Sequence[Count]:
+        return self.by_set[units]
 
 
 @dataclass(frozen=True)
@@ -97,11 +107,17 @@ def make_plan(estimator: Estimator, unit: Unit) -> Plan:
 
 def make_plans(estimators: Mapping[str, Estimator], design: Design, unit: Unit) -> dict[str, Plan]:
     return {
-        name: Plan(each, failure=NO_INTERIOR, suits_design=False)
-        if design.has_no_interior and each.units == "interior"
-        else make_plan(each, unit)
+        name: Plan(each, failure=why, suits_design=False) if (why := _unsuited(each, design)) else make_plan(each, unit)
         for name, each in estimators.items()
     }
+
+
+def _unsuited(estimator: Estimator, design: Design) -> str | None:
+    if design.has_no_interior and estimator.units == "interior":
+        return NO_INTERIOR
+    if estimator.units == "clean" and (design.has_fixed_numbers or design.is_two_stage):
+        return NOT_INDEPENDENT
+    return UNEQUAL if design.has_unequal_chances and not estimator.allows_unequal_chances else None
 
 
 def primary_of(plans: Mapping[str, Plan]) -> str:
@@ -122,15 +138,16 @@ def compare(
         try:
             with np.errstate(all="ignore"):
                 parts = [_run(plan, source, len(arms)) for source in sources]
-                estimate, units = _joined(list(map(_bounded, parts)), rest), sources[0](UNITS)[..., 0, 0]
+                estimate = _joined(list(map(_bounded, parts)), rest)
+                groups = noise.Groups(sources[0](UNITS)[..., 0, 0], counts.strata)
                 found = [
-                    _compare_arm(plan.estimator, estimate, counts, units, arms, arm, is_ratio=len(parts) > 1)
+                    _compare_arm(plan.estimator, estimate, counts, groups, arms, arm, is_ratio=len(parts) > 1)
                     for arm in range(1, len(arms))
                 ]
                 if not (estimate.anchor or estimate).readings:
                     return found
                 unbounded = _joined(parts, rest)
-                return [_with_shapes(each, unbounded, arm, units) for arm, each in enumerate(found, start=1)]
+                return [_with_shapes(each, unbounded, arm, groups) for arm, each in enumerate(found, start=1)]
         except Exception as error:
             failure = _reason(error)
     return [Comparison(count, used[0], reason=failure) for count in used[1:]]
@@ -200,13 +217,14 @@ def _ratio(top: Estimate, bottom: Estimate) -> Estimate:
     return replace(ratio, alone=_ratio(top.alone, bottom.alone), readings=readings)
 
 
-def _noises(estimate: Estimate, arm: int, units: Array, both: tuple[Count, Count]) -> list[Noise]:
-    redrawn = noise.redrawn(estimate, arm, units, [n.units for n in both], sum(n.groups for n in both) - 2)
-    noises = [noise.left_out(estimate, arm, min(n.groups for n in both) - 1), replace(redrawn, is_pooled=True)]
+def _noises(estimate: Estimate, arm: int, groups: noise.Groups, used: Sequence[Count]) -> list[Noise]:
+    in_both, most_df = (used[arm].groups, used[0].groups), groups.most_df(arm)
+    redrawn = noise.redrawn(estimate, arm, groups, [each.units for each in used], min(sum(in_both) - 2, 2 * most_df))
+    noises = [noise.left_out(estimate, arm, groups, min(min(in_both) - 1, most_df)), replace(redrawn, is_pooled=True)]
     if estimate.anchor is not None:
         distance = estimate.means[0] - estimate.anchor.means[0]
         offset = float(distance[arm]), float(distance[0])
-        noises += [replace(each, offset=offset) for each in _noises(estimate.anchor, arm, units, both)]
+        noises += [replace(each, offset=offset) for each in _noises(estimate.anchor, arm, groups, used)]
     return noises
 
 
@@ -214,13 +232,12 @@ def _compare_arm(
     estimator: Estimator,
     estimate: Estimate,
     counts: Counts,
-    units: Array,
+    groups: noise.Groups,
     arms: Sequence[str],
     arm: int,
     *,
     is_ratio: bool,
 ) -> Comparison:
-    """`units` counts the units of each group and level."""
     used = counts[estimator.units]
     kind = {"clean": "clean ", "interior": "interior "}.get(estimator.units, "")
     not_finite = "has a zero denominator" if is_ratio else "has a mean that is not finite"
@@ -245,9 +262,9 @@ def _compare_arm(
     if estimate.no_interval:
         return result(f"no interval: {estimate.no_interval}")
     smaller = min((arm, 0), key=lambda side: used[side].groups)
-    if used[smaller].groups < 2:
+    if used[smaller].groups < 2 or groups.most_df(arm) < 1:
         return result(f"no interval: arm {arms[smaller]!r} has {kind}units in only one cluster")
-    measured = _noises(estimate, arm, units, (used[arm], used[0]))
+    measured = _noises(estimate, arm, groups, used)
     if not all(np.isfinite(each.std_error) for each in measured):
         return result(SINGLE_CLUSTER)
     larger_mean = max(abs(arm_mean), abs(control_mean))
@@ -257,7 +274,7 @@ def _compare_arm(
     # An anchor's noise bounds the error by itself, however poorly the estimate's own is known.
     anchored = [each for each in noises if any(each.offset)]
     widest = max(anchored or noises, key=lambda each: each.margin(0.05))
-    if widest.largest_share > DOMINANT and used[smaller].groups >= MANY:
+    if widest.largest_share > DOMINANT and min(used[smaller].groups, groups.most_df(arm) + 1) >= MANY:
         return result(
             f"no interval: one cluster supplies {widest.largest_share:.0%} of the variance; {REMEDY}", measured
         )
@@ -266,16 +283,16 @@ def _compare_arm(
     found = replace(result(None, measured), contrast=Contrast(arm_mean, control_mean, tuple(noises)))
     if estimate.alone is None or found.alone_mean is None:
         return found
-    noises = _noises(_against(estimate, estimate.alone, arm), arm, units, (used[arm], used[0]))
+    noises = _noises(_against(estimate, estimate.alone, arm), arm, groups, used)
     is_sound = all(ROUNDING * larger_mean < each.std_error < math.inf for each in noises)
     return replace(found, spillover=Contrast(arm_mean, alone_mean, tuple(noises)) if is_sound else None)
 
 
-def _with_shapes(found: Comparison, unbounded: Estimate, arm: int, units: Array) -> Comparison:
+def _with_shapes(found: Comparison, unbounded: Estimate, arm: int, groups: noise.Groups) -> Comparison:
     """The shapes are weighed before any mean is held to its bounds, since only then is it linear in the outcomes."""
     if found.contrast is None:
         return found
-    weighed = doubt.weigh_shapes(unbounded.anchor or unbounded, arm, units)
+    weighed = doubt.weigh_shapes(unbounded.anchor or unbounded, arm, groups)
     if weighed is None:
         return replace(found, contrast=None, spillover=None, reason=SINGLE_CLUSTER)
     if unbounded.anchor:

@@ -19,6 +19,7 @@ def _straight_line(unit: Unit, arm: int) -> list[Term]:
     return [
         *(each * modifier for each in exposures for modifier in (ONE, unit.baseline / unit.scale)),
         unit.degree.log1p(),
+        *([unit.own_chances[arm], unit.expected_shares[0][arm]] if unit.own_chances else []),
     ]
 
 

@@ -19,7 +19,7 @@ EFFECT, SPILLOVER = np.array([[0, 1], [0, 2]])
 NEGLIGIBLE = 1e-12
 
 
-def weigh_shapes(estimate: Estimate, arm: int, units: Array) -> Weighed | None:
+def weigh_shapes(estimate: Estimate, arm: int, groups: noise.Groups) -> Weighed | None:
     """None if the estimator gives no readings, or they rest on a single cluster."""
     alone = estimate.alone
     if not estimate.readings or alone is None or estimate.pull is None or alone.pull is None:
@@ -31,7 +31,7 @@ def weigh_shapes(estimate: Estimate, arm: int, units: Array) -> Weighed | None:
 
     results = np.hstack([three(estimate.means, alone.means), readings.values])
     pull = np.concatenate([three(estimate.pull, alone.pull), readings.pull], axis=-1)
-    left_out, redrawn = map(_covariance, (noise.jackknife(Estimate(results)), noise.of_pull(pull, units)))
+    left_out, redrawn = map(_covariance, (groups.left_out(Estimate(results)), groups.of_pull(pull)))
     if estimate.alternatives is not None and alone.alternatives is not None:
         of_models = _covariance(three(estimate.alternatives, alone.alternatives))
         left_out[:3, :3] += of_models

@@ -73,6 +73,8 @@ class Estimator(ABC):
     from_edge: ClassVar[bool] = False
     """Whether `unit.y` may be the metric's distance from a ceiling or floor, such as failures for successes. The
     estimator's mean of `a + b * y` must then be meant to be `a + b` times that of `y`."""
+    allows_unequal_chances: ClassVar[bool] = False
+    """Whether it is right where some blocks have their own chances, as a mean weighted by `unit.design_weight` is."""
     thread_safe: ClassVar[bool] = False
     """Whether `mean` may run for several metrics at once."""
 

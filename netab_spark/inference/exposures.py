@@ -76,17 +76,32 @@ def probes(unit: Unit, arm: int) -> list[Term]:
 
     flags, deviation = arm_flags(unit), share_deviation(unit)
     itself = flags[arm] * up + flags[0] * down
-    first, second, third = map(of_friends, (1, 2, 3))
-    # Newton's identities give the sums over all pairs and all triples of clusters.
-    pairs, triples = first * first - second, first * (first * first - 3 * second) + 2 * third
+    first = of_friends(1)
+    linear = [first, _second_hop(arm) * up + _second_hop(0) * down]
+    joint = _joint(unit, itself, first, of_friends(2), of_friends(3))
+    if unit.has_kinds:
+        # Given the blocks and the saturations, the draws are as good as independent, so each has this expected value.
+        own = column(f"chance_{arm}") * up + column("chance_0") * down
+        expected = _joint(unit, own, *(column(f"lean{power}_{arm}") for power in (1, 2, 3)))
+        joint = [each - mean for each, mean in zip(joint, expected, strict=True)]
+    if unit.expected_shares:
+        means = (shares[arm] * up + shares[0] * down for shares in unit.expected_shares)
+        linear = [each - mean for each, mean in zip(linear, means, strict=True)]
+    pairs, triples, with_friend = joint
     return [
-        first / deviation,
-        _second_hop(arm) * up + _second_hop(0) * down,
+        linear[0] / deviation,
+        linear[1],
         pairs / deviation,
         triples / (deviation * deviation * deviation),
-        itself * (first - unit.inside * itself),
+        with_friend,
         _lack_of_friends(unit, arm),
     ]
+
+
+def _joint(unit: Unit, itself: Term, first: Term, second: Term, third: Term) -> list[Term]:
+    """Newton's identities give the sums over all pairs and all triples of clusters, from the sums of powers."""
+    pairs, triples = first * first - second, first * (first * first - 3 * second) + 2 * third
+    return [pairs, triples, itself * (first - unit.inside * itself)]
 
 
 def _lack_of_friends(unit: Unit, arm: int) -> Term:

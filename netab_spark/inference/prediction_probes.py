@@ -11,8 +11,8 @@ import numpy as np
 from netab_spark.inference.estimator import Estimate, Estimator, Unavailable
 from netab_spark.inference.probes import level_chances
 from netab_spark.inference.sums import Sums
-from netab_spark.inference.terms import ONE, Array, Products, Reach, Request, Term, column, is_nan
-from netab_spark.inference.unit import Unit, arm_flags
+from netab_spark.inference.terms import ONE, Array, Products, Reach, Request, Term, is_nan
+from netab_spark.inference.unit import Unit, arm_flags, surprise
 
 FEWEST_UNITS = 100
 """With fewer interior units, a close fit shows nothing."""
@@ -51,8 +51,9 @@ class MissedEffect(Estimator):
         self._chances, flags, connected = unit.chances, arm_flags(unit), unit.degree.exceeds(0)
         effect = unit.predictions[self._arm] - unit.predictions[0]
         modifiers = [ONE, unit.baseline / unit.scale, effect / unit.scale]
-        own = [flag - chance for flag, chance in zip(flags, unit.chances, strict=True)]
-        shares = [unit.shares[0][arm] - column("drawn") * chance for arm, chance in enumerate(unit.chances)]
+        chances = unit.own_chances or map(Term.of, unit.chances)
+        own = [flag - chance for flag, chance in zip(flags, chances, strict=True)]
+        shares = [surprise(unit, arm) for arm in range(len(flags))]
         tested = [each * exposure[self._arm] for exposure in (own, shares) for each in modifiers]
         others = [exposure[arm] for exposure in (own, shares) for arm in range(1, len(own)) if arm != self._arm]
         prediction = unit.prediction + (1 - sum(flags)) * unit.predictions[0]

@@ -23,11 +23,17 @@ class MeanOf(Estimator):
         self._term = term
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
-        x = self._term
-        return {"x": x, "n": 1, "square": x * x, "interior": [unit.interior, unit.interior * x]}
+        x, weight = self._term, unit.design_weight
+        return {
+            "weighted": weight * x,
+            "n": weight,
+            "x": x,
+            "square": x * x,
+            "interior": [unit.interior, unit.interior * x],
+        }
 
     def mean(self, sums: Sums) -> Array:
-        return sums["x"] / sums["n"]
+        return sums["weighted"] / sums["n"]
 
     @staticmethod
     def interior_gap(sums: Sums) -> float | None:
@@ -48,7 +54,7 @@ class MeanAmong(Estimator):
         self._term, self._flag = term, flag
 
     def sums(self, unit: Unit) -> Mapping[str, Request]:
-        x, flag = self._term, self._flag
+        x, flag = self._term, self._flag * unit.design_weight
         return {"x": flag * x, "n": flag, "square": flag * x * x}
 
     def mean(self, sums: Sums) -> Array:
@@ -75,7 +81,10 @@ class Spillover(Estimator):
         outside = [unit.shares[0][arm] - unit.inside * own[arm] for arm in arms]
         assigned = sum(outside[1:], outside[0])
         surprise = [outside[arm] - assigned * (unit.chances[arm] / sum(unit.chances)) for arm in arms[1:]]
-        row = [*surprise, *own[1:], unit.inside, unit.degree.log1p(), Term.of(1)]
+        if unit.own_chances:
+            expected = [unit.expected_shares[0][arm] - unit.inside * unit.own_chances[arm] for arm in arms]
+            surprise = [outside[arm] - expected[arm] for arm in arms[1:]]
+        row = [*surprise, *own[1:], *unit.own_chances[1:], unit.inside, unit.degree.log1p(), Term.of(1)]
         with_y = [*row, unit.y / unit.scale]
         return {
             "gram": Products(row, with_y),

@@ -17,6 +17,7 @@ class _Broken(Estimator):
     """Stands in for a plugin that did not load, so that only its own rows are lost."""
 
     rank = -1
+    allows_unequal_chances = True
 
     def __init__(self, error: Exception) -> None:
         self._reason = f"the plugin did not load: {type(error).__name__}: {first_line(error)}"

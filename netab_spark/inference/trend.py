@@ -18,8 +18,8 @@ from netab_spark.inference.mixture import Mixture
 from netab_spark.inference.shapes import LINE
 from netab_spark.inference.terms import Array
 
-ALPHA = 0.008
-"""For each of the three tests. They overlap, so together they take about twice that."""
+ALPHA = 0.006
+"""For each of the three tests. They overlap, so together they take less than three times that."""
 FADING, GROWING = "fading", "growing"
 
 

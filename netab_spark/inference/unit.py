@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from netab_spark.inference.terms import ONE, Needs, Term, column
 
@@ -27,15 +27,16 @@ class Design:
     has_outsiders: bool = False
     has_no_interior: bool = False
     """Whether each unit drew its own arm, so that only those with no friends are interior."""
+    has_fixed_numbers: bool = False
+    """Whether the draws were made within blocks."""
+    has_unequal_chances: bool = False
+    """Whether some blocks have their own. The `chances` are then the average ones."""
+    is_two_stage: bool = False
+    """Whether clusters drew saturations, and their units arms."""
 
     @property
     def levels(self) -> int:
         return len(self.arms) + self.has_unassigned
-
-
-def among_assigned(arms: Mapping[str, float]) -> dict[str, float]:
-    """The chances for a unit that is known to have an arm."""
-    return {arm: chance / sum(arms.values()) for arm, chance in arms.items()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,6 +95,14 @@ class Unit:
     """A weight, 1 on average, that is lower near far-reaching clusters if that makes this metric quieter."""
     outside: Term | None = None
     """The share of its neighbours that are outside the population, if any unit has such."""
+    design_weight: Term = ONE
+    """Its arm's average chance over its own chance of it. It is 1 unless some blocks have their own chances."""
+    own_chances: tuple[Term, ...] = ()
+    """Its chance of each arm, if some blocks have their own."""
+    expected_shares: tuple[tuple[Term, ...], ...] = ()
+    """Likewise: for both hops, the mean of `shares` over all the ways in which the arms could have been drawn."""
+    has_kinds: bool = False
+    """Whether units differ in their chances, given their blocks and their clusters' saturations."""
 
 
 PLAIN_COLUMNS = ("arm", "degree", "c", "interior", "clean", "weight", "relative_weight", "clean_in_cluster", "inside")
@@ -108,7 +117,8 @@ def describe_unit(design: Design, *, has_pre: bool) -> Unit:
     predicted, fitted = Needs.DAY | Needs.SERIES | Needs.PREDICTIONS, Needs.SERIES | Needs.FIT
     hops = list(enumerate([Needs.NOTHING, Needs.SECOND_HOP][: design.hops], start=1))
     near_degree, far_degree, *reaches = (column(name, Needs.FIT) for name in GRAPH_TRAITS)
-    return Unit(
+    plain: dict[str, Any] = {name: column(name) for name in PLAIN_COLUMNS}
+    unit = Unit(
         y=Y,
         pre=PRE if has_pre else None,
         baseline=column("baseline", fitted),
@@ -129,8 +139,24 @@ def describe_unit(design: Design, *, has_pre: bool) -> Unit:
         reaches=tuple(reach.log1p() for reach in reaches),
         heed=column("heed", Needs.HEED | Needs.FIT),
         outside=column("outside") if design.has_outsiders else None,
-        **{name: column(name) for name in PLAIN_COLUMNS},
+        has_kinds=design.has_unequal_chances or design.is_two_stage,
+        **plain,
     )
+    if not design.has_unequal_chances:
+        return unit
+    arms, both_hops = range(len(design.arms)), {1: Needs.NOTHING, 2: Needs.SECOND_HOP}.items()
+    return replace(
+        unit,
+        design_weight=column("design_weight"),
+        own_chances=tuple(column(f"chance_{arm}") for arm in arms),
+        expected_shares=tuple(tuple(column(f"expected{hop}_{arm}", needs) for arm in arms) for hop, needs in both_hops),
+    )
+
+
+def surprise(unit: Unit, arm: int) -> Term:
+    """The share of its neighbours that are in this arm, less what was to be expected."""
+    expected = unit.expected_shares[0][arm] if unit.expected_shares else column("drawn") * unit.chances[arm]
+    return unit.shares[0][arm] - expected
 
 
 def arm_flags(unit: Unit) -> list[Term]:

@@ -55,6 +55,12 @@ def each_alpha(alpha: float, correction: str, tests: int) -> float:
     return alpha if correction == "none" else alpha / max(tests, 1)
 
 
+def planned_alpha(config: Config, days: int) -> float:
+    """What one metric is held to on the end date, or with none after these days, if no other has an effect."""
+    tests = sum(metric.decides for metric in config.metrics.values()) * (len(config.timeline[-1].arms) - 1)
+    return each_alpha(look_alpha(config, config.planned_days or days), config.decision.correction, tests)
+
+
 def levels(claims: Sequence[Claim], alpha: float, correction: str) -> list[float]:
     """The alpha of each claim's interval, such that the interval alone gives its verdict.
 

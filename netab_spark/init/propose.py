@@ -8,28 +8,28 @@ import os
 import re
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import yaml
 from pyspark.sql import SparkSession
 
-from netab_spark.config.fields import MAX_ARMS
 from netab_spark.config.load import anchor, load_config
 from netab_spark.config.tables import NO_CLUSTERS, OWN_TABLES, TableSpec
 from netab_spark.errors import ConfigError, InputError
-from netab_spark.init import guess
+from netab_spark.init import guess, schemes
 from netab_spark.io.frames import spark_errors
 from netab_spark.io.reading.table import Table
 from netab_spark.io.sources.find import find_source
 from netab_spark.io.sources.listing import format_of
 from netab_spark.spark.isolation import own_session
 from netab_spark.spark.session import get_session
+from netab_spark.units.listing import RowDates
 
 log = logging.getLogger(__name__)
 
-TABLES = ("edges", "clusters", "assignments", "outcomes")
+TABLES = ("edges", "clusters", "assignments", "outcomes", "covariates")
 PRE_DAYS = 7
 HALVES = {"control": 0.5, "treatment": 0.5}
 WRITTEN_BY = {"clusters": "`netab design --write` or `netab cluster`", "assignments": "`netab assign`"}
@@ -118,12 +118,21 @@ def _look(
     lists_units = "assignments" in tables and tables["assignments"].has("unit_id") and "clusters" not in tables
     by_unit = randomized_by == "unit" if randomized_by else lists_units
     why = "" if randomized_by else "the assignments list units, and no clusters were given"
+    to_write = ["assignments", *["clusters"] * (not by_unit)]
+    if by_unit and "assignments" in tables and (entry := guess.entry(tables["assignments"])):
+        specs["assignments"] = specs["assignments"].model_copy(update={"columns": specs["assignments"].columns | entry})
+        tables["assignments"] = replace(tables["assignments"], spec=specs["assignments"])
+    if by_unit and "assignments" in tables and (dated := RowDates.of(tables["assignments"], are_entries=True).column):
+        why = "; ".join(
+            filter(None, [why, f"each unit counts from its first {tables['assignments'].own_name(dated)!r}"])
+        )
     return [
         *([Setting(("randomized_by",), "unit", why)] if by_unit else []),
-        *_arms(tables.get("assignments")),
-        *(_table(name, specs.get(name), path) for name in TABLES if not (by_unit and name == "clusters")),
+        *_scheme(tables),
+        *(_table(name, specs.get(name), path) for name in TABLES if name in specs or name in to_write),
         *(_table(name, specs[name], path) for name in facts[1:]),
         *(Setting(("metrics", name), metric, _about(metric)) for name, metric in metrics.items()),
+        *_segments(tables.get("covariates")),
         Setting(("network", "enabled"), True),
         Setting(("network", "pre_days"), pre_days, "days of outcomes before the start, which narrow the intervals"),
         Setting(("output",), "warehouse"),
@@ -141,15 +150,16 @@ def _mapped(spark: SparkSession, name: str, spec: TableSpec) -> TableSpec:
     return spec.model_copy(update={"columns": {role: own for role, own in found.items() if role != own.lower()}})
 
 
-def _arms(assignments: Table | None) -> list[Setting]:
-    if assignments is None:
+def _scheme(tables: Mapping[str, Table]) -> list[Setting]:
+    if "assignments" not in tables:
         return [Setting(("control",), "control"), Setting(("arms",), HALVES, "the chance of each arm")]
-    counted = assignments.frame.groupBy(assignments.text("arm")).count().limit(MAX_ARMS + 2).collect()
-    control, chances = guess.arms({arm: count for arm, count in counted if arm is not None})
-    return [
-        Setting(("control",), control, "by the arms' names and sizes"),
-        Setting(("arms",), chances, "from the table; put the chances that you PLANNED here, or `srm` tests nothing"),
-    ]
+    guesses = schemes.guesses(tables["assignments"], tables.get("clusters"))
+    return [Setting((key,), value, why) for key, (value, why) in guesses.items()]
+
+
+def _segments(covariates: Table | None) -> list[Setting]:
+    names = guess.segments(covariates) if covariates else []
+    return [Setting(("segments",), names, "the covariates that have only a few values")] if names else []
 
 
 def _table(name: str, spec: TableSpec | None, config: Path) -> Setting:
@@ -167,7 +177,8 @@ def _table(name: str, spec: TableSpec | None, config: Path) -> Setting:
 
 
 def _about(metric: Mapping[str, Any]) -> str:
-    what = "a ratio of two columns" if "numerator" in metric else ABOUT[metric.get("type", "sum")]
+    ratio = "a ratio of two columns" if isinstance(metric.get("denominator"), str) else "the mean over the rows"
+    what = ratio if "numerator" in metric else ABOUT[metric.get("type", "sum")]
     return what + ("; by its name, less is better" if "direction" in metric else "")
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from netab_spark.inference.compare import Count, Counts
+from netab_spark.inference.strata import Strata
 from netab_spark.inference.sums import SumSource
 from netab_spark.inference.terms import ONE, Largest, Products, column
 from netab_spark.kernel.segment_batch import UNIT_SETS
@@ -17,7 +18,7 @@ LARGEST_CLUSTER = Largest([column("arm_in_cluster")])
 DEEPEST = Largest([column("clean") * column("c")])
 
 
-def counts_of(source: SumSource, arms: int) -> Counts:
+def counts_of(source: SumSource, arms: int, strata: Strata | None = None) -> Counts:
     by_group = source(CENSUS)
     by_group = by_group.reshape(*by_group.shape[:2], len(UNIT_SETS), 2)
     totals, groups = np.rint(by_group.sum(axis=0)).astype(int), (by_group[..., 0] > 0).sum(axis=0)
@@ -26,7 +27,7 @@ def counts_of(source: SumSource, arms: int) -> Counts:
         for place, name in enumerate(UNIT_SETS)
     }
     units, clusters = totals[:, 0].sum(axis=0).tolist()
-    return counts | {"population": [Count(units, clusters, min(clusters, len(by_group)))] * arms}
+    return Counts(counts | {"population": [Count(units, clusters, min(clusters, len(by_group)))] * arms}, strata)
 
 
 def interior_units(source: SumSource) -> int:

@@ -70,6 +70,14 @@ class Arms:
     levels: int
     entry: Array | None = None
     """Each slot's day, if units enter over days."""
+    kind: Array | None = None
+    """Each slot's row of `chances_by_kind`, under blocks or saturations."""
+    chances_by_kind: Array | None = None
+    group: Array | None = None
+    """Each slot's, if that is not what its number leaves over the number of groups."""
+
+    def groups_of_slots(self, groups: int) -> Array:
+        return (np.arange(len(self.level)) if self.group is None else self.group) % groups
 
 
 def expose(arms: Arms, units: Units) -> dict[str, Meaning]:
@@ -87,10 +95,25 @@ def expose(arms: Arms, units: Units) -> dict[str, Meaning]:
         return np.bincount(places(), weights, (count + 1) * size).reshape(count + 1, size)
 
     @cache
+    def chance_of(arm: int) -> Array | float:
+        """For each touch."""
+        if arms.kind is None or arms.chances_by_kind is None:
+            return arms.chances[arm]
+        return np.asarray(arms.chances_by_kind[:, arm][arms.kind[units.slots]])
+
+    def expected(arm: int) -> Array:
+        return np.bincount(units.owners, units.shares * chance_of(arm), size)
+
+    def lean(power: int, arm: int) -> Array:
+        """Over a unit's touches: this power of its share, times how far its chances favour the arm over the control."""
+        leanings = chance_of(arm) / arms.chances[arm] - chance_of(0) / arms.chances[0]
+        return np.bincount(units.owners, (units.shares * leanings) ** power, size)
+
+    @cache
     def log_lack(arm: int) -> Array:
         """Over a unit's touches at each level, the sum of the logs of the expected exp(-friends in this arm / FEW),
         given that the cluster has this arm or the control."""
-        chance = arms.chances[arm] / (arms.chances[arm] + arms.chances[0])
+        chance = chance_of(arm) / np.maximum(chance_of(arm) + chance_of(0), np.finfo(float).tiny)
         friends = units.shares * np.asarray(units.columns["degree"])[units.owners]
         logs = np.log1p(chance * np.expm1(friends / -FEW))
         return np.bincount(places(), logs, (count + 1) * size).reshape(count + 1, size)
@@ -119,6 +142,13 @@ def expose(arms: Arms, units: Units) -> dict[str, Meaning]:
         columns[f"log_lack{arm}_{own}"] = partial(lambda arm, own: log_lack(arm)[own], arm, own)
     for arm in range(count):
         columns[f"share1_{arm}"] = column(f"ties1_{arm}") / column("strength")
+    if arms.kind is not None and arms.chances_by_kind is not None:
+        chances = arms.chances_by_kind[arms.kind[units.home]]
+        of_own_arm = np.column_stack([chances, np.ones(size)])[np.arange(size), level]
+        columns["design_weight"] = column("chance") / column("own_chance")
+        columns |= {"own_chance": of_own_arm} | {f"chance_{arm}": chances[:, arm] for arm in range(count)}
+        columns |= {f"expected1_{arm}": partial(expected, arm) for arm in range(count)}
+        columns |= {f"lean{power}_{arm}": partial(lean, power, arm) for power, arm in product((1, 2, 3), range(count))}
     for hop in (1, 2):
         first, *others = (column(f"share{hop}_{arm}") for arm in range(count))
         columns[f"share{hop}_{count}"] = column(f"full{hop}") - sum(others, first)

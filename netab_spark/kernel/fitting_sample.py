@@ -17,7 +17,7 @@ def sample_of(units: Units, rows: Array, arms: Arms, groups: int, columns: Mappi
     some, size, level = units.take(rows), len(rows), arms.level.astype(np.int64)
     by_level = np.bincount(level[some.slots] * size + some.owners, some.shares, arms.levels * size)
 
-    cell, shape = np.arange(len(level)) % groups * arms.levels + level, (size, groups * arms.levels)
+    cell, shape = arms.groups_of_slots(groups) * arms.levels + level, (size, groups * arms.levels)
     draws = sparse.csr_array((some.shares, cell[some.slots], some.starts), shape, copy=True)
     draws.sum_duplicates()
     known = {name: each[rows] * 1.0 for name, each in columns.items()}

@@ -29,7 +29,8 @@ class SegmentBatch:
         self, units: Units, arms: Arms, groups: int, segment: Array, defined: Definitions, whole: Array | None = None
     ) -> None:
         """`segment` is each unit's, or -1. If they are a part of one cluster, `whole` is its `tally`."""
-        cell = (segment * groups + units.home % groups) * arms.levels + arms.level[units.home]
+        self._slot_groups = arms.groups_of_slots(groups)
+        cell = (segment * groups + self._slot_groups[units.home]) * arms.levels + arms.level[units.home]
         self.rows = np.flatnonzero(segment >= 0)
         """The units' places in the batch."""
         # Large clusters are runs as they come, and all experiments then share the batch's arrays.
@@ -54,7 +55,7 @@ class SegmentBatch:
     def _charge(self) -> Callable[[Array, Array], Array]:
         units, levels = self._units, self._arms.levels
         own = (self._segment - self._segment.min()) * self._groups * levels + self._arms.level[units.home]
-        reaches = own[units.owners] + (np.arange(len(self._arms.level)) % self._groups * levels)[units.slots]
+        reaches = own[units.owners] + (self._slot_groups * levels)[units.slots]
         return _charger(reaches, units, len(self._reached_cells))
 
     def set_deepest(self, deepest: Sequence[float]) -> None:

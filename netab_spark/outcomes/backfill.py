@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from netab_spark.cache.store import Store
@@ -41,11 +41,19 @@ def sum_dates(members: Sequence[OutcomeRows], dates: Sequence[dt.date], store: S
     if between := dates[1:-1]:
         origin = min(rows.first_scored for rows in members)
         added = {_name(sql): sql for rows in members for sql in _added(rows).values()}
-        frame, steps = summing.steps(origin, between[-1], added), (between[-1] - origin).days + 1
-        lookup = replace(ends[members[0]][1].table.lookup, name=new_name("steps"), frame=frame, steps=steps)
+        cuts = sorted({cut for rows in members for date in between for cut in _cuts(rows, date)} - {origin})
+        frame = summing.steps(origin, cuts, added)
+        lookup = replace(ends[members[0]][1].table.lookup, name=new_name("steps"), frame=frame, steps=len(cuts))
         for rows in members:
-            summed[rows] |= {date: _between(rows, *ends[rows], lookup, origin, date) for date in between}
+            summed[rows] |= {date: _between(rows, *ends[rows], lookup, cuts, date) for date in between}
     return summed
+
+
+def _cuts(rows: OutcomeRows, date: dt.date) -> Iterator[dt.date]:
+    """The days before which a total is needed."""
+    spans = (days for index in rows.series for days in rows.periods(index, date).values() if days)
+    yield from (rows.first_scored + dt.timedelta(day) for days in spans for day in (days.start, days.stop))
+    yield from (rows.first_scored, date + dt.timedelta(1))
 
 
 def _added(rows: OutcomeRows) -> dict[str | int, str]:
@@ -61,13 +69,14 @@ def _name(sql: str) -> str:
 
 
 def _between(
-    rows: OutcomeRows, first: RunningTotals, last: RunningTotals, steps: LookupTable, origin: dt.date, date: dt.date
+    rows: OutcomeRows, first: RunningTotals, last: RunningTotals, steps: LookupTable, cuts: list[dt.date], date: dt.date
 ) -> RunningTotals:
     """The pre-period and the tallies of its days are the same as on either of the two dates."""
-    added, offset = _added(rows), (rows.first_scored - origin).days
+    added = _added(rows)
 
     def before(key: str | int, day: int) -> Term:
-        return steps.column(f"{_name(added[key])}_{offset + day - 1}") if offset + day else Term.of(0)
+        cut = rows.first_scored + dt.timedelta(day)
+        return steps.column(f"{_name(added[key])}_{cuts.index(cut)}") if cut in cuts else Term.of(0)
 
     def total(key: str | int, days: range) -> Term:
         return before(key, days.stop) - before(key, days.start) if days else Term.of(0)

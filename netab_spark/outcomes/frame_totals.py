@@ -77,7 +77,7 @@ class FrameTotals:
         """A quantile's series, by the thresholds of each unit's own segment; and each segment's thresholds. Before
         the start, all units are one arm."""
         values, quantile = self._total(prefix, self.config.parts[metric][0]), self.config.metrics[metric].quantile
-        arms, level = (len(self.config.arms), self.level) if prefix == "y" else (1, 0 * self.level)
+        arms, level = (len(self.config.timeline[0].arms), self.level) if prefix == "y" else (1, 0 * self.level)
         found, segments = distributions_in_memory(segment, level, values), range(segment.max() + 1)
         grids = [ThresholdGrid(quantile or 0.0, [found.get((key, arm)) for arm in range(arms)]) for key in segments]
         thresholds = np.array([each.thresholds for each in grids]).T

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import logging
+from bisect import bisect_right
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
@@ -163,11 +164,16 @@ class Summing:
 
         return {rows: {date: sums(rows, date) for date in dates} for rows, dates in self._columns.items()}
 
-    def steps(self, first: dt.date, last: dt.date, added: Mapping[str, str]) -> DataFrame:
-        """For each row of these days: its `step`, which is 0 on the first, and these pieces of SQL by name."""
-        named = (f"{sql} AS {name}" for name, sql in added.items())
-        rows = self._values([(first, last)]).selectExpr("unit_id", f"day - {self._day(first)} AS step", *named)
-        return rows.where("step >= 0")
+    def steps(self, first: dt.date, cuts: Sequence[dt.date], added: Mapping[str, str]) -> DataFrame:
+        """For each row from the first day up to the last cut: these pieces of SQL by name, and its `step`, which is the
+        place of the first cut after it."""
+        last = cuts[-1] - dt.timedelta(1)
+        places = ", ".join(str(bisect_right(cuts, date)) for date in days_between(first, last))
+        step = f"get(array({places}), day - {self._day(first)}) AS step"
+        rows = self._values([(first, last)]).selectExpr(
+            "unit_id", step, *(f"{sql} AS {name}" for name, sql in added.items())
+        )
+        return rows.where("step IS NOT NULL")
 
     def afresh(self, store: Store) -> Summed:
         """Stored states are neither used nor changed."""

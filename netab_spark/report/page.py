@@ -83,7 +83,8 @@ def _section(line: Line, summary: Summary, more: list[charts.Chart]) -> dict[str
         figures.insert(0, charts.against_share(line.row, points))
     if len(days) > 1 or thirds:
         figures.insert(0, over_days(days, list(summary.steps), thirds, is_relative=line.shown.is_relative))
-    segments = {row["segment"]: row for row in like("date") if row["is_primary"]}
+    direct = summary.context.get("saturations", ())
+    segments = {row["segment"]: row for row in like("date") if row["is_primary"] and row["segment"] not in direct}
     return {
         "line": line,
         "diluted": "triggered" in segments and for_everyone(segments["triggered"], segments["all"]),

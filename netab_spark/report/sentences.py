@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from netab_spark.config.windows import FIRST_THIRD, LAST_THIRD
 from netab_spark.results.schema import BY_LAST_THIRD, Row
@@ -101,6 +102,13 @@ def through_friends(row: Row, plain: Row | None) -> str | None:
         f"For {row['metric']} under {row['arm']}, a user alone gets {show(launch - friends)}, and {show(friends)} "
         f"comes through friends{interval}; together, a launch gives {show(launch)}.{missed}"
     )
+
+
+def direct_effects(rows: Sequence[Row], *, sequential: bool) -> str:
+    """`rows` are of one metric and arm, one for each saturation."""
+    shown = {row["segment"].partition("=")[2]: Shown.of(row, {}, sequential=sequential) for row in rows}
+    each = ", and ".join(f"{own.text} ({own.interval}) at the saturation {name}" for name, own in shown.items())
+    return f"The direct effect of {rows[0]['arm']} on {rows[0]['metric']}, with friends left as they were, is {each}."
 
 
 def shape(row: Row) -> str | None:

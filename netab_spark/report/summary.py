@@ -6,13 +6,15 @@ import datetime as dt
 import json
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 from netab_spark.config.model import Config
 from netab_spark.config.windows import LAST_THIRD
 from netab_spark.errors import InputError
 from netab_spark.report.causes import Cause, causes
-from netab_spark.report.sentences import course, sentence, shape, spillover_ends, through_friends
+from netab_spark.report.sentences import course, direct_effects, sentence, shape, spillover_ends, through_friends
 from netab_spark.results.decided import decisions_of, held_to_config
 from netab_spark.results.decision import Decision
 from netab_spark.results.findings import EFFECT_CHANGES, SEGMENTS_DIFFER, is_finding
@@ -235,7 +237,15 @@ class Summary:
             if line.has_clear_spillover or (self.by_unit and line.row["verdict"] == "better")
         )
         courses = (line.course for line in self.lines)
-        return list(filter(None, [*courses, *(line.through_friends for line in told)]))
+        return list(filter(None, [*courses, *(line.through_friends for line in told), *self.direct_effects]))
+
+    @property
+    def direct_effects(self) -> list[str]:
+        """At each saturation."""
+        segments, sequential = self.context.get("saturations", ()), self.context["decision"]["sequential"]
+        today = [row for row in self.history if row["date"] == self.run["date"] and row["segment"] in segments]
+        alike = groupby(sorted(today, key=itemgetter("metric", "arm")), itemgetter("metric", "arm"))
+        return [direct_effects(list(rows), sequential=sequential) for _, rows in alike]
 
     @property
     def remarks(self) -> list[str]:

@@ -43,6 +43,11 @@ class DailyRun:
     fresh: Written | None = None
     """If the store is ignored: what this batch has put there itself."""
     last_date: dt.date = dt.date.min
+    configs: Sequence[Config] = ()
+
+    def layer_mates(self, own: Config) -> list[Config]:
+        others = (each for each in self.configs if each is not own and each.layer)
+        return [each for each in others if own.layer and each.layer and each.layer.name == own.layer.name]
 
     @contextmanager
     def attempt(self, what: object) -> Iterator[None]:
@@ -99,7 +104,7 @@ def _configs_to_score(paths: Sequence[Path], dates: Sequence[dt.date], batch: Da
 def publish_days(
     experiments: Sequence[tuple[Config, Results]], dates: Sequence[dt.date], spark: SparkSession, batch: DailyRun
 ) -> None:
-    batch.last_date = dates[-1]
+    batch.last_date, batch.configs = dates[-1], [config for config, _ in experiments]
     for zone in dict.fromkeys(config.timezone for config, _ in experiments):
         # Spark compiles its code anew for each session, so one session serves all the days.
         with own_session(spark, zone) as session:
@@ -122,7 +127,7 @@ def _publish_span(
                 with batch.attempt(f"{config.experiment}, {dates[0]}"):
                     tables = Tables(session, config.tables, known=known, by_unit=config.by_unit)
                     own = cleanup.enter_context(on_tables(config, tables, writable=True, fresh=batch.fresh))
-                    last = own.on(dates[-1])
+                    last = replace(own, layer_mates=batch.layer_mates(config)).on(dates[-1])
                     if len(dates) > 1 and (last.entries or (last.through and last.through > dates[0])):
                         growing.append(config)
                     else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
@@ -13,21 +13,24 @@ from netab_spark.aggregate.aggregates import Aggregates, Segment, SegmentSums
 from netab_spark.aggregate.analysis import Analysis, check_segments
 from netab_spark.aggregate.draw import Draw, Outcome, Prepared, make_design
 from netab_spark.config.model import Config
+from netab_spark.config.schemes import SATURATION
 from netab_spark.inference.baseline import SAMPLE
 from netab_spark.inference.metric_edge import MetricEdge, by_place
 from netab_spark.inference.terms import Array, Needs
 from netab_spark.inference.threads import one_blas_thread
 from netab_spark.inference.threshold_grid import ThresholdGrid
-from netab_spark.inference.unit import GRAPH_TRAITS, Design, among_assigned
+from netab_spark.inference.unit import GRAPH_TRAITS
 from netab_spark.io.in_memory import sampled_places
 from netab_spark.outcomes.frame_totals import FrameTotals, with_pre_period
+from netab_spark.randomization.in_memory import Assignment
 from netab_spark.results.schema import Scorecard
 from netab_spark.scorecard.pipeline import conclude
 from netab_spark.scorecard.record import Stopwatch, TableFindings
 from netab_spark.table_checks.blank_totals import check_blanks
-from netab_spark.units.encoding import Split
+from netab_spark.units.encoding import label
 from netab_spark.units.from_frame import Population, read_features, read_population, read_split
-from netab_spark.units.row_order import group_count
+from netab_spark.units.groups_from_frame import read_assignment
+from netab_spark.units.row_order import group_count, most_groups
 
 Metrics = dict[str, tuple[MetricEdge | None, list[Prepared]]]
 
@@ -39,12 +42,18 @@ def score_frames(config: Config, units: Any, edges: Any) -> tuple[Config, Scorec
     config = with_pre_period(config, population.table)
     features, of_features = read_features(population.table, config)
     splits = [read_split(population.table, name) for name in config.segments]
-    labels = ["all", *(label for split, _ in splits for label in split.labels)]
+    labels = ["all", *(name for split, _ in splits for name in split.labels)]
     check_segments(config, labels, has_triggers=False)
 
     date = config.end_date or config.start_date
-    analysis = Analysis.of(config, date, _design(config, population, len(features)), list(features))
-    draw = _draw(analysis, population, list(features.values()), len(labels))
+    scheme, assignment = read_assignment(config, population, most_groups(len(labels)))
+    design = make_design(
+        population.graph, scheme, hops=config.network.hops, covariates=len(features), drawn=assignment.drawn
+    )
+    has_unassigned = population.has_dangling or not population.all_have_arms(len(design.arms))
+    design = replace(design, has_unassigned=has_unassigned, has_outsiders=population.has_dangling)
+    analysis = Analysis.of(config, date, design, list(features), assignment.drawn)
+    draw = _draw(analysis, population, assignment, list(features.values()), len(labels))
     totals = FrameTotals(config, population.table, draw.level)
     predictions, unreadable = totals.predictions() if analysis.needs(Needs.PREDICTIONS) else ([], {})
     analysis = replace(analysis, has_predictions=len(unreadable) < len(predictions), is_only_look=True)
@@ -54,7 +63,11 @@ def score_frames(config: Config, units: Any, edges: Any) -> tuple[Config, Scorec
     summing = _Summing(analysis, draw, totals, predictions)
     sums = {"all": summing.of_everyone}
     for split, places in splits:
-        sums |= summing.of_split(split, places)
+        sums |= summing.of_split(split.labels, places)
+    if analysis.saturations and assignment.kind is not None:
+        names = [*(label(SATURATION, name) for name in scheme.names), ""]
+        found = summing.of_split(names, assignment.kind[population.graph.cluster], analysis.saturations)
+        sums |= {name: replace(each, strata=analysis.strata_of(name)) for name, each in found.items()}
     aggregates = Aggregates(
         analysis=analysis,
         everyone=sums["all"],
@@ -67,24 +80,16 @@ def score_frames(config: Config, units: Any, edges: Any) -> tuple[Config, Scorec
     return config, conclude(aggregates, TableFindings(health), watch)
 
 
-def _design(config: Config, population: Population, covariates: int) -> Design:
-    graph, arms = population.graph, config.timeline[0].arms
-    all_have_arms = bool((population.cluster_level[graph.cluster] < len(arms)).all())
-    # If a test by unit lists only those who got an arm, only the chances' ratios are known.
-    chances = among_assigned(arms) if config.by_unit and all_have_arms else arms
-    design = make_design(graph, chances, hops=config.network.hops, covariates=covariates)
-    has_outsiders = population.has_dangling
-    return replace(design, has_unassigned=has_outsiders or not all_have_arms, has_outsiders=has_outsiders)
-
-
-def _draw(analysis: Analysis, population: Population, features: Sequence[Array], segments: int) -> Draw:
+def _draw(
+    analysis: Analysis, population: Population, assignment: Assignment, features: Sequence[Array], segments: int
+) -> Draw:
     graph, traits = population.graph, {f"x_{index}": each for index, each in enumerate(features)}
     if not analysis.needs(Needs.FIT):
         traits |= dict.fromkeys([*GRAPH_TRAITS, *(f"near_{name}" for name in traits)], np.zeros(graph.size))
     return Draw(
         graph,
         analysis.design,
-        population.cluster_level,
+        assignment,
         traits,
         groups=group_count(population.clusters, segments),
         sampled=sampled_places(population.ids, SAMPLE / graph.size),
@@ -110,18 +115,21 @@ class _Summing:
         # Each check reads everyone's sums again. A segment's are read once, and would only fill the memory.
         return replace(sums, read=cache(sums.read))
 
-    def of_split(self, split: Split, places: Array) -> dict[str, SegmentSums]:
+    def of_split(self, labels: Sequence[str], places: Array, only: Collection[str] = ()) -> dict[str, SegmentSums]:
         """A quantile is counted afresh, by each segment's own thresholds."""
         quantiles, grids = self._quantiles(places, self._for_everyone[0])
         metrics = self._for_everyone[0] | quantiles
         return {
-            label: self._sums(self.draw.within(places == at), metrics, {name: own[at] for name, own in grids.items()})
-            for at, label in enumerate(split.labels)
+            name: self._sums(self.draw.within(places == at), metrics, {key: own[at] for key, own in grids.items()})
+            for at, name in enumerate(labels)
+            if name in (only or labels) and (places == at).any()
         }
 
     def _sums(self, draw: Draw, metrics: Metrics, grids: Mapping[str, ThresholdGrid]) -> SegmentSums:
         series = by_place([metrics[name] for name in self.analysis.config.metrics])
-        return SegmentSums(lambda place: draw.sums(series[place]), len(self.analysis.design.arms), grids)
+        return SegmentSums(
+            lambda place: draw.sums(series[place]), len(self.analysis.design.arms), grids, {}, draw.strata
+        )
 
     @cached_property
     def _for_everyone(self) -> tuple[Metrics, dict[str, list[ThresholdGrid]]]:

@@ -48,7 +48,7 @@ def read_inputs(experiment: Experiment, date: dt.date) -> Inputs:
     entered = experiment.entries.shares_entered(experiment.phase.first_scored, date) if experiment.entries else ()
     # How long a unit has been there is one more covariate.
     design = replace(experiment.design, covariates=experiment.design.covariates + bool(entered))
-    analysis = Analysis.of(config, date, design, covariates.features)
+    analysis = Analysis.of(config, date, design, covariates.features, experiment.arms.drawn)
     _ = experiment.exposure
     if not analysis.is_scored:
         return Inputs(experiment=experiment, analysis=analysis)

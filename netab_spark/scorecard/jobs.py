@@ -67,6 +67,7 @@ def check(experiment: Experiment, date: dt.date | None) -> list[Row]:
             early = Health(
                 "outcomes.rows", "warn", 0, f"There are no outcomes from {config.start_date} on, so none were checked."
             )
-            return [row.record for row in (*experiment.health(), early)]
+            opened = experiment.on(config.start_date) if config.saturations else experiment
+            return [row.record for row in (*opened.health(), early)]
         date = min(latest, config.end_date or latest)
     return score(experiment, date).health

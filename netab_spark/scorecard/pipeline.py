@@ -20,7 +20,8 @@ def wanted_sums(analysis: Analysis) -> Wanted:
     """All that `conclude` will read."""
     plans = analysis.plans.values() if analysis.is_scored else ()
     usable = (plan for plan in plans if analysis.has_predictions or not plan.needs_predictions)
-    of_estimators = (block for plan in usable for block in plan.blocks)
+    of_saturations = analysis.for_saturations.plans.values() if analysis.saturations and plans else ()
+    of_estimators = (block for plan in (*usable, *of_saturations) for block in plan.blocks)
     of_metrics = [*of_estimators, *own_sums(analysis), *curves.sums(analysis)]
     return Wanted(of_metrics, periods.sums(analysis), sums_for_checks(analysis))
 

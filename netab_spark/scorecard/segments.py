@@ -10,7 +10,7 @@ from netab_spark.aggregate.inputs import Inputs
 from netab_spark.aggregate.jobs import Wanted
 from netab_spark.checks import balance, newcomer_srm, trigger_balance
 from netab_spark.config.fields import NEWCOMERS, TRIGGERED
-from netab_spark.inference.compare import Count, make_plan
+from netab_spark.inference.compare import Count, Counts, make_plan
 from netab_spark.inference.registry import load_estimators
 from netab_spark.kernel.segment_batch import UNIT_SETS
 from netab_spark.scorecard import periods
@@ -23,7 +23,7 @@ NEWCOMERS_ESTIMATOR = "dim"
 def make_segments(inputs: Inputs, found: Found) -> dict[str, Segment]:
     analysis, phase = inputs.analysis, inputs.analysis.phase
     segments = {name: Segment.of(name, analysis, sums, found.nuisance.edges) for name, sums in found.segments.items()}
-    nobody = {name: [Count()] * len(phase.arms) for name in (*UNIT_SETS, "population")}
+    nobody = Counts({name: [Count()] * len(phase.arms) for name in (*UNIT_SETS, "population")})
     has_triggered = TRIGGERED in segments and segments[TRIGGERED].counts["population"][0].units
     if "triggers" in inputs.experiment.tables and not has_triggered:
         empty = Segment(TRIGGERED, nobody, analysis.plans, analysis.primary)

@@ -40,13 +40,8 @@ def spans(configs: Sequence[Config], dates: Sequence[dt.date]) -> Iterator[Seque
         run = list(alike)
         due = [config for config in configs if config.is_due(run[0])]
         columns = sum(len(_columns(name, own, run[0])) for (name, _), own in _users(due).items())
-        origin = min((config.phase_on(run[0]).first_scored for config in due), default=run[0])
-        while run:
-            # The steps begin on the first scored day, since the periods reach back to it.
-            room = MOST_STEPS // (columns or 1) - max((run[0] - origin).days, 0)
-            length = max(min(MOST_DATES, room, MOST_MEMBERS // (len(due) or 1)), 1)
-            yield run[:length]
-            run = run[length:]
+        length = max(min(MOST_DATES, MOST_STEPS // (columns or 1), MOST_MEMBERS // (len(due) or 1)), 1)
+        yield from (run[start : start + length] for start in range(0, len(run), length))
 
 
 def _can_span(config: Config, date: dt.date) -> bool:

@@ -200,6 +200,15 @@ def advice(
     return [*lines, *_on_units(by_unit, best)]
 
 
+def on_saturations(two_stage: JudgedDesign, whole: JudgedDesign) -> str:
+    if len(two_stage.decided) < len(whole.decided):
+        return f"With {two_stage.name}, {whole.name} would seldom give a verdict."
+    figures = f"an error of {two_stage.error:.1%} against {whole.error:.1%}"
+    if two_stage.coverage >= min(LEAST_COVERAGE, whole.coverage) and two_stage.error < whole.error:
+        return f"With {two_stage.name}, {whole.name} would do better: {figures}. To use them, set `saturations`."
+    return f"With {two_stage.name}, {whole.name} would do no better: {figures}, covering {two_stage.coverage:.0%}."
+
+
 def _on_units(by_unit: JudgedDesign, best: JudgedDesign | None) -> list[str]:
     if not by_unit.decided or (best and len(by_unit.decided) < len(best.decided)):
         return []

@@ -5,13 +5,17 @@ from __future__ import annotations
 import datetime as dt
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 
 from netab_spark.config.model import Config
+from netab_spark.config.schemes import Scheme
 from netab_spark.dates import days_between
 from netab_spark.errors import ConfigError, InputError
 from netab_spark.experiment import Experiment
@@ -25,6 +29,8 @@ from netab_spark.outcomes.fact_table import OutcomeTable, extent
 from netab_spark.outcomes.facts import Facts
 from netab_spark.outcomes.running import Summing
 from netab_spark.outcomes.totals import Totals
+from netab_spark.randomization.in_memory import Randomizer
+from netab_spark.units.labels import read_labels, table_of_blocks
 from netab_spark.units.triggers import triggers_of
 
 log = logging.getLogger(__name__)
@@ -51,6 +57,35 @@ class History:
     """Of a sample, which does not have all that they are made from."""
     backtested: tuple[str, ...] = ()
     """The metrics in which units have taken other units' outcomes, since the edges gave away their own."""
+    scheme: Scheme | None = None
+    """By default, that of the config's last phase."""
+    blocks: tuple[Array, list[str]] | None = None
+    """Each cluster's place among their names. Without them, the scheme's blocks are left out."""
+
+    @property
+    def drawn_by(self) -> Scheme:
+        scheme = self.scheme or self.config.timeline[-1].scheme
+        return scheme if self.blocks else scheme.without_blocks()
+
+    @cached_property
+    def graph_of_arms(self) -> MemoryGraph:
+        """Under saturations, each unit is a cluster of its own there."""
+        if not self.drawn_by.is_two_stage:
+            return self.graph
+        if type(self.graph) is not MemoryGraph:
+            raise ConfigError(
+                "saturations: a sample of clusters does not show each friend's arm; plan on a smaller graph"
+            )
+        return replace(self.graph, cluster=np.arange(self.graph.size))
+
+    def randomizer(self, treatment: float, control: float) -> Randomizer:
+        scheme = self.drawn_by.with_two_arms(treatment, control)
+        block, names = self.blocks or (np.zeros(self.graph.clusters, np.int64), [""])
+        return Randomizer(scheme, block, names, self.graph.cluster if scheme.is_two_stage else None)
+
+    def scored_by(self, estimator: str) -> History:
+        network = self.config.network.model_copy(update={"estimators": [estimator], "primary": None})
+        return replace(self, config=self.config.model_copy(update={"network": network}))
 
     @property
     def traits(self) -> dict[str, Array]:
@@ -69,11 +104,17 @@ class Past:
     """The days before the start, from which stand-in experiments are read. They share one graph.
 
     `sample` is the share of the clusters to use; by default all, if they fit in memory. Unless `daily`, only the
-    looks that the last one needs are filled.
+    looks that the last one and the middle one need are filled.
     """
 
     def __init__(
-        self, experiment: Experiment, days: int | None, sample: float | None = None, *, daily: bool = True
+        self,
+        experiment: Experiment,
+        days: int | None,
+        sample: float | None = None,
+        *,
+        daily: bool = True,
+        with_blocks: bool = True,
     ) -> None:
         self.config, self.daily, self._experiment = experiment.config, daily, experiment
         last, self.available = _days_available(experiment)
@@ -87,6 +128,7 @@ class Past:
         self._collected, self._chosen = _collect(experiment, self._sample)
         segments = (f"segment_{index}" for index in range(len(self.config.segments)))
         self._covariates = self._fetch(experiment.covariates.frame.drop(*segments))
+        self._blocks = _read_blocks(experiment, self._collected) if with_blocks and self.config.blocks else None
         self._read: dict[tuple[Period, bool], History] = {}
 
     def read(self, period: Period, *, daily: bool) -> History:
@@ -103,7 +145,11 @@ class Past:
         log.info("using the %d days through %s", period.days, period.last)
 
     def _looked_at(self, days: int, *, daily: bool) -> Sequence[int]:
-        return range(1, days + 1) if daily else sorted({self.config.fitting_day(days), days})
+        return (
+            range(1, days + 1)
+            if daily
+            else sorted({each for last in (days, days // 2 or 1) for each in (self.config.fitting_day(last), last)})
+        )
 
     def _history(self, period: Period, *, daily: bool) -> History:
         experiment, config, graph = self._experiment, self.config, self._collected.graph
@@ -117,9 +163,17 @@ class Past:
         filled = {own.date: self._look(own) | pre for own in totals}
         looks = [filled.get(date, {}) for date in dates]
         if not self._sample:
-            return History(config, graph, looks, self._covariates)
+            return History(config, graph, looks, self._covariates, blocks=self._blocks)
         around = self._fetch(experiment.surroundings(totals[-1]).frame.drop("strength"))
-        return History(_one_hop(config), graph, looks, self._covariates, graph.size / experiment.profile.units, around)
+        return History(
+            _one_hop(config),
+            graph,
+            looks,
+            self._covariates,
+            graph.size / experiment.profile.units,
+            around,
+            blocks=self._blocks,
+        )
 
     def _look(self, totals: Totals) -> dict[str, Array]:
         found = self._fetch(totals.frame("y"))
@@ -140,6 +194,18 @@ def read_history(
     """The latest days as they were, whenever the edges were formed."""
     past = Past(experiment, days, sample, daily=daily)
     return past.read(past.latest, daily=daily)
+
+
+def _read_blocks(experiment: Experiment, collected: Collected) -> tuple[Array, list[str]]:
+    """The clusters that have none make one more."""
+    assert experiment.config.blocks
+    column, members = experiment.config.blocks.column, experiment.profile.frame.select("unit_id", "cluster_id")
+    found = to_arrow(
+        read_labels(table_of_blocks(experiment.tables, column), column, members, experiment.config.start_date)
+    )
+    rows = pc.index_in(collected.cluster_ids, found["cluster_id"].cast(pa.string()).combine_chunks())
+    blocks = found["label"].take(rows).fill_null("").combine_chunks().dictionary_encode()
+    return np.asarray(blocks.indices, np.int64), blocks.dictionary.to_pylist()
 
 
 def _days_available(experiment: Experiment) -> tuple[dt.date, int]:

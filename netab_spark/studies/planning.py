@@ -5,33 +5,38 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from netab_spark.aggregate.draw import Draw, make_design
-from netab_spark.config.model import Config
-from netab_spark.inference.compare import Comparison, Plan, make_plans
+from netab_spark.inference.compare import Comparison, Plan, make_plans, primary_of
 from netab_spark.inference.corrections import look_share
 from netab_spark.inference.intervals import Contrast
 from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.threads import one_blas_thread
 from netab_spark.inference.unit import describe_unit
-from netab_spark.inference.verdicts import FEWEST_CLUSTERS, FEWEST_INTERIOR, UNEQUAL_CHANCES, each_alpha, look_alpha
+from netab_spark.inference.verdicts import FEWEST_CLUSTERS, FEWEST_INTERIOR, UNEQUAL_CHANCES, planned_alpha
 from netab_spark.progress import track
 from netab_spark.studies.cell import Row, StudyCell, Trial
 from netab_spark.studies.history import History
+from netab_spark.studies.launch import Outlook, days_needed, launch_rate
 from netab_spark.studies.planted import Planted
 from netab_spark.studies.training import Predictor, trained, why_untrained
 from netab_spark.studies.trial_metric import TrialMetric
+from netab_spark.units.row_order import MOST_GROUPS
 
 NO_EFFECT = Planted()
+Key = tuple[str, str, float]
+"""A metric, an estimator and a treated share."""
 
 
 @dataclass(frozen=True)
 class Redrawn:
     history: History
-    cells: dict[tuple[str, str, float], StudyCell]
-    """By metric, estimator and treated share."""
+    cells: dict[Key, StudyCell]
+    trials: Mapping[Key, Sequence[Trial]]
+    primary: str
 
     def detectable_effects(self, power: float) -> list[Row]:
         return [head | cell.detectable_effect(power) | tail for head, cell, tail in self._rows()]
@@ -39,12 +44,45 @@ class Redrawn:
     def false_alarms(self) -> list[Row]:
         return [head | cell.false_alarms() | tail for head, cell, tail in self._rows()]
 
+    def outlook(self, key: Key) -> Outlook:
+        return Outlook.of(self.history.config.metrics[key[0]], self.trials[key], self.history.sample_share)
+
+    def with_launches(self, rows: Sequence[Row], shorter: Redrawn | None, lift: float, power: float) -> list[Row]:
+        """`shorter` has the first of the same draws, on fewer days."""
+        config, days = self.history.config, len(self.history.looks)
+
+        @cache
+        def launches(p: float) -> Row:
+            keys = {name: (name, self.primary, p) for name, metric in config.metrics.items() if metric.decides}
+            outlooks = {name: self.outlook(key) for name, key in keys.items()}
+            found: Row = {
+                "expected_lift": lift,
+                "launch_rate": launch_rate(list(outlooks.values()), lift) if keys else None,
+            }
+            if not (shorter and keys):
+                return found
+            share = len(shorter.history.looks) / days
+            trends = {
+                name: outlooks[name].with_trend(self.trials[key], shorter.trials[key], share)
+                for name, key in keys.items()
+            }
+            return found | {"days_needed": days_needed(config, trends, days, lift, power)}
+
+        def cells(row: Row) -> Row:
+            own: Row = dict.fromkeys(("safe_rate", "expected_lift", "launch_rate", "days_needed"))
+            if config.metrics[row["metric"]].guardrail and row["reps"]:
+                own["safe_rate"] = float(self.outlook((row["metric"], row["estimator"], row["p"])).is_safe.mean())
+            return own | (launches(row["p"]) if row["is_primary"] else {})
+
+        return [row | cells(row) for row in rows]
+
     def _rows(self) -> Iterator[tuple[Row, StudyCell, Row]]:
         order, share = list(self.history.config.metrics), self.history.sample_share
         for key in sorted(self.cells, key=lambda key: order.index(key[0])):
             cell = self.cells[key]
             reps = int(cell.with_interval.sum())
             tail: Row = {"days": len(self.history.looks), "reps": reps, "reason": None if reps else cell.reason}
+            tail["is_primary"] = key[1] == self.primary
             tail |= {"backtested": key[0] in self.history.backtested} if self.history.backtested else {}
             tail |= {"sample_share": share} if share < 1 else {}
             yield dict(zip(("metric", "estimator", "p"), key, strict=True)), cell, cell.accuracy() | tail
@@ -65,13 +103,13 @@ def redraw(
     first: int = 0,
     label: str | None = None,
 ) -> Redrawn:
-    """Treat a share p of the clusters, and hold out `control`, or the rest.
+    """Draw by the history's scheme. Treat a share p of the clusters, and hold out `control`, or the rest.
 
     `daily` scores every look, not only the last. `predictor` stands in for the config's network.
     `sizes` multiply each metric's planted effect. The draws are numbered from `first`, and one number always gives
     the same draw. `label` names them in the progress.
     """
-    config, graph = history.config, history.graph
+    config, graph = history.config, history.graph_of_arms
     sizes = sizes or dict.fromkeys(config.metrics, 1.0)
     days = range(1 if daily else len(history.looks), len(history.looks) + 1)
     at_launch = planted.lift(graph, np.ones(graph.clusters))
@@ -80,13 +118,12 @@ def redraw(
         for name, parts in config.parts.items()
     }
     truths = {name: [each.truth(day, at_launch * sizes[name]) for day in days] for name, each in metrics.items()}
-    trials: dict[tuple[str, str, float], list[Trial]] = defaultdict(list)
+    trials: dict[Key, list[Trial]] = defaultdict(list)
     for p in shares:
+        randomizer = history.randomizer(p, control or 1 - p)
+        drawn = randomizer.draw(np.random.default_rng(seed), MOST_GROUPS).drawn
         design = make_design(
-            graph,
-            {"control": control or 1 - p, "treatment": p},
-            hops=config.network.hops,
-            covariates=len(history.covariates),
+            graph, randomizer.scheme, hops=config.network.hops, covariates=len(history.covariates), drawn=drawn
         )
         unit = describe_unit(design, has_pre="pre0" in history.looks[-1])
         plans = make_plans(load_estimators(config.network.estimators), design, unit)
@@ -99,7 +136,7 @@ def redraw(
                 if plan.needs_predictions
             }
         for rep in track(range(first, first + reps), label or f"p = {p}"):
-            draw = Draw.random(graph, design, np.random.default_rng([seed, rep]), history.traits)
+            draw = Draw(graph, design, randomizer.draw(np.random.default_rng([seed, rep]), MOST_GROUPS), history.traits)
             lift = planted.lift(graph, (draw.cluster_level == 1) * 1.0)
             for metric, parts in config.parts.items():
                 looks: dict[str, list[Comparison]] = defaultdict(list)
@@ -125,6 +162,8 @@ def redraw(
             key: StudyCell.of(each, truths[key[0]][-1], history.sample_share, keep_bias=keep_bias)
             for key, each in trials.items()
         },
+        trials,
+        config.network.primary or primary_of(plans),
     )
 
 
@@ -148,7 +187,7 @@ def _trial(looks: Sequence[Comparison], truths: Sequence[float], history: Histor
             share = look_share(days - len(looks) + 1 + place, days, rule.schedule)
             margins[place, :2] = _margins(look.contrast, rule.alpha), _margins(look.contrast, rule.alpha * share)
     if decides and looks[-1].contrast:
-        margins[-1, 2] = _margins(looks[-1].contrast, verdict_alpha(history.config, days))
+        margins[-1, 2] = _margins(looks[-1].contrast, planned_alpha(history.config, days))
     reason = looks[-1].contrast.why_open(rule.alpha) if looks[-1].contrast else looks[-1].reason
     return Trial(errors, margins, looks[-1].control_mean or 0.0, reason)
 
@@ -156,10 +195,3 @@ def _trial(looks: Sequence[Comparison], truths: Sequence[float], history: Histor
 def _margins(contrast: Contrast, alpha: float) -> tuple[float, float]:
     low, high = contrast.interval(alpha)
     return contrast.effect - low, high - contrast.effect
-
-
-def verdict_alpha(config: Config, days: int) -> float:
-    """What one metric is held to on the end date, or with none after these days, if no other has an effect."""
-    arms = config.phases[-1].arms if config.phases else config.arms
-    tests = sum(metric.decides for metric in config.metrics.values()) * (len(arms) - 1)
-    return each_alpha(look_alpha(config, config.planned_days or days), config.decision.correction, tests)

@@ -7,7 +7,7 @@ import logging
 import math
 from dataclasses import dataclass
 
-from netab_spark.studies.candidates import CURRENT, Candidate, Candidates
+from netab_spark.studies.candidates import CURRENT, Candidate, Candidates, saturated
 from netab_spark.studies.design import LEAST_COVERAGE, JudgedDesign, judge
 
 log = logging.getLogger(__name__)
@@ -27,6 +27,8 @@ class Selection:
     by_unit: JudgedDesign
     winner: Candidate | None
     caveats: tuple[str, ...]
+    saturations: tuple[JudgedDesign, JudgedDesign] | None = None
+    """On the best clusters of the final: two saturations, and whole clusters on the same draws."""
 
     @property
     def best(self) -> JudgedDesign | None:
@@ -59,10 +61,14 @@ def select(candidates: Candidates, chances: tuple[float, float], reps: int, seed
         judged[candidate.name] = run(f"final {place} of {len(finalists)}", candidate, final)
     by_unit = run("for comparison", candidates.by_unit, final)
 
-    for candidate in in_order(finalists):
+    ranked, saturations = in_order(finalists), None
+    if ranked and (two_stage := saturated(ranked[0], chances)):
+        saturations = run("for comparison", two_stage, final), judged[ranked[0].name]
+
+    for candidate in ranked:
         judged[candidate.name] = run("the winner, on new draws", candidate, report)
         if judged[candidate.name].decided:
-            return Selection(list(judged.values()), by_unit, candidate, candidates.caveats)
+            return Selection(list(judged.values()), by_unit, candidate, candidates.caveats, saturations)
     return Selection(list(judged.values()), by_unit, None, candidates.caveats)
 
 

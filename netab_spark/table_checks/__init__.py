@@ -7,6 +7,7 @@ from netab_spark.table_checks import (
     broken_days,
     drift,
     expected,
+    layer_overlap,
     reading,
     stale_predictions,
     store_audit,
@@ -14,7 +15,7 @@ from netab_spark.table_checks import (
 from netab_spark.table_checks.context import WithTables
 from netab_spark.validation.contracts import Health
 
-CHECKS = (arm_rows, store_audit, broken_days, drift, expected, reading, stale_predictions)
+CHECKS = (arm_rows, store_audit, broken_days, drift, expected, layer_overlap, reading, stale_predictions)
 
 
 def check_tables(context: WithTables) -> list[Health]:

@@ -90,8 +90,8 @@ def _is_the_features_own(context: WithTables, place: int, facts: Facts) -> bool:
 
 def _gaps(context: WithTables, table: int, facts: Facts) -> Iterator[Gap]:
     sums, counted = context.sample.source(), facts.sums.counted_days
-    units = sums(UNITS)[:, : len(context.arms), 0, 0]
-    by_day = sums(presence_block(table, facts))[:, : len(context.arms), :, 0].reshape(*units.shape, -1, 2)
+    seen = sums(presence_block(table, facts, context.analysis.unit))[:, : len(context.arms), :, 0]
+    units, by_day = seen[..., 0], seen[..., 1:].reshape(*seen.shape[:2], -1, 2)
     days = [day for date, day in facts.sums.days.items() if date >= facts.rows.first_scored]
     are_events = facts.rows.allows("allow_empty_days") or all(n == day.rows for day in days for n in day.active)
     dates = [facts.sums.table.first + dt.timedelta(day) for day in counted]
@@ -100,8 +100,14 @@ def _gaps(context: WithTables, table: int, facts: Facts) -> Iterator[Gap]:
         yield from gaps_on(date, units, by_day[:, :, place], context.arms, are_events, alpha)
     everyone = context.everyone.source()(UNITS)[:, : len(context.arms), 0, 0]
     for date in context.days_to_recheck(facts, NAME):
-        seen = context.inspections[facts.rows.name].by_arm(date)[..., :2]
-        yield from gaps_on(date, everyone, seen, context.arms, are_events, alpha)
+        seen = context.inspections[facts.rows.name].by_arm(date)[..., :2] * _weights(context)[..., None]
+        yield from gaps_on(date, everyone * _weights(context), seen, context.arms, are_events, alpha)
+
+
+def _weights(context: WithTables) -> Array:
+    """By group and arm. Blocks that have their own chances would otherwise count for more in one arm."""
+    strata = context.everyone.counts.strata
+    return strata.weights(len(context.arms)) if strata else np.ones((1, len(context.arms)))
 
 
 def gaps_on(
@@ -137,7 +143,9 @@ def _blank_gaps(context: WithTables, facts: Facts) -> Iterator[Gap]:
         for number in range(len(rows.cells[index].fills))
     )
     doubted = [(date, at, fill) for at, fill in enumerate(every) for date in _doubted_days(context, facts, fill)]
-    by_date = {date: inspection.by_arm(date) for date in {date for date, _, _ in doubted}}
+    by_date = {
+        date: inspection.by_arm(date) * _weights(context)[..., None] for date in {date for date, _, _ in doubted}
+    }
     for date, at, fill in doubted:
         filled, counted = by_date[date][..., 2 + 2 * at], by_date[date][..., 3 + 2 * at]
         # A column that only the treatment has ever filled is the feature's own.

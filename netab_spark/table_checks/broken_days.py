@@ -93,7 +93,9 @@ def _of_unmatched(context: WithTables, table: int, facts: Facts) -> Iterator[Fau
     """Days whose rows all have unknown ids. To the metrics, the table has stopped."""
     sample, days = context.sample.source(), facts.sums.days
     dates = [facts.sums.table.first + dt.timedelta(day) for day in facts.sums.counted_days]
-    matched = dict(zip(dates, sample(presence_block(table, facts)).sum(axis=(0, 1, 3))[1::2], strict=True))
+    matched = dict(
+        zip(dates, sample(presence_block(table, facts, context.analysis.unit)).sum(axis=(0, 1, 3))[2::2], strict=True)
+    )
     lowest_share = min((rows / days[date].rows for date, rows in matched.items() if rows and date in days), default=0)
     older = context.days_to_recheck(facts, f"{facts.rows.name}.{BROKEN}")
     matched |= {date: context.inspections[facts.rows.name].by_arm(date)[..., 1].sum() for date in older}

@@ -43,7 +43,7 @@ def _undeclared_step(experiment: Experiment, date: dt.date) -> Health | None:
     if (step := experiment.arms.undeclared_step(date)) is None:
         return None
     day, clusters = step
-    who = f"{clusters:,} {experiment.config.randomized_by}s"
+    who = f"{clusters:,} {'units' if experiment.config.units_draw else 'clusters'}"
     detail = f"{who} change their arm on {day}. If that is a step of a ramp, add it to `phases`."
     return Health("design_changed", "fail", clusters, detail)
 
@@ -76,14 +76,19 @@ def _compared(experiment: Experiment, published: Scorecard, date: dt.date) -> tu
     found = {
         part: sketch.difference(sketch.from_text(in_force[part]), sketch.from_text(current[part])) for part in differing
     }
-    words = PARTS | BY_UNIT if config.by_unit else PARTS
+    words = PARTS | BY_UNIT if config.units_draw else PARTS
     changes = " and ".join(f"{'' if exact else 'about '}{n:,} {words[part]}" for part, (n, exact) in found.items() if n)
     total = sum(count for count, _ in found.values())
+    if not changes and in_force.get("labels", current.get("labels")) != current.get("labels"):
+        changes, total = "some blocks, saturations or clusters differ", 1
     if not changes:
         return health("pass", 0, "The assignments, clusters and edges are those that were scored before."), record(
             latest
         )
-    code = digest([sorted(sketch.from_text(text).items()) for text in (current[part] for part in PARTS)])[:12]
+    code = digest(
+        [sorted(sketch.from_text(text).items()) for text in (current[part] for part in PARTS)],
+        *filter(None, [current.get("labels")]),
+    )[:12]
     if code in config.accepted_codes:
         return health("pass", total, f"Since the design was last scored, {changes}. That is accepted."), record(latest)
     only_units = config.by_unit and "edges" not in differing and _only_other_units(in_force, current)
@@ -123,6 +128,7 @@ def _as_of(experiment: Experiment, date: dt.date) -> dict[str, Any]:
         units = experiment.dated.units_by(date)
         return graph | sketch.sketch_settled(arms, names, date, units) | {"assigned": units, "unassigned": 0}
     sizes = {"assigned": arms.assigned, "unassigned": arms.clusters - arms.assigned}
+    sizes |= {"labels": arms.laid_out.facts["checksum"]} if arms.laid_out else {}
     return {"assignments": sketch.sketch_arms(arms, names, experiment.store, experiment.slot), **graph, **sizes}
 
 

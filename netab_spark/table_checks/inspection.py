@@ -120,12 +120,10 @@ def _count_by_arm(_: Store, day: Span, profile: Profile, arms: ClusterArms, grou
     rows = day.rows
     filled = (sql for index in rows.checked_series for sql in chain(*rows.cells[index].fills))
     measures = ["count(DISTINCT unit_id)", "count(*)", *filled]
-    units = profile.frame.join(arms.frame, "cluster_id", "inner").select("unit_id", "level", "number")
+    units = profile.frame.join(arms.grouped(groups), "cluster_id", "inner").select("unit_id", "level", "group")
     members = join_ids(_values(rows, day.first, day.first, day.last), units, "unit_id", "inner")
     found = np.zeros((groups, arms.arms + 1, len(measures)))
-    for group, level, *counts in (
-        members.groupBy(F.col("number") % groups, "level").agg(*map(F.expr, measures)).collect()
-    ):
+    for group, level, *counts in members.groupBy("group", "level").agg(*map(F.expr, measures)).collect():
         found[group, level] = counts
     return found[:, :-1]
 

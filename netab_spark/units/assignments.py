@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from pyspark.sql import DataFrame, Window
@@ -17,10 +18,12 @@ from netab_spark.config.phases import Phase
 from netab_spark.fingerprint import digest
 from netab_spark.io.frames import examples, summarize
 from netab_spark.io.sources.base import Source
+from netab_spark.randomization.drawn import Drawn
 from netab_spark.units.listing import SUMMED, Listed, PhaseInRamp
 from netab_spark.validation.contracts import Health, enforce
 
 MOST_SORTED = 250_000
+TWO_STAGE = ". If each cluster drew a share of treated units, set `saturations`"
 _ASSIGNED = "cluster_id IS NOT NULL AND level IS NOT NULL"
 _CONFLICTED = "cluster_id IS NOT NULL AND (level != highest OR two_arms > 0)"
 FEW_MOVED = 0.01
@@ -40,6 +43,20 @@ class ClusterArms:
     stored: Stored
     arms: int
     by_unit: bool = False
+    laid_out: Stored | None = None
+    """Under blocks or saturations: `frame` with each cluster's `group` and `kind`."""
+
+    def grouped(self, groups: int) -> DataFrame:
+        """`frame` with each cluster's `group` and `kind`."""
+        return (
+            self.laid_out.frame
+            if self.laid_out
+            else self.frame.selectExpr("*", f"number % {groups} AS `group`", "0 AS kind")
+        )
+
+    @cached_property
+    def drawn(self) -> Drawn | None:
+        return Drawn.from_json(self.laid_out.facts) if self.laid_out else None
 
     @property
     def frame(self) -> DataFrame:
@@ -66,7 +83,10 @@ class ClusterArms:
     @property
     def cache_key(self) -> str | None:
         """It stays the same when the table gains newcomers or a later step."""
-        return self.stored.fingerprint and digest(self.stored.facts["checksum"], self.arms, self.by_unit)
+        if not self.stored.fingerprint or (self.laid_out and not self.laid_out.fingerprint):
+            return None
+        facts = [self.laid_out.facts] if self.laid_out else []
+        return digest(self.stored.facts["checksum"], self.arms, self.by_unit, *facts)
 
     def undeclared_step(self, date: dt.date) -> tuple[str, int] | None:
         """The first day through this date on which clusters left their arm of the phase, and how many did."""
@@ -91,9 +111,9 @@ def get_arms(
     tables: Assignments, config: Config, phase: Phase, store: Store, slot: str, through: dt.date | None = None
 ) -> ClusterArms:
     """Rows after the day `through` are left out."""
-    rules = PhaseInRamp(phase, config.timeline, through), config.network.newcomers, config.by_unit
-    stored = cached(store, slot, AsTable, _read_arms, tables, *rules, version=1 if config.by_unit else None)
-    return ClusterArms(stored, len(phase.arms), config.by_unit)
+    rules = PhaseInRamp(phase, config.timeline, through), config.network.newcomers, config.units_draw
+    stored = cached(store, slot, AsTable, _read_arms, tables, *rules, version=1 if config.units_draw else None)
+    return ClusterArms(stored, len(phase.arms), config.units_draw)
 
 
 def _read_arms(_: Store, tables: Assignments, step: PhaseInRamp, has_newcomers: bool, by_unit: bool) -> Described:
@@ -130,7 +150,7 @@ def _facts(clusters: DataFrame, listed: Listed) -> dict[str, Any]:
     checksum, has_later = evidence.pop("checksum"), evidence.pop("later")
     moved = evidence.pop("conflicts") if listed.by_unit else 0
     explain = {
-        "conflicts": lambda: f"such as {examples(clusters.where(_CONFLICTED), F.col('cluster_id'))}",
+        "conflicts": lambda: f"such as {examples(clusters.where(_CONFLICTED), F.col('cluster_id'))}{TWO_STAGE}",
         "unknown_arms": listed.unknown_arms,
     }
     enforce("assignments", evidence, explain)

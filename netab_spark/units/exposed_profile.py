@@ -6,6 +6,7 @@ Spark does a part of that, and stores it, where the clusters are too many to sen
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from pyspark.sql import functions as F
 from netab_spark.cache.entries import AsArrow, AsTable
 from netab_spark.cache.keys import cached
 from netab_spark.cache.store import Store, Stored
+from netab_spark.config.schemes import Scheme
 from netab_spark.graph.profile import Profile
 from netab_spark.inference.terms import Array
 from netab_spark.io.frames import join_ids, to_arrow
@@ -44,22 +46,25 @@ class Exposure:
     """Each slot's, if the slots are the clusters' numbers."""
     entry: Array | None = None
     """Each slot's day, if units enter over days."""
+    kind: Array | None = None
+    """Each slot's, under blocks or saturations."""
 
 
 def get_exposure(
-    profile: Profile, arms: ClusterArms, groups: int, store: Store, slot: str, entry: EntryDays | None = None
+    profile: Profile, arms: ClusterArms, groups: int, store: Store, slot: str, entry: EntryDays | None, kinds: int
 ) -> Exposure:
     row_indexes = cached(store, f"{profile.slot}/seats", AsTable, _row_indexes, profile.stored, arms.by_unit, version=9)
     total_degree = sum(degree * units for degree, units in profile.degrees().items())
     shared = row_indexes, profile.units, profile.id_bytes, total_degree, groups
-    if arms.clusters <= MAX_SENT_CLUSTERS and not arms.by_unit:
+    if arms.clusters <= MAX_SENT_CLUSTERS and not (arms.by_unit or arms.laid_out):
         listed = cached(store, f"{slot}/levels", AsArrow, _levels, arms, version=1)
         lookup = replace(LookupTable.of("profile", profile.stored), frame=profile.weighted)
         return Exposure(lookup, *shared, np.asarray(listed["level"], np.int8), listed["cluster_id"].combine_chunks())
     stored = cached(store, f"{slot}/exposure", AsTable, _with_slots, profile, arms, groups, entry, version=9)
-    level, days = levels_of_slots(arms.arms, groups), entry.days if entry else 1
-    of_entry = np.repeat(np.arange(days, dtype=np.int16), len(level)) if entry else None
-    return Exposure(LookupTable.of("exposure", stored), *shared, np.tile(level, days), entry=of_entry)
+    level, variants = levels_of_slots(arms.arms, groups), kinds * (entry.days if entry else 1)
+    of_kind, of_entry = np.divmod(np.repeat(np.arange(variants, dtype=np.int32), len(level)), variants // kinds)
+    found = Exposure(LookupTable.of("exposure", stored), *shared, np.tile(level, variants))
+    return replace(found, entry=of_entry if entry else None, kind=of_kind if arms.laid_out else None)
 
 
 def _row_indexes(_: Store, profile: Stored, by_unit: bool) -> DataFrame:
@@ -73,7 +78,7 @@ def _levels(_: Store, arms: ClusterArms) -> pa.Table:
 
 
 def levels_of_slots(arms: int, groups: int) -> Array:
-    """Where a slot is `level * groups + group`. For each later day of entry, as many follow again."""
+    """Where a slot is `level * groups + group`. For each later day of entry, and each kind, as many follow."""
     return np.repeat(np.arange(arms + 1, dtype=np.int8), groups)
 
 
@@ -86,11 +91,12 @@ def _touches(profile: Profile, clusters: DataFrame) -> DataFrame:
 
 def _with_slots(_: Store, profile: Profile, arms: ClusterArms, groups: int, entry: EntryDays | None) -> DataFrame:
     log.info("building the exposure")
-    clusters = arms.frame.withColumn("entry", F.lit(0))
+    clusters, variant = arms.grouped(groups), "kind"
     if entry:
-        clusters = join_ids(arms.frame, entry.frame.withColumnRenamed("unit_id", "cluster_id"), "cluster_id", "inner")
+        clusters = join_ids(clusters, entry.frame.withColumnRenamed("unit_id", "cluster_id"), "cluster_id", "inner")
+        variant = f"(kind * {entry.days} + int(entry))"
     slots = clusters.selectExpr(
-        "cluster_id", f"(int(entry) * {arms.arms + 1} + level) * {groups} + number % {groups} AS home"
+        "cluster_id", f"int(({variant} * {arms.arms + 1} + level) * {groups} + `group`) AS home"
     )
     own = ["unit_id", "degree", "c", "interior", "strength", "inside"]
     units = (
@@ -102,15 +108,21 @@ def _with_slots(_: Store, profile: Profile, arms: ClusterArms, groups: int, entr
     return units.join(slots, "cluster_id", "inner")
 
 
-def get_second_hop(profile: Profile, arms: ClusterArms, store: Store, slot: str) -> Stored:
+def get_second_hop(profile: Profile, arms: ClusterArms, scheme: Scheme, store: Store, slot: str) -> Stored:
     """`unit_id`; `share2_<a>`, the neighbours' mean share of neighbours in arm a; and `lonely2`, the share of them
-    who have no neighbours."""
-    return cached(store, f"{slot}/second-hop", AsTable, _second_hop, profile, arms, version=8)
+    who have no neighbours. With unequal chances, `expected2_<a>` is the mean of `share2_<a>` over all draws."""
+    by_kind = [scheme.chances_by_kind] if scheme.has_unequal_chances else []
+    return cached(store, f"{slot}/second-hop", AsTable, _second_hop, profile, arms, *by_kind, version=8)
 
 
-def _second_hop(store: Store, profile: Profile, arms: ClusterArms) -> DataFrame:
+def _second_hop(
+    store: Store, profile: Profile, arms: ClusterArms, by_kind: Sequence[Sequence[float]] = ()
+) -> DataFrame:
     log.info("building the second hop")
-    shares = (F.expr(f"sum(if(level = {arm}, tie, 0)) / strength AS share1_{arm}") for arm in range(arms.arms))
-    first_hop = _touches(profile, arms.frame).groupBy("unit_id", "strength", "degree").agg(*shares)
-    means = {f"share2_{arm}": f"share1_{arm}" for arm in range(arms.arms)} | {"lonely2": "double(degree = 0)"}
+    of_touch = {f"share2_{arm}": f"int(level = {arm})" for arm in range(arms.arms)}
+    for arm, chances in enumerate(zip(*by_kind, strict=True)):
+        of_touch[f"expected2_{arm}"] = f"array({', '.join(f'{each!r}D' for each in chances)})[kind]"
+    shares = (F.expr(f"sum(coalesce(tie * {sql}, 0D)) / strength AS own_{name}") for name, sql in of_touch.items())
+    first_hop = _touches(profile, arms.grouped(1)).groupBy("unit_id", "strength", "degree").agg(*shares)
+    means = {name: f"own_{name}" for name in of_touch} | {"lonely2": "double(degree = 0)"}
     return profile.with_means(store.cache(first_hop), means).select("unit_id", *means)

@@ -32,16 +32,20 @@ class Population:
     has_dangling: bool
     health: list[Health]
 
+    def all_have_arms(self, arms: int) -> bool:
+        return bool((self.cluster_level[self.graph.cluster] < arms).all())
+
 
 def read_population(config: Config, units: Any, edges: Any) -> Population:
     table = MemoryTable.of("units", units)
     table = replace(table, order=pc.sort_indices(_unit_ids(table)))
-    members = pa.table({"unit_id": table.ids("unit_id"), "cluster_id": _cluster_ids(table, config)})
+    drawers = table.ids("unit_id") if config.units_draw else cluster_ids(table)
+    members = pa.table({"unit_id": table.ids("unit_id"), "cluster_id": drawers})
     ties, idle = _read_edges(MemoryTable.of("edges", edges), Ties.of(config))
     collected = graph_of(ties, members, Ties.of(config))
     health = enforce("edges", {**collected.evidence, **idle})
 
-    numbers = _numbers(collected.cluster_ids, numbering_parts(len(members)) if config.by_unit else 1)
+    numbers = _numbers(collected.cluster_ids, numbering_parts(len(members)) if config.units_draw else 1)
     graph = replace(collected.graph, cluster=numbers[collected.graph.cluster])
     level, unlisted = _read_arms(table, config, graph)
     health += enforce("assignments", {"unlisted_units": unlisted})
@@ -63,9 +67,7 @@ def _unit_ids(table: MemoryTable) -> pa.ChunkedArray:
     return ids
 
 
-def _cluster_ids(table: MemoryTable, config: Config) -> pa.ChunkedArray:
-    if config.by_unit:
-        return table.ids("unit_id")
+def cluster_ids(table: MemoryTable) -> pa.ChunkedArray:
     if not table.has("cluster_id"):
         raise InputError(
             "units: the frame has no column 'cluster_id'. Give the clusters that drew the arms or, if each unit drew "
@@ -92,9 +94,9 @@ def _read_edges(table: MemoryTable, ties: Ties) -> tuple[pa.Table, dict[str, int
     return real, {"null": len(rows) - len(whole), "self_loops": len(whole) - len(real)}
 
 
-def _numbers(cluster_ids: pa.Array, parts: int) -> Array:
+def _numbers(ids: pa.Array, parts: int) -> Array:
     """As `assignments.numbered` gives them, so that the jackknife's groups are the same."""
-    part = spark_hashes(cluster_ids) % parts if parts > 1 else np.zeros(len(cluster_ids), np.int64)
+    part = spark_hashes(ids) % parts if parts > 1 else np.zeros(len(ids), np.int64)
     numbers = part.copy()
     for each in range(parts):
         numbers[part == each] += parts * np.arange((part == each).sum())
@@ -109,7 +111,7 @@ def _read_arms(table: MemoryTable, config: Config, graph: MemoryGraph) -> tuple[
     if len(unknown := texts.filter(pc.and_(texts.is_valid(), places.is_null()))):
         raise InputError(
             f"units: {len(unknown):,} units have an `arm` that the config does not list, such as {examples(unknown)}; "
-            f"the arms are {', '.join(config.arms)}"
+            f"the arms are {', '.join(config.timeline[0].arms)}"
         )
     own, level = np.asarray(places.fill_null(len(arms)), np.int64), np.full(graph.clusters, len(arms))
     if not (has_arm := own < len(arms)).any():
@@ -119,7 +121,7 @@ def _read_arms(table: MemoryTable, config: Config, graph: MemoryGraph) -> tuple[
         mixed = table.ids("cluster_id").filter(differs).unique()
         raise InputError(
             f"units: {len(mixed):,} clusters have more than one `arm`, such as {examples(mixed)}. "
-            "If each unit drew its own, set `randomized_by: unit`"
+            "If each unit drew its own, set `randomized_by: unit`, or `saturations`"
         )
     return level, int((~has_arm & (level[graph.cluster] < len(arms))).sum())
 

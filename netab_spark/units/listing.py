@@ -84,7 +84,7 @@ class Listed:
 
     @staticmethod
     def of(source: Source, config: Config, phase: Phase) -> Listed:
-        return Listed(source, PhaseInRamp(phase, config.timeline), config.network.newcomers, config.by_unit)
+        return Listed(source, PhaseInRamp(phase, config.timeline), config.network.newcomers, config.units_draw)
 
     def by_id(self, key: str) -> DataFrame:
         """For each id: its `level` at the phase's start, its `later` rows in the phase, and counts of faults."""

@@ -16,7 +16,11 @@ MOST_GROUPS = 512
 
 def group_count(clusters: int, segments: int = 1) -> int:
     """One group per cluster, up to a bound that keeps the driver's memory flat."""
-    return min(clusters, MOST_GROUPS if segments <= 10 else MOST_GROUPS // 4)
+    return min(clusters, most_groups(segments))
+
+
+def most_groups(segments: int = 1) -> int:
+    return MOST_GROUPS if segments <= 10 else MOST_GROUPS // 4
 
 
 def partition_count(units: int) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from netab_spark.clustering.assign import intervals
+from netab_spark.clustering.lots import intervals
 from tests.support.lab import one
 
 GRID = (np.arange(10_000) + 0.5) / 10_000

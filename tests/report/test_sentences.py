@@ -33,4 +33,4 @@ def test_a_warning_is_a_finding_only_if_the_primary_estimator_allows_for_it():
     health = [("interference", "warn", ""), ("interior_gap", "warn", "Use amii_reg"), ("balance", "warn", "")]
     for estimator, problems in (("mii", health[1:]), ("dim", health)):
         summary = summary_of([UP | {"estimator": estimator}], health=health)
-        assert [each["check"] for each in summary.problems] == [check for check, *_ in problems]
+        assert [each.check for each in summary.problems] == [check for check, *_ in problems]

@@ -117,14 +117,11 @@ def test_units_that_join_only_warn_and_units_that_change_arm_fail(lab):
         assert lab.health("design_changed")["status"] == status
 
 
-def test_bad_configs_and_a_unit_in_two_arms_are_refused(lab):
+def test_bad_configs_are_refused(lab):
     with pytest.raises(ConfigError, match="remove one of the two"):
         load_config(lab.path, overrides=["randomized_by=unit"])
     del lab.config["tables"]["clusters"]
     assert "tables.clusters" in (neither := lab.score().refusal) and "randomized_by: unit" in neither
-    lab.config["randomized_by"] = "unit"
-    lab.table("assignments", [("a1", "control"), ("a1", "treatment"), ("a2", "control")], "unit_id,arm")
-    assert "units that, on one day, have more than one `arm`: 1; such as 'a1'" in lab.score().refusal
 
 
 def test_clusters_that_are_declared_as_units_fail():

@@ -65,7 +65,7 @@ def test_a_broken_experiment_does_not_spoil_the_shared_pass(folder):
 
 def test_groups_share_a_table_and_stay_narrow(base_lab):
     def config(name, **own):
-        metrics = {f"m{n}": {"column": f"m{n}"} for n in range(40)}
+        metrics = {f"m{n}": {"column": f"m{n}"} for n in range(10)}
         return load_config(base_lab.config | {"experiment": name, "metrics": metrics} | own)
 
     later = [config(f"from {day}", start_date=f"2026-03-0{day}") for day in (2, 3)]

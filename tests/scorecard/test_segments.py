@@ -44,7 +44,7 @@ def test_triggers_that_match_nobody_are_refused_and_an_early_day_is_not(lab):
     lab.config["decision"] = {"segment": "triggered"}
     assert "It needs tables.triggers" in lab.score().refusal
     assert (
-        "triggers: units of `clusters` that trigger"
+        "triggers: units of the population that trigger"
         in lab.table("triggers", IGNORED[::2], "unit_id,date").score().refusal
     )
     assert lab.run("results").rows == []

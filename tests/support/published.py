@@ -26,7 +26,7 @@ def summary_of(rows, *, health=(), guardrails=(), steps=None, end=None):
     metrics = {
         each["metric"]: {"guardrail": {"margin": 0.05} if each["metric"] in guardrails else None} for each in rows
     }
-    rule = {"alpha": 0.05, "sequential": True, "segment": rows[-1]["segment"]}
+    rule = {"alpha": 0.05, "sequential": True, "correction": "holm", "segment": rows[-1]["segment"]}
     context = {"decision": rule, "metrics": metrics, "units": 9, "interior_units": 3}
     runs = []
     for date in sorted({each["date"] for each in rows}):
@@ -34,6 +34,6 @@ def summary_of(rows, *, health=(), guardrails=(), steps=None, end=None):
             context["phase"] = {"from": str(date), "arms": arms}
         names = dict.fromkeys(("experiment", "package_version", "run_at", "run_id"), "by hand")
         runs.append(names | {"date": date, "context": json.dumps(context)})
-    keys = ("check", "status", "detail", "code")
+    keys = ("check", "status", "detail", "code", "metric", "segment")
     checks = [dict(zip_longest(keys, each), date=runs[-1]["date"]) for each in health]
     return Summary(Scorecard(rows, checks, runs), runs[-1], START, end, Decision("Keep running", "by hand"))

@@ -1,0 +1,52 @@
+"""Effects that change, from the comparisons of their first and last thirds."""
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import stats
+
+from netab_spark.aggregate.draw import Draw, make_design
+from netab_spark.config.windows import Window, periods_of
+from netab_spark.inference import trend
+from tests.support.worlds import HALVES, ring_of_villages, score_in_memory
+
+GRAPH = ring_of_villages(60, 20)
+DRAW = Draw(GRAPH, make_design(GRAPH, HALVES), np.arange(60) % 2)
+
+
+def change(first, last, estimators=("amii_reg", "dim")):
+    return trend.change([[score_in_memory(DRAW, name, y)[0].contrast for y in (first, last)] for name in estimators])
+
+
+def test_thirds_are_of_the_days_that_count():
+    assert periods_of(range(7), 7) == {"day": range(6, 7), "first_third": range(2), "last_third": range(5, 7)}
+    assert periods_of(Window(**{"from": 3, "to": 5}).among(9), 9) == {
+        "first_third": range(2, 3),
+        "last_third": range(4, 5),
+    }
+    assert periods_of(Window(last=2).among(9), 9) == {"day": range(8, 9)}
+
+
+def test_what_a_cluster_adds_to_both_thirds_cancels():
+    rng = np.random.default_rng(0)
+    first, last = (100 + rng.normal(size=60)[GRAPH.cluster] * 5 + rng.normal(size=(2, GRAPH.size))) + [
+        [0.3],
+        [0],
+    ] * DRAW.level
+    by_cluster = np.bincount(GRAPH.cluster, last - first) / 20
+    wanted = stats.ttest_ind(by_cluster[1::2], by_cluster[::2]).pvalue
+    assert stats.norm.isf(change(first, last, ["dim"]).p_value) == approx(stats.norm.isf(wanted), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("early", "late", "expected"),
+    [((0.2, 0.2), (0.2, 0.2), None), ((0.2, 0.2), (0, 0), "fading"), ((0, 0), (0.1, -0.4), "growing")],
+)
+def test_a_steady_lift_on_a_busier_week_is_no_change(early, late, expected):
+    rng, share = np.random.default_rng(0), GRAPH.neighbour_mean(DRAW.level)
+    first, last = (
+        rng.poisson(level * (1 + own * DRAW.level + friends * share))
+        for level, (own, friends) in ((20, early), (40, late))
+    )
+    found = change(first, last)
+    assert (found.trend if found.p_value < trend.ALPHA else None) == expected

@@ -1,0 +1,164 @@
+"""Blocks, saturations and layers in memory: their config, their draws, and the estimates under them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from scipy import stats
+
+from netab_spark.aggregate.draw import Draw, Outcome, make_design
+from netab_spark.config.load import load_config
+from netab_spark.errors import ConfigError, InputError
+from netab_spark.inference.exposures import probes
+from netab_spark.inference.terms import Products
+from netab_spark.inference.unit import describe_unit
+from netab_spark.randomization.in_memory import Randomizer
+from tests.support.frames import analyze, of_graph
+from tests.support.lab import one
+from tests.support.worlds import HALVES, ring_of_villages
+
+GRAPH = ring_of_villages(100, 20)
+UNITS = replace(GRAPH, cluster=np.arange(GRAPH.size))
+REGION = np.arange(GRAPH.clusters) // 50
+
+
+def arms(treated):
+    return {"control": round(1 - treated, 9), "treatment": treated}
+
+
+REGIONS = {"arms": arms(0.2), "blocks": {"arms": {"1": arms(0.8)}}}
+TWO = {
+    "arms": {},
+    "saturations": {"low": {"chance": 0.5, "arms": arms(0.2)}, "high": {"chance": 0.5, "arms": arms(0.8)}},
+}
+
+
+def config_of(**keys):
+    head = {"experiment": "x", "start_date": "2026-03-01", "control": "control", "metrics": {"y": {"column": "y"}}}
+    return load_config(
+        {key: value for key, value in (head | {"arms": HALVES} | keys).items() if value != {} or key == "blocks"}
+    )
+
+
+def randomizer(keys, block=REGION):
+    scheme = config_of(**keys).timeline[0].scheme
+    block = block if scheme.block_column else 0 * block
+    return Randomizer(scheme, block, list(map(str, np.unique(block))), GRAPH.cluster if scheme.is_two_stage else None)
+
+
+def drawn(keys, seed=0, block=REGION):
+    """`units`, `edges`, each unit's treatment and its friends' treated share."""
+    found = randomizer(keys, block).draw(np.random.default_rng(seed), 512)
+    treated = found.level if "saturations" in keys else found.level[GRAPH.cluster]
+    units, edges = of_graph(GRAPH, 0 * REGION, block=block[GRAPH.cluster])
+    units["arm"] = np.array(list(HALVES))[treated]
+    units["saturation"] = np.array(["low", "high"])[found.kind] if "saturations" in keys else None
+    return units, edges, treated, GRAPH.neighbour_mean(treated)
+
+
+def scored(units, edges, keys, estimators="dim amii_reg"):
+    return analyze(units, edges, estimators, **keys)
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"layer": {"name": "a", "from": 0.5, "to": 1.2}}, "a slice lies within 0 to 1"),
+        ({"layer": {"name": "a", "from": 0.5, "to": 0.5}}, "with `from` below `to`"),
+        ({"saturations": TWO["saturations"]}, "give either `arms` or `saturations`"),
+        ({"arms": {}}, "give either `arms` or `saturations`"),
+        (TWO | {"randomized_by": "unit"}, "clusters draw them"),
+        (TWO | {"blocks": REGIONS["blocks"]}, "blocks.arms: with `saturations`"),
+        (TWO | {"phases": [{"from": "2026-03-05", "arms": HALVES}]}, "phases.0: give `saturations`"),
+        ({"blocks": {"arms": {"north": {"control": 0.5, "other": 0.5}}}}, "every block needs a chance of each"),
+        ({"metrics": {"y": {"column": "y", "days": {"last": 3, "from": 2}}}}, "takes no `from` or `to`"),
+    ],
+)
+def test_keys_that_do_not_fit_are_refused_by_name(keys, cause):
+    with pytest.raises(ConfigError, match=cause):
+        config_of(**keys)
+
+
+def test_blocks_get_their_numbers_and_every_cluster_its_chance():
+    draws = np.array([randomizer(REGIONS).draw(np.random.default_rng(seed), 512).level for seed in range(200)])
+    assert (draws[:, :50].sum(axis=1) == 10).all() and (draws[:, 50:].sum(axis=1) == 40).all()
+    assert draws.mean(axis=0) == approx(np.where(REGION, 0.8, 0.2), abs=0.1)
+
+
+def test_pairs_have_the_error_of_a_paired_test():
+    pair, rng = np.arange(GRAPH.clusters) // 2, np.random.default_rng(0)
+    units, edges, treated, _ = drawn({"blocks": {}}, block=pair)
+    units["y"] = (10 * rng.normal(size=50)[pair] + rng.normal(size=100))[GRAPH.cluster] + treated
+    means = units.groupby(["block", "arm"]).y.mean().unstack()
+    row = one(scored(units, edges, {"blocks": {}}, "dim").rows)
+    assert row["std_error"] == approx(stats.sem(means.treatment - means.control), rel=0.03)
+    assert one(scored(units, edges, {}, "dim").rows)["std_error"] > 5 * row["std_error"]
+
+
+def test_regions_with_their_own_chances_count_by_their_size():
+    """The regions differ in their level and in their effect. The launch effect is the mean of 1 + 1 and 3 + 1."""
+    units, edges, treated, share = drawn(REGIONS)
+    region = REGION[GRAPH.cluster]
+    units["y"] = (
+        10 + 20 * region + (1 + 2 * region) * treated + share + np.random.default_rng(0).normal(size=GRAPH.size)
+    )
+    found = scored(units, edges, REGIONS, "dim dim_reg mii hajek amii_reg exposure_reg")
+    by_region = units.groupby(["block", "arm"]).y.mean().unstack()
+    assert one(found.rows, estimator="dim")["effect"] == approx((by_region.treatment - by_region.control).mean())
+    for estimator in ("mii", "amii_reg", "exposure_reg"):
+        row = one(found.rows, estimator=estimator)
+        assert row["ci_lower"] < 3 < row["ci_upper"] < row["ci_lower"] + 1
+    assert "each drew alone" in one(found.rows, estimator="hajek", status="unavailable")["reason"]
+    assert found.decision["decision"] == "Launch"
+    assert "set `blocks.arms`" in scored(units, edges, {"blocks": {}}).health("srm", status="fail")["detail"]
+
+
+def test_two_saturations_give_the_direct_effect_at_each_and_that_of_a_launch():
+    units, edges, treated, share = drawn(TWO)
+    rng = np.random.default_rng(0)
+    units["y"] = 10 + treated - share + rng.normal(size=100)[GRAPH.cluster] / 4 + rng.normal(size=GRAPH.size) / 4
+    found = scored(units, edges, TWO, "dim exposure_reg")
+    for name, own in units.groupby("saturation"):
+        assert one(found.rows, segment=f"saturation={name}")["effect"] == approx(
+            own.groupby("arm").y.mean().diff().iloc[1]
+        )
+    launch = one(found.rows, segment="all", is_primary=True)
+    assert launch["ci_lower"] < 0 < launch["ci_upper"] < 0.3 and found.decision["decision"] == "Keep running"
+    assert [row["check"] for row in found.checks if row["status"] == "fail"] == []
+
+
+@pytest.mark.parametrize(
+    "keys", [REGIONS | {"blocks": {"arms": {"1": arms(0.6)}}}, TWO], ids=["regions", "saturations"]
+)
+def test_every_probe_of_the_shape_has_a_mean_of_zero(keys):
+    maker, graph, totals = randomizer(keys), UNITS if "saturations" in keys else GRAPH, []
+    for seed in range(150):
+        assignment = maker.draw(np.random.default_rng(seed), 512)
+        design = make_design(graph, maker.scheme, drawn=assignment.drawn)
+        block = Products(probes(describe_unit(design, has_pre=False), 1), [1])
+        totals.append(Draw(graph, design, assignment).source(Outcome(graph.degree))(block).sum(axis=(0, 1, 3)))
+    # Fixed numbers leave a little, of the order of one over a block's size.
+    assert (np.abs(np.mean(totals, axis=0)) < 0.6 * np.std(totals, axis=0)).all()
+
+
+@pytest.mark.parametrize(
+    ("keys", "change", "cause"),
+    [
+        ({"blocks": {}}, {"block": lambda it: it.cluster_id}, "has no cluster in the block 'k00"),
+        ({"blocks": {}}, {"block": lambda it: it.unit_id}, "some clusters have more than one 'block'"),
+        ({"blocks": {}}, {"block": lambda it: it.block.where(it.unit_id > 19)}, "drawn have no 'block'"),
+        (REGIONS, {"block": "north"}, "no cluster is in the block '1'"),
+        (TWO, {"saturation": "medium"}, "such as 'medium'; the saturations are low, high"),
+        (
+            TWO | {"saturations": TWO["saturations"] | {"low": {"chance": 0.5, "arms": {"control": 1}}}},
+            {},
+            "units have the arm 'treatment', which their saturation 'low' cannot give",
+        ),
+    ],
+)
+def test_tables_that_do_not_fit_the_scheme_are_refused(keys, change, cause):
+    units, edges, *_ = drawn(TWO if "saturations" in keys else keys)
+    with pytest.raises(InputError, match=cause):
+        scored(units.assign(y=1.0, **change), pd.DataFrame(edges, columns=["src", "dst"]), keys, "dim")
