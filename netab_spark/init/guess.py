@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -120,7 +121,11 @@ def segments(covariates: Table) -> list[str]:
     """A few columns of text that have a few values."""
     plain = (name for name in covariates.columns if isinstance(covariates.kind(name), T.StringType | T.BooleanType))
     names = [name for name in plain if name != covariates.own_name("unit_id")]
-    counts = {f"c{at}": F.count_distinct(covariates.text(name)) for at, name in enumerate(names)}
+
+    def values_of(name: str) -> Column:
+        return F.count_distinct(F.when(not_finite(covariates.number(name)), covariates.text(name)))
+
+    counts = {f"c{at}": values_of(name) for at, name in enumerate(names)}
     seen = summarize(covariates.frame.limit(SAMPLE_ROWS), **counts).values() if names else ()
     return [name.strip() for name, values in zip(names, seen, strict=True) if 2 <= values <= FEW_VALUES][:MAX_SEGMENTS]
 

@@ -30,16 +30,13 @@ def arms(treated):
 
 REGIONS = {"arms": arms(0.2), "blocks": {"arms": {"1": arms(0.8)}}}
 TWO = {
-    "arms": {},
     "saturations": {"low": {"chance": 0.5, "arms": arms(0.2)}, "high": {"chance": 0.5, "arms": arms(0.8)}},
 }
 
 
 def config_of(**keys):
     head = {"experiment": "x", "start_date": "2026-03-01", "control": "control", "metrics": {"y": {"column": "y"}}}
-    return load_config(
-        {key: value for key, value in (head | {"arms": HALVES} | keys).items() if value != {} or key == "blocks"}
-    )
+    return load_config(head | ({} if "saturations" in keys else {"arms": HALVES}) | keys)
 
 
 def randomizer(keys, block=REGION):
@@ -67,8 +64,8 @@ def scored(units, edges, keys, estimators="dim amii_reg"):
     [
         ({"layer": {"name": "a", "from": 0.5, "to": 1.2}}, "a slice lies within 0 to 1"),
         ({"layer": {"name": "a", "from": 0.5, "to": 0.5}}, "with `from` below `to`"),
-        ({"saturations": TWO["saturations"]}, "give either `arms` or `saturations`"),
-        ({"arms": {}}, "give either `arms` or `saturations`"),
+        (TWO | {"arms": HALVES}, "give either `arms` or `saturations`"),
+        ({"saturations": {}}, "give either `arms` or `saturations`"),
         (TWO | {"randomized_by": "unit"}, "clusters draw them"),
         (TWO | {"blocks": REGIONS["blocks"]}, "blocks.arms: with `saturations`"),
         (TWO | {"phases": [{"from": "2026-03-05", "arms": HALVES}]}, "phases.0: give `saturations`"),

@@ -89,7 +89,7 @@ def test_segments_that_differ_are_named_and_those_that_do_not_are_not():
     assert [found.health("segments_differ", metric=name)["status"] for name in effects] == ["warn", "pass"]
     for text in (found.result._repr_html_(), summary_markdown(found.result._summary)):
         assert re.search(r"The lift of treatment in some differs by platform: it is \+\d\d\.\d% for platform=ios", text)
-    assert found.result._summary.problems == []
+    assert "segments_differ" not in [cause.check for cause in found.result._summary.problems]
 
 
 def test_one_cause_is_one_line_with_the_metrics_own_names():

@@ -51,7 +51,9 @@ def of_graph(graph, level, arms=tuple(HALVES), **columns):
 
 
 def analyze(units=None, edges=EDGES, estimators="dim mii", network=None, **config):
-    base = {"control": "control", "arms": HALVES, "metrics": {"y": {"column": "y"}}}
+    base = {"control": "control", "metrics": {"y": {"column": "y"}}} | (
+        {} if "saturations" in config else {"arms": HALVES}
+    )
     config = base | {"network": {"estimators": estimators.split(), **(network or {})}} | config
     edges = pd.DataFrame(edges, columns=["src", "dst"]) if isinstance(edges, list) else edges
     return Analyzed(netab_spark.analyze(config, units=tiny() if units is None else units, edges=edges))
