@@ -148,6 +148,14 @@ def test_the_example_of_changes_runs_with_every_feature_at_once(spark, tmp_path)
     assert netab("report", path).rows and "from 2026-03-02: control 50%" in path.with_suffix(".html").read_text()
 
 
+def test_the_guide_to_saturations_finds_the_direct_effect_and_that_of_a_launch():
+    names = {}
+    exec(*blocks("python", PAGES["schemes.md"]), names)
+    rows = names["result"].scorecard.query("is_primary").set_index("segment")
+    for segment, truth in {"all": 0.5, "saturation=low": 0.3, "saturation=high": 0.3}.items():
+        assert rows.ci_lower[segment] < truth < rows.ci_upper[segment] < rows.ci_lower[segment] + 0.25
+
+
 def test_the_notebook_guide_finds_what_the_plain_difference_misses(tmp_path, monkeypatch):
     shutil.copytree(QUICKSTART, tmp_path / "examples/quickstart", ignore=shutil.ignore_patterns("warehouse"))
     monkeypatch.chdir(tmp_path)
