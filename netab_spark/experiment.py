@@ -34,7 +34,7 @@ from netab_spark.units.covariates import Covariates, get_covariates, uses_covari
 from netab_spark.units.entries import Entries, EntryDays, entries_of
 from netab_spark.units.exposed_profile import Exposure, get_exposure, get_second_hop
 from netab_spark.units.groups import Labelled, read_groups
-from netab_spark.units.labels import table_of_blocks
+from netab_spark.units.labels import tables_of_blocks
 from netab_spark.units.row_order import group_count, most_groups
 from netab_spark.units.surroundings import get_surroundings
 from netab_spark.units.triggers import Triggers, triggers_of
@@ -100,16 +100,20 @@ class Experiment:
         tables = [profile.inputs["clusters"], source.content if is_read else self.inputs["assignments"]]
         assignments = Assignments(source, profile.frame, digest(tables) if all(tables) else None)
         arms = get_arms(assignments, self.config, self.phase, self.store, f"{self.slot}/arms", self.through)
-        return arms if self.scheme.is_independent else replace(arms, laid_out=self._laid_out(arms))
+        return arms if self.planned.is_independent else replace(arms, laid_out=self._laid_out(arms))
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.arms.drawn.scheme if self.arms.drawn else self.planned
 
     @cached_property
-    def scheme(self) -> Scheme:
+    def planned(self) -> Scheme:
         """If the population is just those who got an arm, only the chances' ratios are known."""
         is_whole = not self.config.by_unit or self.tables.lists_unassigned
         return self.phase.scheme if is_whole else self.phase.scheme.among_assigned()
 
     def _laid_out(self, arms: ClusterArms) -> Stored:
-        config, scheme, tables, phase = self.config, self.scheme, self.tables, self.phase
+        config, scheme, tables, phase = self.config, self.planned, self.tables, self.phase
         if self.saturated:
             tables, dated = tables.with_clusters(self.saturated), entries_of(config, tables["assignments"], self.store)
             if dated and dated.are_spread(phase.first_scored + dt.timedelta(1), phase.last):
@@ -117,8 +121,8 @@ class Experiment:
                     "saturations: the assignments have units that enter during the phase, which takes "
                     "`randomized_by: unit`. List each cluster's units from the start, with no dates"
                 )
-        blocks = table_of_blocks(tables, scheme.block_column) if scheme.block_column else None
-        labelled = Labelled(blocks, self.saturated and tables["assignments"], self.saturated)
+        blocks = tables_of_blocks(tables, scheme.block_column) if scheme.block_column else []
+        labelled = Labelled(blocks, self.saturated and tables["assignments"], self.saturated, self.grows)
         inputs = labelled, self.profile, arms, scheme, phase.start, most_groups(len(self.covariates.segments))
         return cached(self.store, f"{self.slot}/groups", AsTable, read_groups, *inputs, version=1)
 

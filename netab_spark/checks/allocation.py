@@ -51,9 +51,11 @@ def check(aggregates: Aggregates) -> Iterator[Health]:
 
 
 def _by_saturations(scheme: Scheme, clusters: Lot) -> list[Count]:
-    """For each arm, the clusters whose saturation can give it."""
-    can_give = np.array(scheme.chances_by_kind) > 0
-    return [Count(clusters=int(count)) for count in clusters.counts @ can_give]
+    """For each arm, the clusters whose saturation can give it. The spillover rests on comparing two sets of clusters,
+    so no arm is worth more than the smaller of those."""
+    can_give, drawn = np.array(scheme.chances_by_kind) > 0, clusters.counts[:-1]
+    most = min(sum(drawn) - max(drawn), sum(drawn) // 2) if len(drawn) > 1 else sum(drawn)
+    return [Count(clusters=min(int(count), most)) for count in clusters.counts @ can_give]
 
 
 def _closed_windows(aggregates: Aggregates, used: str, drawers: str) -> Iterator[Health]:

@@ -23,7 +23,7 @@ from netab_spark.io.sources.base import Source
 from netab_spark.io.sources.find import Tables
 from netab_spark.units.assignments import Assignments, get_arms
 from netab_spark.units.groups import layout_of, with_blocks
-from netab_spark.units.labels import read_labels, table_of_blocks
+from netab_spark.units.labels import read_labels, tables_of_blocks
 from netab_spark.units.listing import ALWAYS, Listed
 from netab_spark.units.row_order import MOST_GROUPS
 
@@ -80,7 +80,7 @@ class _Drawing:
         drawers = self.members.selectExpr("cluster_id", "0 AS option").distinct()
         drawers = drawers.where(in_slice(config.layer)) if config.layer else drawers
         column = scheme.block_column
-        source = table_of_blocks(self.tables, column, with_assignments=self.is_written) if column else None
+        source = tables_of_blocks(self.tables, column, with_assignments=self.is_written) if column else []
         return with_blocks(drawers, source, self.members, scheme, config.start_date, config.randomized_by).drop(
             "option"
         )
@@ -114,7 +114,9 @@ class _Drawing:
         if scheme.block_column:
             option = F.coalesce(index_in(scheme.options, F.col(column)), F.lit(len(scheme.options)))
             layout = layout_of(drawn.withColumn("option", option), scheme, MOST_GROUPS)
-            layout.require_every_option(self.config.randomized_by)
+            cure = "Use larger blocks, or write chances that add up exactly, such as 1/3"
+            of_layer = ". A `layer` takes its slice from each block, so it splits small ones" * bool(self.config.layer)
+            layout.require_every_option(self.config.randomized_by, cure + of_layer)
         return drawn
 
     def in_force(self, phase: Phase) -> DataFrame:

@@ -157,7 +157,9 @@ class Config(Section):
             raise ValueError(f"segments: each {SATURATION} is a segment already")
         if self.end_date and not 0 <= (self.end_date - self.start_date).days < MAX_DAYS:
             raise ValueError(f"end_date: must be on or after start_date, and within {MAX_DAYS} days of it")
-        _ = self.timeline
+        timeline = self.timeline
+        if self.network.newcomers and any(phase.scheme.has_unequal_chances for phase in timeline):
+            raise ValueError("network.newcomers: they are in no block, so `blocks.arms` leaves their chances unknown")
         if self.decision.schedule == "late" and self.end_date is None:
             raise ValueError("decision.schedule: `late` keeps alpha for the last day, so it needs an end_date")
         if len({name.lower() for name in self.segments}) < len(self.segments):

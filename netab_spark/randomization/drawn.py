@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from netab_spark.config.schemes import Scheme
+from netab_spark.config.schemes import ROUNDING, Scheme
 from netab_spark.errors import InputError
 from netab_spark.inference.strata import Strata
 from netab_spark.inference.terms import Array
@@ -34,34 +35,37 @@ class Drawn:
     lots: list[Lot]
     chances: tuple[float, ...]
     """Of each arm, on average over the drawers."""
+    scheme: Scheme
+    """Given the numbers that came out."""
 
     @staticmethod
     def of(layout: Layout, by_group: Array, units: Array | None, drawers: str) -> Drawn:
         """`by_group` counts the drawers by group and block's kind; `units`, those of each saturation by level."""
         scheme = layout.scheme
         lots = [*_of_first_stage(layout, drawers), *([] if units is None else _of_saturations(scheme, units))]
-        by_kind = by_group.sum(axis=0)
-        mean = (
-            by_kind @ scheme.chances_by_kind / by_kind.sum()
-            if scheme.has_unequal_chances
-            else list(scheme.arms.values())
-        )
-        return Drawn(layout.with_sizes(by_group), lots, tuple(map(float, mean)))
+        mean = _on_average(layout, scheme, layout.kinds) if scheme.has_unequal_chances else scheme.arms
+        # The blocks' names have served, and may be very many.
+        unnamed = scheme if scheme.is_two_stage else replace(scheme, names={})
+        return Drawn(layout.with_sizes(by_group), lots, tuple(mean.values()), unnamed)
 
     def to_json(self) -> dict[str, Any]:
         strata = {name: np.asarray(value).tolist() for name, value in vars(self.strata).items()}
-        return {"strata": strata, "lots": self.lots, "chances": self.chances}
+        return {"strata": strata, "lots": self.lots, "chances": self.chances, "scheme": vars(self.scheme)}
 
     @staticmethod
     def from_json(stored: dict[str, Any]) -> Drawn:
         strata: Any = {
             name: np.array(each) if isinstance(each, list) else each for name, each in stored["strata"].items()
         }
-        return Drawn(Strata(**strata), [Lot(*each) for each in stored["lots"]], tuple(stored["chances"]))
+        scheme: Any = {name: tuple(each) if isinstance(each, list) else each for name, each in stored["scheme"].items()}
+        return Drawn(
+            Strata(**strata), [Lot(*each) for each in stored["lots"]], tuple(stored["chances"]), Scheme(**scheme)
+        )
 
 
 def how_drawn(scheme: Scheme, drawn: Drawn | None) -> dict[str, Any]:
     """The fields of a `Design` that its scheme decides."""
+    scheme = drawn.scheme if drawn else scheme
     return {
         "arms": tuple(scheme.arms),
         "chances": drawn.chances if drawn else tuple(scheme.arms.values()),
@@ -71,26 +75,44 @@ def how_drawn(scheme: Scheme, drawn: Drawn | None) -> dict[str, Any]:
     }
 
 
+def _on_average(layout: Layout, scheme: Scheme, kinds: Array) -> dict[str, float]:
+    """The options' chances. A table of assignments does not say in which block those are that drew none."""
+    chances = np.array([scheme.chances_of_options(kind)[:-1] for kind in range(kinds.max() + 1)])[kinds]
+    totals, drawn = chances.sum(axis=1), layout.counts[:, :-1].sum(axis=1)
+    mean = np.average(chances / totals[:, None], 0, drawn) * np.average(totals, weights=layout.counts.sum(axis=1))
+    return dict(zip(scheme.options, mean.tolist(), strict=True))
+
+
+def _among_drawn(lot: Lot) -> Lot:
+    total = sum(lot.chances.values())
+    return lot._replace(
+        chances={name: each / total for name, each in lot.chances.items()}, counts=[*lot.counts[:-1], 0]
+    )
+
+
 def _of_first_stage(layout: Layout, drawers: str) -> list[Lot]:
-    """All the blocks of each kind, and then each by itself. Those outside the experiment count only in the first."""
-    scheme, lots = layout.scheme, []
+    """Against the plan: everyone, then all the blocks of each kind, and then each block by itself."""
+    scheme, kinds, plural = layout.planned, layout.planned_kinds, f"{drawers}s"
+    everyone = Lot("", plural, _on_average(layout, scheme, kinds), layout.counts.sum(axis=0).tolist())
+    # A cluster whose units all drew no arm has no row to give its saturation.
+    may_vanish = scheme.is_two_stage and any(sum(kind.values()) < 1 - ROUNDING for kind in scheme.kinds)
+    lots = [_among_drawn(everyone) if may_vanish else everyone]
 
-    def chances(kind: int) -> dict[str, float]:
-        return dict(zip(scheme.options, scheme.chances_of_options(kind), strict=False))
+    def add(where: str, kind: int, counts: Sequence[int], alike: int = 1) -> None:
+        chances = dict(zip(scheme.options, scheme.chances_of_options(kind), strict=False))
+        lots.extend([_among_drawn(Lot(where, plural, chances, list(counts), alike))] * any(counts[:-1]))
 
-    for kind in np.unique(layout.kinds).tolist():
+    for kind in np.unique(kinds).tolist() if scheme.has_unequal_chances else ():
         names = [name for name, own in scheme.names.items() if own == kind and kind]
-        where = f"in {' and '.join(names[:3])}" if names else "in the other blocks" * scheme.has_unequal_chances
-        lots.append(Lot(where, f"{drawers}s", chances(kind), layout.counts[layout.kinds == kind].sum(axis=0).tolist()))
-    if not scheme.block_column:
-        return lots
-    patterns = list(zip(layout.kinds.tolist(), map(tuple, layout.counts.tolist()), strict=True))
+        add(
+            f"in {' and '.join(names[:3]) or 'the other blocks'}",
+            kind,
+            layout.counts[kinds == kind].sum(axis=0).tolist(),
+        )
+    patterns = list(zip(kinds.tolist(), map(tuple, layout.counts.tolist()), strict=True))
     examples = dict(zip(patterns, layout.blocks, strict=True))
-    for (kind, counts), alike in Counter(patterns).items():
-        if any(counts[:-1]):
-            # A table of assignments does not say in which block those are that have no arm.
-            given = {name: chance / sum(chances(kind).values()) for name, chance in chances(kind).items()}
-            lots.append(Lot(f"in the block {examples[kind, counts]}", f"{drawers}s", given, [*counts[:-1], 0], alike))
+    for (kind, counts), alike in Counter(patterns).items() if scheme.block_column else ():
+        add(f"in the block {examples[kind, counts]}", kind, counts, alike)
     return lots
 
 
@@ -106,5 +128,6 @@ def _of_saturations(scheme: Scheme, units: Array) -> list[Lot]:
                 )
         possible = {arm: chance for arm, chance in chances.items() if chance}
         kept = [count for count, chance in zip(counts, [*chances.values(), 1], strict=True) if chance]
-        lots += [Lot(f"in the saturation {name}", "units", possible, kept)] if sum(kept) else []
+        lot = Lot(f"in the saturation {name}", "units", possible, kept)
+        lots += [_among_drawn(lot) if sum(possible.values()) < 1 - ROUNDING else lot] if sum(kept) and possible else []
     return lots

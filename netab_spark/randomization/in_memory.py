@@ -61,10 +61,10 @@ class Randomizer:
 
     def describe(self, option: Array, level: Array, most_groups: int, numbers: Array | None = None) -> Assignment:
         """`option` is each drawer's. Under saturations, the units' `numbers` deal them into parts."""
-        scheme = self.scheme
-        if scheme.is_independent:
+        if self.scheme.is_independent:
             return Assignment(level)
-        layout, table = self.layout(option, most_groups), np.array(scheme.chances_by_kind)
+        layout = self.layout(option, most_groups)
+        scheme, table = layout.scheme, np.array(layout.scheme.chances_by_kind)
         rank = _ranks(self.block * layout.counts.shape[1] + option, np.arange(len(option)))
         cell = {name: each[self.block, option] for name, each in layout.cells.items()}
         group, kind = layout.group(rank, cell).astype(np.int64), layout.kinds[self.block]

@@ -7,8 +7,9 @@ draw within a block was random, so are the sets. Runs of sets make the strata.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,13 @@ from netab_spark.inference.terms import Array
 
 MOST_POSITIONS, MOST_PARTS, FEWEST_STRATA = 8, 8, 16
 """The first is for each option."""
+MOST_KINDS = 200
+"""Beyond this, the blocks' shares are rounded. They are then so many that those errors cancel."""
 
 
 @dataclass(frozen=True)
 class Layout:
-    scheme: Scheme
+    planned: Scheme
     blocks: Sequence[str]
     """Their names. Without blocks, there is one."""
     counts: Array
@@ -32,28 +35,53 @@ class Layout:
     most_groups: int
 
     @cached_property
-    def kinds(self) -> Array:
-        """Each block's."""
-        own = {} if self.scheme.is_two_stage else self.scheme.names
-        return np.array([own.get(name, 0) for name in self.blocks])
+    def scheme(self) -> Scheme:
+        """Given the numbers that came out, a block's draw was one of fixed numbers, with those shares as its chances.
+        So a block that is over one off the plan, as after a hash or in a log, gets them as its own."""
+        planned, drawn = self.planned, self.counts[:, :-1]
+        chances = np.array([planned.chances_of_options(kind)[:-1] for kind in range(len(planned.kinds))])[
+            self.planned_kinds
+        ]
+        expected = drawn.sum(axis=1, keepdims=True) * chances / chances.sum(axis=1, keepdims=True)
+        is_off = (np.abs(drawn - expected) > 1 - 1e-9).any(axis=1) & drawn.all(axis=1)
+        if not (planned.block_column and is_off.any()):
+            return planned
+        if planned.is_two_stage:
+            return planned.without_blocks()
+        shares = drawn[is_off] / drawn[is_off].sum(axis=1, keepdims=True)
+        if len(np.unique(shares, axis=0)) > MOST_KINDS:
+            shares = np.maximum(shares.round(2), shares * (shares < 0.05))
+        totals = chances[is_off].sum(axis=1, keepdims=True) / planned.width
+        own, places = np.unique(shares / shares.sum(axis=1, keepdims=True) * totals, axis=0, return_inverse=True)
+        names = dict(zip(compress(self.blocks, is_off), (len(planned.kinds) + places.ravel()).tolist(), strict=True))
+        kinds = (dict(zip(planned.options, each, strict=True)) for each in own.tolist())
+        return replace(planned, kinds=(*planned.kinds, *kinds), names={**planned.names, **names})
 
-    def require_every_option(self, drawers: str) -> None:
+    @cached_property
+    def planned_kinds(self) -> Array:
+        """Each block's."""
+        return _kinds(self.planned, self.blocks)
+
+    @cached_property
+    def kinds(self) -> Array:
+        return _kinds(self.scheme, self.blocks)
+
+    def require_every_option(
+        self, drawers: str, cure: str = "Join each with a block like it, or leave it out of the tables"
+    ) -> None:
         """A block that drew nothing at all is outside the experiment."""
-        is_drawn = self.counts[:, :-1].sum(axis=1, keepdims=True) > 0
-        if self.scheme.has_unequal_chances and (
-            unknown := [name for name in self.scheme.names if name not in self.blocks]
-        ):
+        scheme, is_drawn = self.planned, self.counts[:, :-1].sum(axis=1, keepdims=True) > 0
+        if scheme.has_unequal_chances and (unknown := sorted(scheme.names.keys() - set(self.blocks))):
             raise InputError(
-                f"blocks.arms: no {drawers} is in the block {unknown[0]!r}, as `{self.scheme.block_column}` spells it"
+                f"blocks.arms: no {drawers} is in the block {unknown[0]!r}, as `{scheme.block_column}` spells it"
             )
         lacking = np.argwhere(is_drawn & (self.counts[:, :-1] == 0))
-        if self.scheme.block_column and len(lacking):
-            block, option = self.blocks[lacking[0, 0]], self.scheme.options[lacking[0, 1]]
-            what = "saturation" if self.scheme.is_two_stage else "arm"
+        if scheme.block_column and len(lacking):
+            block, option = self.blocks[lacking[0, 0]], scheme.options[lacking[0, 1]]
+            what = "saturation" if scheme.is_two_stage else "arm"
             raise InputError(
                 f"blocks: the {what} {option!r} has no {drawers} in the block {block!r}, so that block allows no "
-                f"comparison; {len(set(lacking[:, 0])):,} of {len(self.blocks):,} blocks are so. "
-                "Join each with a block like it, or leave it out of the tables"
+                f"comparison; {len(set(lacking[:, 0])):,} of {len(self.blocks):,} blocks are so. {cure}"
             )
 
     @cached_property
@@ -94,13 +122,10 @@ class Layout:
         shape, total = self.counts.shape, int(self._sets.sum())
         if not self.scheme.block_column:
             # The options take turns over the strata.
-            first = self.counts.cumsum(axis=1) - self.counts
-            return {
-                "first_set": first,
-                "sets": np.full(shape, total),
-                "first_position": 0 * first,
-                "width": 0 * first + 1,
-            }
+            order = np.argsort(np.array(self.blocks, object))
+            in_turn = self.counts[order].T
+            first = (in_turn.cumsum().reshape(in_turn.shape) - in_turn).T[np.argsort(order)]
+            return {"first_set": first, "sets": 0 * first + total, "first_position": 0 * first, "width": 0 * first + 1}
         order = np.lexsort((np.argsort(np.argsort(np.array(self.blocks, object))), self.kinds))
         first_sets = (self._sets[order].cumsum() - self._sets[order])[np.argsort(order)]
         of_blocks = {"first_set": first_sets * (self._sets > 0), "sets": np.where(self._sets, self._sets, total)}
@@ -125,6 +150,10 @@ class Layout:
         saturations = np.array(scheme.chances_by_kind) if scheme.is_two_stage else None
         chances = mixes @ table / mixes.sum(axis=1, keepdims=True)
         return Strata(by_kind.sum(axis=2), chances, bool(scheme.block_column), saturations, self.parts)
+
+
+def _kinds(scheme: Scheme, blocks: Sequence[str]) -> Array:
+    return np.array([0 if scheme.is_two_stage else scheme.names.get(name, 0) for name in blocks])
 
 
 def _quotient(top: Any, bottom: Any) -> Any:

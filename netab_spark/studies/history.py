@@ -30,7 +30,7 @@ from netab_spark.outcomes.facts import Facts
 from netab_spark.outcomes.running import Summing
 from netab_spark.outcomes.totals import Totals
 from netab_spark.randomization.in_memory import Randomizer
-from netab_spark.units.labels import read_labels, table_of_blocks
+from netab_spark.units.labels import read_blocks, tables_of_blocks
 from netab_spark.units.triggers import triggers_of
 
 log = logging.getLogger(__name__)
@@ -201,7 +201,7 @@ def _read_blocks(experiment: Experiment, collected: Collected) -> tuple[Array, l
     assert experiment.config.blocks
     column, members = experiment.config.blocks.column, experiment.profile.frame.select("unit_id", "cluster_id")
     found = to_arrow(
-        read_labels(table_of_blocks(experiment.tables, column), column, members, experiment.config.start_date)
+        read_blocks(tables_of_blocks(experiment.tables, column), column, members, experiment.config.start_date)
     )
     rows = pc.index_in(collected.cluster_ids, found["cluster_id"].cast(pa.string()).combine_chunks())
     blocks = found["label"].take(rows).fill_null("").combine_chunks().dictionary_encode()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,16 +23,18 @@ from netab_spark.io.sources.base import Source
 from netab_spark.randomization.drawn import Drawn
 from netab_spark.randomization.layout import Layout
 from netab_spark.units.assignments import ClusterArms
-from netab_spark.units.labels import read_labels
+from netab_spark.units.labels import read_blocks, read_labels
 
 
 class Labelled(NamedTuple):
     """The tables that say how arms were drawn."""
 
-    blocks: Source | None
+    blocks: Sequence[Source]
     assignments: Source | None
     clusters: Source | None
     """The last two only under saturations."""
+    are_growing: bool = False
+    """Whether units are still entering, so that a block may not have every arm yet."""
 
 
 def read_groups(
@@ -52,9 +55,10 @@ def read_groups(
         drawers = arms.frame.withColumn("option", F.col("level"))
     drawers = store.cache(with_blocks(drawers, tables.blocks, members, scheme, start, drawer))
     layout = layout_of(drawers, scheme, most_groups)
-    layout.require_every_option(drawer)
+    if not tables.are_growing:
+        layout.require_every_option(drawer)
     placed = store.cache(_placed(drawers, layout))
-    groups, kinds = layout.positions * layout.strata, 1 if scheme.is_two_stage else len(scheme.kinds)
+    groups, kinds = layout.positions * layout.strata, 1 if scheme.is_two_stage else len(layout.scheme.kinds)
     by_group = _counted(placed, ("group", "kind"), (groups, kinds))
     frame = _of_units(arms, members, placed, layout) if scheme.is_two_stage else placed.withColumn("owner", F.lit(""))
 
@@ -66,8 +70,9 @@ def read_groups(
         checksum = built.selectExpr("bit_xor(label)").collect()[0][0]
         return Drawn.of(layout, by_group, units, drawer).to_json() | {"checksum": checksum}
 
-    label = "xxhash64(string(cluster_id), block, string(owner), kind) AS label"
-    return Described(frame.selectExpr("cluster_id", "number", "level", "group", "kind", label), describe)
+    saturation = F.get(F.array(*map(F.lit, scheme.options)), F.col("kind")) if scheme.is_two_stage else F.lit("")
+    label = F.xxhash64(F.col("cluster_id").cast("string"), "block", F.col("owner").cast("string"), saturation)
+    return Described(frame.select("cluster_id", "number", "level", "group", "kind", label.alias("label")), describe)
 
 
 def _with_saturations(assignments: Source, members: DataFrame, scheme: Scheme, start: dt.date) -> DataFrame:
@@ -84,17 +89,17 @@ def _with_saturations(assignments: Source, members: DataFrame, scheme: Scheme, s
 
 
 def with_blocks(
-    drawers: DataFrame, source: Source | None, members: DataFrame, scheme: Scheme, start: dt.date, drawer: str
+    drawers: DataFrame, sources: Sequence[Source], members: DataFrame, scheme: Scheme, start: dt.date, drawer: str
 ) -> DataFrame:
     """Adds `block`. Only one whose `option` is none may lack it."""
-    if source is None or scheme.block_column is None:
+    if not sources or scheme.block_column is None:
         return drawers.withColumn("block", F.lit(""))
-    labels = read_labels(source, scheme.block_column, members, start).withColumnRenamed("label", "block")
+    labels = read_blocks(sources, scheme.block_column, members, start).withColumnRenamed("label", "block")
     joined = join_ids(drawers, labels, "cluster_id", "left")
     if not (blank := joined.where(f"block IS NULL AND option < {len(scheme.options)}")).isEmpty():
         sample = examples(blank, F.col("cluster_id"))
         raise InputError(
-            f"{source.name}: some {drawer}s that were drawn have no {scheme.block_column!r}, such as {sample}"
+            f"{sources[0].name}: some {drawer}s that were drawn have no {scheme.block_column!r}, such as {sample}"
         )
     return joined.fillna("", ["block"])
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+from collections.abc import Sequence
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -14,15 +15,23 @@ from netab_spark.io.sources.find import Tables
 from netab_spark.units.listing import RowDates
 
 
-def table_of_blocks(tables: Tables, column: str, *, with_assignments: bool = True) -> Source:
-    """The first that has the column."""
+def tables_of_blocks(tables: Tables, column: str, *, with_assignments: bool = True) -> list[Source]:
+    """Those that have the column."""
     names = [*["assignments"] * with_assignments, *(["units"] if tables.by_unit else ["clusters", "units"])]
     there = [tables[name] for name in names if name in tables and tables[name].exists()]
-    if found := next((source for source in there if source.open().has(column)), None):
+    if found := [source for source in there if source.open().has(column)]:
         return found
     raise InputError(
         f"blocks.column: there is no column {column!r} in {' or '.join(f'tables.{name}' for name in names)}"
     )
+
+
+def read_blocks(sources: Sequence[Source], column: str, members: DataFrame, day: dt.date) -> DataFrame:
+    """As `read_labels`, from the first table that gives one. The assignments do not list those that have no arm."""
+    labels, *others = (read_labels(source, column, members, day) for source in sources)
+    for other in others:
+        labels = labels.unionByName(other.join(labels, "cluster_id", "anti"))
+    return labels
 
 
 def read_labels(source: Source, column: str, members: DataFrame, day: dt.date) -> DataFrame:

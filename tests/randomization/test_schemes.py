@@ -66,6 +66,7 @@ def scored(units, edges, keys, estimators="dim amii_reg"):
         ({"layer": {"name": "a", "from": 0.5, "to": 0.5}}, "with `from` below `to`"),
         (TWO | {"arms": HALVES}, "give either `arms` or `saturations`"),
         ({"saturations": {}}, "give either `arms` or `saturations`"),
+        (REGIONS | {"network": {"newcomers": True}}, "leaves their chances unknown"),
         (TWO | {"randomized_by": "unit"}, "clusters draw them"),
         (TWO | {"blocks": REGIONS["blocks"]}, "blocks.arms: with `saturations`"),
         (TWO | {"phases": [{"from": "2026-03-05", "arms": HALVES}]}, "phases.0: give `saturations`"),
@@ -110,6 +111,26 @@ def test_regions_with_their_own_chances_count_by_their_size():
     assert "each drew alone" in one(found.rows, estimator="hajek", status="unavailable")["reason"]
     assert found.decision["decision"] == "Launch"
     assert "set `blocks.arms`" in scored(units, edges, {"blocks": {}}).health("srm", status="fail")["detail"]
+
+
+def test_blocks_whose_numbers_are_off_the_plan_are_compared_within_each():
+    """Low blocks treat 3 of 10 and high ones 7. Each passes `srm`, and there is no effect."""
+    block, rng = np.arange(GRAPH.clusters) // 10, np.random.default_rng(0)
+    level = (np.arange(GRAPH.clusters) % 10 < np.where(block % 2, 7, 3)) * 1
+    y = 10 + (3 * (block % 2) + rng.normal(size=100) / 3)[GRAPH.cluster] + rng.normal(size=GRAPH.size)
+    units, edges = of_graph(GRAPH, level, block=block[GRAPH.cluster], y=y)
+    found, by_block = scored(units, edges, {"blocks": {}}), units.groupby(["block", "arm"]).y.mean().unstack()
+    assert one(found.rows, estimator="dim")["effect"] == approx((by_block.treatment - by_block.control).mean())
+    assert all(row["ci_lower"] < 0 < row["ci_upper"] for row in found.rows)
+
+
+def test_three_clusters_of_each_saturation_give_no_verdict():
+    units, edges, *_ = drawn(TWO)
+    few = units[units.cluster_id.isin(units.drop_duplicates("cluster_id").groupby("saturation").head(3).cluster_id)]
+    assert (
+        scored(few.assign(y=few.unit_id % 7), edges, TWO, "exposure_reg").health("clusters", status="fail")["value"]
+        == 3
+    )
 
 
 def test_two_saturations_give_the_direct_effect_at_each_and_that_of_a_launch():
