@@ -69,7 +69,9 @@ class Experiment:
         if config.saturations and not self.saturated:
             units = self.tables.with_clusters(self.tables.own_clusters("clusters"), by_unit=True)
             return replace(self, tables=units, saturated=self.tables["clusters"]).on(date)
-        dated = self.dated or (entries_of(config, self.tables["assignments"], self.store) if config.by_unit else None)
+        dated = self.dated if phase == self.phase else None
+        if config.by_unit and not dated:
+            dated = entries_of(config, phase, self.tables["assignments"], self.store)
         through = dated and dated.last_change(date)
         if (phase, through) == (self.phase, self.through):
             return self
@@ -115,7 +117,8 @@ class Experiment:
     def _laid_out(self, arms: ClusterArms) -> Stored:
         config, scheme, tables, phase = self.config, self.planned, self.tables, self.phase
         if self.saturated:
-            tables, dated = tables.with_clusters(self.saturated), entries_of(config, tables["assignments"], self.store)
+            dated = entries_of(config, phase, tables["assignments"], self.store)
+            tables = tables.with_clusters(self.saturated)
             if dated and dated.are_spread(phase.first_scored + dt.timedelta(1), phase.last):
                 raise InputError(
                     "saturations: the assignments have units that enter during the phase, which takes "

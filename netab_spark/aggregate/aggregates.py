@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from netab_spark.aggregate.analysis import Analysis
+from netab_spark.config.fields import TRIGGERED
 from netab_spark.config.model import Config
 from netab_spark.config.windows import WHOLE
 from netab_spark.inference.compare import Counts, Plan
@@ -126,6 +127,19 @@ class Aggregates:
         """The segment that gets the verdict; `all`, if that has no sums."""
         segment = self.segments[self.config.decision.segment]
         return segment if segment.source else self.segments["all"]
+
+    def waits_for_triggers(self, metric: str) -> bool:
+        """Whether it has a window from each unit's trigger."""
+        parts = self.config.metrics[metric].series(metric).values()
+        return any(part.since and part.own_window(has_entries=False) for part in parts)
+
+    def share_closed(self, metric: str) -> float:
+        """Of the triggered units, those whose window counts. Outside `triggered`, the others have 0 so far."""
+        if not self.waits_for_triggers(metric):
+            return 1.0
+        triggered = self.segments[TRIGGERED]
+        closed, units = (each.counts["population"][0].units for each in (triggered.for_metric(metric), triggered))
+        return closed / max(units, 1)
 
     def metrics_with(self, series: str) -> tuple[str, ...]:
         return self.config.metrics_of([list(self.config.series).index(series)])

@@ -9,6 +9,7 @@ from scipy import special
 
 from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.aggregate.analysis import Analysis
+from netab_spark.config.fields import TRIGGERED
 from netab_spark.config.schemes import Scheme
 from netab_spark.inference.compare import Count
 from netab_spark.inference.terms import Products
@@ -61,9 +62,10 @@ def _by_saturations(scheme: Scheme, clusters: Lot) -> list[Count]:
 def _closed_windows(aggregates: Aggregates, used: str, drawers: str) -> Iterator[Health]:
     """More windows close by the day, so too few are no fault of the data."""
     for metric in aggregates.config.metrics:
-        own = aggregates.deciding.for_metric(metric)
+        segment = aggregates.segments[TRIGGERED] if aggregates.waits_for_triggers(metric) else aggregates.deciding
+        own = segment.for_metric(metric)
         fewest = min(count.clusters for count in own.counts[used])
-        if own is not aggregates.deciding and 0 < fewest < FEWEST_CLUSTERS:
+        if own is not segment and own.counts["population"][0].units and fewest < FEWEST_CLUSTERS:
             why = f"windows have closed in only {fewest} {drawers} of an arm"
             detail = f"For {metric}, {why}. Its verdict waits for more."
             yield Health("closed_windows", "warn", fewest, detail, metric, bears_on=(metric,), holds_back=why)

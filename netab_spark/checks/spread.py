@@ -9,6 +9,7 @@ import numpy as np
 
 from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.aggregate.analysis import Analysis
+from netab_spark.config.fields import NEWCOMERS
 from netab_spark.config.model import Config
 from netab_spark.inference.compare import Counts
 from netab_spark.inference.sums import SumSource
@@ -65,8 +66,9 @@ def concentration(name: str, source: SumSource, counts: Counts, arms: Sequence[s
 
 def _outside_share(name: str, share: float, config: Config) -> Health:
     detail = f"{share:.1%} of {name} comes from units outside the population, such as those who joined later."
-    if share <= MUCH_OUTSIDE:
+    if share <= MUCH_OUTSIDE or config.decision.segment == NEWCOMERS:
         return Health("outside_share", "pass", share, detail, name)
-    cure = "Cluster again with them included, or set network.newcomers."
+    setting = f"see the segment {NEWCOMERS}" if config.network.newcomers else "set network.newcomers"
+    cure = f"Cluster again with them included, or {setting}."
     advice = f" The verdict says nothing about them. {'If they have arms, list those.' if config.units_draw else cure}"
     return Health("outside_share", "warn", share, detail + advice, name)

@@ -92,6 +92,10 @@ class Series(Section):
             )
         return self
 
+    @property
+    def adds_over_days(self) -> bool:
+        return self.type in ("sum", "count", "active_days") and not self.at_least
+
     def own_window(self, *, has_entries: bool) -> Window | None:
         """Its `days`, if they count from each unit's own start: its trigger, or its entry."""
         return self.days if self.days and not self.days.recent and (self.since or has_entries) else None

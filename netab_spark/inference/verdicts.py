@@ -42,6 +42,16 @@ class Claim:
     contrast: Contrast | None
     control_mean: float | None = None
     rare: Rare | None = None
+    scale: float = 1.0
+    """The share of the metric that the contrast can show, if it is of some days or some units. An absolute margin
+    is for the whole, and shrinks with it."""
+
+    @property
+    def guardrail(self) -> Guardrail | None:
+        whole = self.metric.guardrail
+        if whole is None or whole.absolute_margin is None:
+            return whole
+        return whole.model_copy(update={"absolute_margin": whole.absolute_margin * self.scale})
 
 
 def look_alpha(config: Config, day: int) -> float:
@@ -83,11 +93,11 @@ def verdict(claim: Claim, alpha: float) -> str:
     if contrast is None:
         return _without_interval(claim, alpha)
     worst, best = sorted(_gains(contrast, metric.sign, alpha))
-    if metric.guardrail is None:
+    if (guardrail := claim.guardrail) is None:
         # Without a bound on the harm, it holds back a launch as a metric with no interval does.
         unclear = "inconclusive" if math.isfinite(worst) else "withheld"
         return "better" if worst > 0 else "worse" if best < 0 else unclear
-    room = _room(metric.guardrail, metric.sign, contrast, alpha)
+    room = _room(guardrail, metric.sign, contrast, alpha)
     # A quantile that is surely 0 in both arms is unharmed, although a relative margin leaves it no room.
     if worst >= 0 or any(min(each) > 0 for each in room):
         return "safe"
@@ -114,7 +124,7 @@ def _room(guardrail: Guardrail, sign: int, contrast: Contrast, alpha: float) -> 
 
 
 def _without_interval(claim: Claim, alpha: float) -> str:
-    guardrail = claim.metric.guardrail
+    guardrail = claim.guardrail
     if guardrail is None or claim.rare is None or claim.control_mean is None:
         return "withheld"
     largest = claim.rare.largest_effect(alpha)

@@ -85,7 +85,9 @@ class Line:
 
     @property
     def plain_text(self) -> str:
-        return self.shown.show((self.plain or {}).get("rel_effect" if self.shown.is_relative else "effect"))
+        """Only the primary estimator has a last third."""
+        cell = f"{LAST_THIRD}_" * self.is_by_last_third + ("rel_effect" if self.shown.is_relative else "effect")
+        return self.shown.show((self.plain or {}).get(cell))
 
     @property
     def as_lift(self) -> Shown | None:

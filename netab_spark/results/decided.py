@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from netab_spark.config.model import Config
+from netab_spark.config.windows import LAST_THIRD
 from netab_spark.results.decision import LAUNCH, WAIT, Decision, DecisionDay, SignedEffect, Verdict, decide
 from netab_spark.results.schema import BY_LAST_THIRD, CONSTANT, SCHEMA_VERSION, Row, Scorecard
 from netab_spark.results.scored_config import changed_settings
@@ -90,10 +91,12 @@ def _day(run: Row, rows: Sequence[Row], health: Sequence[Row], config: Config) -
 def _verdict(row: Row, context: Mapping[str, Any]) -> Verdict:
     metric, rule = context["metrics"][row["metric"]], context["decision"]
     sign, look = -1 if metric.get("direction") == "lower" else 1, "seq_" if rule["sequential"] else ""
+    period, look = (f"{LAST_THIRD}_", "verdict_") if row["code"] == BY_LAST_THIRD else ("", look)
 
-    def change(scale: str) -> SignedEffect | None:
-        estimate, worst = row[f"{scale}effect"], row[f"{look}{scale}ci_{'lower' if sign > 0 else 'upper'}"]
-        return None if estimate is None else SignedEffect(sign * estimate, None if worst is None else sign * worst)
+    def change(scale: str, share: float = 1.0) -> SignedEffect | None:
+        """As if all days and units had it."""
+        estimate, worst = row[f"{period}{scale}effect"], row[f"{look}{scale}ci_{'lower' if sign > 0 else 'upper'}"]
+        return None if estimate is None else SignedEffect(sign * estimate / share, worst and sign * worst / share)
 
     return Verdict(
         metric=row["metric"],
@@ -106,6 +109,6 @@ def _verdict(row: Row, context: Mapping[str, Any]) -> Verdict:
         held_back=context.get("held_back", {}).get(row["metric"]),
         has_changed=row["code"] == BY_LAST_THIRD,
         waits_for=Shown.of(row, metric, sequential=rule["sequential"]).waits_for(row["metric"]),
-        absolute=change(""),
+        absolute=change("", row["verdict_scale"] or 1.0),
         relative=change("rel_"),
     )

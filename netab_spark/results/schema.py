@@ -32,7 +32,7 @@ _ADDED = (
     + _fields(pa.string(), "open_shapes")
     + _fields(pa.float64(), "shape_share")
     + _fields(pa.string(), "code")
-    + [pa.field(f"verdict_{name}", pa.float64()) for name in ("alpha", *_ENDS)]
+    + [pa.field(f"verdict_{name}", pa.float64()) for name in ("alpha", "scale", *_ENDS)]
     + [pa.field(f"{period}_{name}", pa.float64()) for period in PERIODS for name in ("effect", "rel_effect", *_ENDS)]
     + _fields(pa.string(), "trend")
     + _fields(pa.float64(), "joint_spillover_ci_lower joint_spillover_ci_upper")

@@ -44,14 +44,13 @@ class Shown:
         estimate = f"{LAST_THIRD}_" if row["code"] == BY_LAST_THIRD else ""
         sign, guardrail = -1 if metric.get("direction") == "lower" else 1, metric.get("guardrail") or {}
 
-        def on(scale: str, margin: str) -> Shown:
+        def on(scale: str, margin: float | None) -> Shown:
             low, high = (row[f"{look}{scale}ci_{end}"] for end in ("lower", "upper"))
             ends = None if low is None else (low, high)
-            return Shown(
-                row[f"{estimate}{scale}effect"], ends, bool(scale), sign, guardrail.get(margin), bool(guardrail)
-            )
+            return Shown(row[f"{estimate}{scale}effect"], ends, bool(scale), sign, margin, bool(guardrail))
 
-        relative, absolute = on("rel_", "margin"), on("", "absolute_margin")
+        relative, whole = on("rel_", guardrail.get("margin")), guardrail.get("absolute_margin")
+        absolute = on("", whole and whole * (row["verdict_scale"] or 1))
         if not (relative.ends or absolute.ends):
             return absolute if relative.value is None else relative
         usable = [each for each in (relative, absolute) if each.ends]

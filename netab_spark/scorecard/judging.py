@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.config.windows import LAST_THIRD
@@ -13,7 +13,7 @@ from netab_spark.inference.verdicts import Claim, each_alpha, levels, look_alpha
 from netab_spark.results.schema import BY_LAST_THIRD, Row
 from netab_spark.scorecard.cells import closed, interval_cells
 from netab_spark.scorecard.consequences import Consequences
-from netab_spark.scorecard.periods import Course, last_third
+from netab_spark.scorecard.periods import Course, last_third, share_of_last_third
 
 GOOD = ("better", "safe")
 
@@ -41,7 +41,8 @@ def judge(aggregates: Aggregates, family: Sequence[Scored], consequences: Conseq
         if found in GOOD and (why := consequences.held_back(row["metric"])):
             found, row["reason"] = "inconclusive", _joined(why, row["reason"])
         row["verdict"] = found if not is_backstop or claim.metric.guardrail or found == "worse" else None
-        row |= {"verdict_alpha": level} | interval_cells(claim.contrast, level, "verdict_")
+        row |= {"verdict_alpha": level, "verdict_scale": claim.scale}
+        row |= interval_cells(claim.contrast, level, "verdict_")
         if claim.contrast and row["seq_ci_lower"] is not None and (why := claim.contrast.why_open(level)):
             row["reason"] = _joined(row["reason"], f"at the verdict's stricter level, {why}")
     if tested := [each.row for each in family if each.claim.contrast and not is_backstop]:
@@ -68,7 +69,8 @@ def _by_last_third(aggregates: Aggregates, scored: Scored, whole: str, alpha: fl
     if course is None or course.trend is None or whole == "worse":
         return None
     late = course.periods[LAST_THIRD]
-    claim = replace(scored.claim, contrast=late.contrast, control_mean=late.control_mean, rare=None)
+    scale = share_of_last_third(aggregates.analysis, row["metric"], late.control_mean, row["control_mean"])
+    claim = Claim(scored.claim.metric, late.contrast, late.control_mean, scale=scale)
     found = verdict(claim, alpha)
     if found != "worse" and (found in GOOD or whole not in GOOD):
         return None

@@ -82,6 +82,18 @@ def last_third(analysis: Analysis, metric: str) -> str:
     return " to ".join(dict.fromkeys(thirds(analysis, metric)[-1]))
 
 
+def share_of_last_third(analysis: Analysis, metric: str, late_mean: float | None, whole_mean: float | None) -> float:
+    """How much of a steady effect on all the days falls on those. The means are the control's."""
+    definition, periods = analysis.config.metrics[metric], analysis.periods_of(metric)
+    if definition.numerator is not None or (definition.quantile and definition.of == "rows"):
+        return 1.0
+    present = analysis.entered or (1.0,) * analysis.days_scored
+    late, whole = (sum(present[day] for day in periods[name]) for name in (LAST_THIRD, WHOLE))
+    if definition.adds_over_days or not (late_mean and whole_mean):
+        return late / whole
+    return min(max(late_mean / whole_mean, late / whole), 1.0)
+
+
 def check(aggregates: Aggregates, metric: str, found: Mapping[str, Course]) -> Iterator[Health]:
     """`found` is by arm, on the deciding segment."""
     tested = [(course.change.p_value, arm) for arm, course in found.items() if course.change]

@@ -79,8 +79,10 @@ def _score(aggregates: Aggregates, metric: str, segment: Segment, consequences: 
         "phase": aggregates.analysis.phase.number,
         "cap": limit_at(aggregates.limits, "y", config.parts[metric][0], "cap"),
     }
+    is_diluted = segment.name != TRIGGERED and definition.numerator is None and not definition.quantile
+    scale = aggregates.share_closed(metric) if is_diluted else 1.0
     for estimator, plan in segment.plans.items():
-        plan, is_primary = _usable(plan, series, aggregates, segment), estimator == segment.primary
+        plan, is_primary = _usable(plan, metric, aggregates, segment), estimator == segment.primary
         comparisons = sums.compare(plan, segment.counts, aggregates.arms)
         diluted = _diluted(aggregates, metric, segment, plan, comparisons) if segment.name == TRIGGERED else None
         has_course = is_primary and segment.name in ("all", config.decision.segment) and not plan.failure
@@ -98,21 +100,20 @@ def _score(aggregates: Aggregates, metric: str, segment: Segment, consequences: 
             is_bare = definition.guardrail and found.effect is not None and found.contrast is None
             rare = sums.rare(segment.counts, arm) if is_bare else None
             spillover = found.contrast and found.spillover
-            yield Scored(row, Claim(definition, found.contrast, found.control_mean, rare), spillover, course)
+            yield Scored(row, Claim(definition, found.contrast, found.control_mean, rare, scale), spillover, course)
 
 
-def _usable(plan: Plan, series: Mapping[str, Series], aggregates: Aggregates, segment: Segment) -> Plan:
+def _usable(plan: Plan, metric: str, aggregates: Aggregates, segment: Segment) -> Plan:
+    series = aggregates.config.metrics[metric].series(metric)
     unpredicted = next((aggregates.unpredicted[name] for name in series if name in aggregates.unpredicted), None)
-    early = next(filter(None, (_too_early(part, aggregates.analysis, segment) for part in series.values())), None)
+    has_units = bool(segment.counts["population"][0].units and aggregates.share_closed(metric))
+    early = next(filter(None, (_too_early(part, aggregates.analysis, has_units) for part in series.values())), None)
     return replace(plan, failure=plan.failure or early or (unpredicted if plan.needs_predictions else None))
 
 
-def _too_early(part: Series, analysis: Analysis, segment: Segment) -> str | None:
-    if window := part.own_window(has_entries=bool(analysis.entered)):
-        is_due = analysis.days_scored > window.wait - (window.first - 1) * (
-            analysis.phase.number > 1 and bool(part.since)
-        )
-        return None if is_due and segment.counts["population"][0].units else "no unit's own window has closed yet"
+def _too_early(part: Series, analysis: Analysis, has_units: bool) -> str | None:
+    if part.own_window(has_entries=bool(analysis.entered)):
+        return None if has_units else "no unit's own window has closed yet"
     if part.days and analysis.days_scored < part.days.first:
         return f"it counts from day {part.days.first}, and this is day {analysis.days_scored}"
     return None

@@ -25,6 +25,8 @@ class Trial(NamedTuple):
     """Shaped (look, 3, 2): how far the single-look interval, the sequential one and the verdict's reach down and up."""
     control_mean: float
     reason: str | None
+    is_safe_as_rare: bool = False
+    """Whether it is a guardrail with too few events for an interval, which their bound shows to be safe."""
 
 
 @dataclass(frozen=True)

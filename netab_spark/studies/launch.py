@@ -30,6 +30,7 @@ class Outlook:
     """Positive where they flatter."""
     margins: Array
     """How far the verdict's interval reaches towards harm."""
+    is_safe_as_rare: Array
     is_constant: bool = False
     lasting: float = 1.0
     """The share of the variance that more days would not shrink."""
@@ -42,7 +43,8 @@ class Outlook:
         scale = sample_share**0.5 / (mean or 1)
         errors = np.array([metric.sign * each.errors[-1] for each in trials]) * scale
         margins = np.array([each.margins[-1, 2, int(metric.sign < 0)] for each in trials]) * scale
-        return Outlook(metric, mean, errors, margins, all(each.reason == SAME_FOR_ALL for each in trials))
+        as_rare = np.array([each.is_safe_as_rare for each in trials])
+        return Outlook(metric, mean, errors, margins, as_rare, all(each.reason == SAME_FOR_ALL for each in trials))
 
     def with_trend(self, longer: Sequence[Trial], shorter: Sequence[Trial], share: float) -> Outlook:
         """From the same draws on this `share` of the days. The variance is taken to be a + b / days."""
@@ -68,7 +70,7 @@ class Outlook:
         """In each draw, if the treatment leaves this guardrail as it is."""
         guardrail = self.metric.guardrail
         allowed = max(guardrail.margin or 0, (guardrail.absolute_margin or 0) / (self.mean or 1)) if guardrail else 0
-        return np.asarray(self.errors - self.margins > -allowed)
+        return np.asarray(self.is_safe_as_rare | (self.errors - self.margins > -allowed))
 
 
 def _typical(trials: Sequence[Trial]) -> tuple[float, float]:

@@ -16,7 +16,14 @@ from netab_spark.inference.intervals import Contrast
 from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.threads import one_blas_thread
 from netab_spark.inference.unit import describe_unit
-from netab_spark.inference.verdicts import FEWEST_CLUSTERS, FEWEST_INTERIOR, UNEQUAL_CHANCES, planned_alpha
+from netab_spark.inference.verdicts import (
+    FEWEST_CLUSTERS,
+    FEWEST_INTERIOR,
+    UNEQUAL_CHANCES,
+    Claim,
+    planned_alpha,
+    verdict,
+)
 from netab_spark.progress import track
 from netab_spark.studies.cell import Row, StudyCell, Trial
 from netab_spark.studies.history import History
@@ -70,7 +77,7 @@ class Redrawn:
 
         def cells(row: Row) -> Row:
             own: Row = dict.fromkeys(("safe_rate", "expected_lift", "launch_rate", "days_needed"))
-            if config.metrics[row["metric"]].guardrail and row["reps"]:
+            if config.metrics[row["metric"]].guardrail and (row["reps"] or row["is_primary"]):
                 own["safe_rate"] = float(self.outlook((row["metric"], row["estimator"], row["p"])).is_safe.mean())
             return own | (launches(row["p"]) if row["is_primary"] else {})
 
@@ -151,10 +158,14 @@ def redraw(
                     for name, plan in plans.items():
                         looks[name] += draw.compare(plan, sums)
                 for name, plan in plans.items():
-                    decides = config.metrics[metric].decides and _can_decide(
-                        plan, looks[name][-1], p, history.sample_share
-                    )
-                    trials[metric, name, p].append(_trial(looks[name], truths[metric], history, decides=decides))
+                    last, definition = looks[name][-1], config.metrics[metric]
+                    decides = definition.decides and _can_decide(plan, last, p, history.sample_share)
+                    trial = _trial(looks[name], truths[metric], history, decides=decides)
+                    if decides and definition.guardrail and last.effect is not None and not last.contrast:
+                        claim = Claim(definition, None, last.control_mean, sums.rare(draw.counts, 1))
+                        is_safe = verdict(claim, planned_alpha(config, len(history.looks))) == "safe"
+                        trial = trial._replace(is_safe_as_rare=is_safe)
+                    trials[metric, name, p].append(trial)
     keep_bias = bool(planted.direct or planted.spillover)
     return Redrawn(
         history,

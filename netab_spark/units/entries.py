@@ -15,6 +15,7 @@ from netab_spark.cache.entries import AsTable, Described
 from netab_spark.cache.keys import cached
 from netab_spark.cache.store import Store, Stored
 from netab_spark.config.model import Config
+from netab_spark.config.phases import Phase
 from netab_spark.errors import InputError
 from netab_spark.fingerprint import digest
 from netab_spark.io.sources.base import Source
@@ -31,6 +32,8 @@ class Entries:
     start: dt.date
     is_log: bool
     """Whether the rows are sightings, and not spans that begin at a `from_date`."""
+    since: dt.date | None = None
+    """Earlier rows are left out."""
 
     @cached_property
     def _by_day(self) -> dict[dt.date, dict[str, Any]]:
@@ -51,6 +54,11 @@ class Entries:
     def last_change(self, date: dt.date) -> dt.date:
         """The last day through this date that the table has rows for. Raises if no unit has entered yet."""
         days = sorted(map(dt.date.fromisoformat, self.stored.facts["row_days"]))
+        if self.since and date < min(days, default=dt.date.max):
+            raise InputError(
+                f"assignments: the log has no row from {self.since} through {date}, and a phase has only the units "
+                "that are seen in it. If a row holds until the unit's next one, name its date `from_date`"
+            )
         if days and date < days[0]:
             raise InputError(
                 f"assignments: no unit has entered by {date}, as the first row is dated {days[0]}. If the table's "
@@ -97,18 +105,21 @@ class EntryDays(NamedTuple):
         return self.entries.through(self.last).selectExpr("unit_id", *since)
 
 
-def entries_of(config: Config, source: Source, store: Store) -> Entries | None:
+def entries_of(config: Config, phase: Phase, source: Source, store: Store) -> Entries | None:
     if (dates := RowDates.of(source.open(), are_entries=True)).column is None:
         return None
-    name = f"e{digest(source.spec.identity, config.start_date)[:12]}"
-    stored = cached(store, f"experiments/{config.key}/entries", AsTable, _read, source, config.timezone, version=1)
-    return Entries(stored, name, config.start_date, dates.is_log)
+    since = dates.first_day(phase)
+    name = f"e{digest(source.spec.identity, config.start_date, since)[:12]}"
+    slot = f"experiments/{config.key}/entries{phase.number if since else ''}"
+    stored = cached(store, slot, AsTable, _read, source, config.timezone, since, version=1)
+    return Entries(stored, name, config.start_date, dates.is_log, since)
 
 
-def _read(_: Store, source: Source, zone: str) -> Described:
+def _read(_: Store, source: Source, zone: str, since: dt.date | None) -> Described:
     table = source.open()
     dates = RowDates.of(table, are_entries=True)
     rows = table.frame.select(table.id("unit_id").alias("unit_id"), dates.day.alias("day"), dates.instant.alias("time"))
+    rows = rows.where(f"day >= DATE '{since}'") if since else rows
     units = rows.groupBy("unit_id").agg(
         F.min("day").alias("entry"), F.expr(f"if(min(day) = {ALWAYS}, NULL, min(time)) AS instant")
     )

@@ -49,6 +49,11 @@ class RowDates:
         day = read_days(table, table.zone, lambda _: None).key if self.is_log else _dates(table, self.column)
         return F.coalesce(day, F.expr(ALWAYS))
 
+    def first_day(self, phase: Phase) -> dt.date | None:
+        """Of the rows that count. A ramp moves some units, and a log shows that only of those who come back. So a
+        later phase has just the units that it sees: the rest would fill its control with the least active."""
+        return phase.start if self.is_log and phase.number > 1 else None
+
     @property
     def instant(self) -> Column:
         found = read_instants(self.table) if self.is_log else None
@@ -100,6 +105,8 @@ class Listed:
             self.dates.instant.alias("time"),
         )
         rows = rows.where(f"since <= DATE '{self._through}'") if self._through else rows
+        if first_day := self.dates.first_day(phase):
+            rows = rows.where(f"since >= DATE '{first_day}'")
         # Without times, nothing shows which of a day's arms came first, so chance decides.
         first = f"min_by(level, coalesce(time, xxhash64(string({key}), level)))"
         measures = [
@@ -131,8 +138,8 @@ class Listed:
         )
 
     def _first_seen(self, units: DataFrame) -> DataFrame:
-        """A unit keeps the first arm that it has in the phase. A log's earlier sighting stands only until there is one
-        in the phase, so it leaves the arm not yet `settled`."""
+        """A unit keeps the first arm that it has in the phase. A log's sighting before the start stands only until
+        there is a later one, so it leaves the arm not yet `settled`."""
         is_earlier = f"held.since < DATE '{self.phase.start}'" if self.dates.is_log else "false"
         seen = f"array_sort(if(held IS NULL OR {is_earlier}, later, array_append(later, held)))"
         return units.withColumn("seen", F.expr(seen)).withColumns(

@@ -125,3 +125,15 @@ def test_the_verdict_finds_the_promised_effect_as_often_as_promised(base_lab, ru
         found.append(verdicts(claims, alpha, "holm")[0] == "better")
     assert np.mean(found) == approx(0.8, abs=0.1)
     assert promised["verdict_rel_mde"] > 1.25 * promised["rel_mde"]
+
+
+def test_a_guardrail_without_events_can_be_shown_safe_by_its_bound(base_lab):
+    """With none in about 100 clusters an arm, the bound is near 4%."""
+    graph, config = ring_of_villages(200, 5), base_lab.config | {"decision": {"sequential": False}}
+
+    def safe_rate(margin):
+        metrics = {"y": {"column": "y", "direction": "lower", "guardrail": {"absolute_margin": margin}}}
+        history = History(load_config(config | {"metrics": metrics}), graph, [{"y0": np.zeros(graph.size)}], {})
+        return redraw(history, [0.5], 10, 0, daily=False).outlook(("y", "dim", 0.5)).is_safe.mean()
+
+    assert (safe_rate(0.03), safe_rate(0.06)) == (0, 1)

@@ -1,0 +1,75 @@
+"""Verdicts that see only some of a metric's days or units."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from tests.support.lab import one
+from tests.support.worlds import put_in_lab, ring_of_villages
+
+pytestmark = pytest.mark.slow
+
+GRAPH, DATES = ring_of_villages(40, 10), [f"2026-03-0{day}" for day in range(1, 10)]
+LEVEL = np.arange(GRAPH.clusters) % 2
+TREATED = LEVEL[GRAPH.cluster]
+
+
+def with_outcomes(lab, lifts):
+    """Everyone has 1 a day, with little noise, and the treated have these lifts."""
+    y = 1 + np.outer(TREATED, lifts) + np.random.default_rng(0).normal(0, 0.02, (GRAPH.size, len(lifts)))
+    lab.config["decision"] = {"sequential": False}
+    put_in_lab(lab, GRAPH, LEVEL).estimators("dim")
+    return lab.table("outcomes", [(unit, DATES[day], y[unit, day]) for unit, day in np.ndindex(y.shape)])
+
+
+def decision(lab):
+    return lab.run("results", "--decisions").rows[-1]
+
+
+def test_a_margin_for_nine_days_is_a_third_as_large_on_the_last_three(lab):
+    with_outcomes(lab, [0] * 6 + [0.25] * 3)
+    lab.config["metrics"] = {"y": {"column": "y", "direction": "lower", "guardrail": {"absolute_margin": 1.35}}}
+    row = one(lab.score(DATES[-1]).rows)
+    assert (row["effect"], row["verdict"], row["verdict_scale"]) == (approx(0.75, abs=0.02), "worse", approx(1 / 3))
+    assert "margin +0.45" in lab.run("results", form="table").out
+
+
+def test_a_late_harm_stands_at_its_own_size(lab):
+    with_outcomes(lab, [0.6, 0.2, -0.2, 0.1])
+    lab.config["phases"] = [{"from": DATES[3], "arms": lab.config["arms"]}]
+    assert one(lab.score(DATES[2]).rows, rel_effect=approx(0.2, abs=0.01))["verdict"] == "worse"
+    assert "+20." not in lab.run("results", form="table").out.partition("last third")[2].splitlines()[0]
+    lab.score(DATES[3])
+    assert decision(lab)["decision"] == "Launch"
+
+
+def test_open_windows_do_not_dilute_a_harm(lab):
+    """The first unit of each cluster triggers on day 2, and the others on day 3. Each treated one loses 0.3."""
+    with_outcomes(lab, [-0.3] * 3)
+    triggers = [(unit, DATES[1 if unit % 10 == 0 else 2]) for unit in range(GRAPH.size)]
+    lab.table("triggers", triggers, "unit_id,date")
+    window = {"column": "y", "since": "trigger", "days": {"from": 2, "to": 2}}
+    lab.config["metrics"] = {"y": window | {"guardrail": {"absolute_margin": 0.05}}}
+    assert one(lab.score(DATES[1]).rows, segment="all")["reason"] == "no unit's own window has closed yet"
+    assert decision(lab)["decision"] == "Keep running"
+    row = one(lab.score(DATES[2]).rows, segment="all")
+    assert (row["effect"], row["verdict"], row["verdict_scale"]) == (approx(-0.03, abs=0.003), "worse", approx(0.1))
+
+
+def test_a_ramp_in_a_log_has_only_the_units_that_it_sees(own_lab):
+    """Half the units are active on a day, and only then logged. The ramp from 10% to 50% changes nothing."""
+    graph, rng = ring_of_villages(50, 30), np.random.default_rng(0)
+    lot, active = rng.random(graph.size), np.argwhere(rng.random((graph.size, 4)) < 0.5)
+    lab = put_in_lab(own_lab, graph).estimators("dim")
+    del lab.config["tables"]["clusters"]
+    lab.config |= {"randomized_by": "unit", "arms": {"control": 0.9, "treatment": 0.1}}
+    lab.config["phases"] = [{"from": DATES[2], "arms": {"control": 0.5, "treatment": 0.5}}]
+    lab.table("outcomes", [(unit, DATES[day], 1) for unit, day in active])
+    log = [(u, "treatment" if lot[u] < (0.1 if day < 2 else 0.5) else "control", DATES[day]) for u, day in active]
+    rows = lab.table("assignments", log, "unit_id,arm,date").run("scorecard", "--from", DATES[1], "--to", DATES[3]).rows
+    units, days = np.unique(active[active[:, 1] >= 2, 0], return_counts=True)
+    row, is_treated = one(rows, date=DATES[3]), lot[units] < 0.5
+    assert [row["arm_mean"], row["control_mean"]] == approx([days[is_treated].mean(), days[~is_treated].mean()])
+    assert [each["decision"] for each in lab.run("results", "--decisions").rows] == ["Keep running"] * 3
+    lab.table("assignments", [each for each in log if each[2] < DATES[2]], "unit_id,arm,date")
+    assert "name its date `from_date`" in lab.score(DATES[3]).refusal
