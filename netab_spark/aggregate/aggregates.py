@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from netab_spark.aggregate.analysis import Analysis
-from netab_spark.config.fields import TRIGGERED
+from netab_spark.aggregate.cohorts import closed_windows
 from netab_spark.config.model import Config
 from netab_spark.config.windows import WHOLE
 from netab_spark.inference.compare import Counts, Plan
@@ -18,7 +18,7 @@ from netab_spark.inference.prediction_probes import faults
 from netab_spark.inference.quantiles import QuantileSums
 from netab_spark.inference.strata import Strata
 from netab_spark.inference.sums import SumSource
-from netab_spark.inference.terms import Products
+from netab_spark.inference.terms import Array, Products
 from netab_spark.inference.threshold_grid import ThresholdGrid
 from netab_spark.kernel.counts import counts_of
 from netab_spark.outcomes.limits import Limits
@@ -92,6 +92,18 @@ class Segment:
         """Without the units whose own window is still open."""
         return self.readings.get(Reading(metric), self)
 
+    def closed(self, analysis: Analysis, metric: str) -> Array | None:
+        """Shaped (group, level, 2): the triggered units, and those whose window counts. None if it has no such."""
+        block = closed_windows(analysis, metric)
+        return self.source(0)(block)[..., 0] if block and self.source else None
+
+    def share_closed(self, analysis: Analysis, metric: str) -> float:
+        """Outside `triggered`, the rest of the triggered units have 0 so far."""
+        if (closed := self.closed(analysis, metric)) is None:
+            return 1.0
+        triggered, counted = closed.sum(axis=(0, 1))
+        return float(counted / max(triggered, 1))
+
     def unavailable(self, reason: str) -> Segment:
         plans = {name: replace(plan, failure=reason) for name, plan in self.plans.items()}
         return replace(self, plans=plans, source=None, metric=None, readings={})
@@ -128,19 +140,6 @@ class Aggregates:
         segment = self.segments[self.config.decision.segment]
         return segment if segment.source else self.segments["all"]
 
-    def waits_for_triggers(self, metric: str) -> bool:
-        """Whether it has a window from each unit's trigger."""
-        parts = self.config.metrics[metric].series(metric).values()
-        return any(part.since and part.own_window(has_entries=False) for part in parts)
-
-    def share_closed(self, metric: str) -> float:
-        """Of the triggered units, those whose window counts. Outside `triggered`, the others have 0 so far."""
-        if not self.waits_for_triggers(metric):
-            return 1.0
-        triggered = self.segments[TRIGGERED]
-        closed, units = (each.counts["population"][0].units for each in (triggered.for_metric(metric), triggered))
-        return closed / max(units, 1)
-
     def metrics_with(self, series: str) -> tuple[str, ...]:
         return self.config.metrics_of([list(self.config.series).index(series)])
 
@@ -173,7 +172,10 @@ class Aggregates:
 
 def own_sums(analysis: Analysis) -> list[Products]:
     """Those that `Aggregates` and `MetricSums` read, whatever the estimators."""
-    return [*([ENDS, TOTALS] if analysis.is_scored else []), *([_faults(analysis)] if analysis.has_predictions else [])]
+    if not analysis.is_scored:
+        return []
+    of_windows = filter(None, (closed_windows(analysis, metric) for metric in analysis.config.metrics))
+    return [ENDS, TOTALS, *of_windows, *([_faults(analysis)] if analysis.has_predictions else [])]
 
 
 def _faults(analysis: Analysis) -> Products:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from netab_spark.aggregate.analysis import Analysis
 from netab_spark.config.metrics import Series
 from netab_spark.config.windows import WHOLE, Window
-from netab_spark.inference.terms import ONE, Needs, Term, column
+from netab_spark.inference.terms import ONE, Needs, Products, Term, column
 from netab_spark.kernel.entry import CountedDays
 
 ENTRY, ENTRY_TIME = column("entry", Needs.DAY), column("entry_time", Needs.DAY)
@@ -38,6 +38,12 @@ def cohort_of(analysis: Analysis, metric: str, period: str = WHOLE) -> Cohort:
     ] * 2
     counts, if_triggered = _both(first.counts, last.counts), _both(first.counts_if_triggered, last.counts_if_triggered)
     return Cohort(counts, if_triggered, first.days, first.log_stay)
+
+
+def closed_windows(analysis: Analysis, metric: str) -> Products | None:
+    """For a metric with a window from the trigger: the triggered units, and those that count."""
+    counts = cohort_of(analysis, metric).counts_if_triggered
+    return None if counts == ONE else Products([HAS_TRIGGERED, HAS_TRIGGERED * counts], [1])
 
 
 def _both(one: Term, other: Term) -> Term:

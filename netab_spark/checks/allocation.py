@@ -7,18 +7,17 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from scipy import special
 
-from netab_spark.aggregate.aggregates import Aggregates
+from netab_spark.aggregate.aggregates import Aggregates, Segment
 from netab_spark.aggregate.analysis import Analysis
-from netab_spark.config.fields import TRIGGERED
 from netab_spark.config.schemes import Scheme
-from netab_spark.inference.compare import Count
+from netab_spark.inference.compare import UNITS, Count
 from netab_spark.inference.terms import Products
 from netab_spark.inference.verdicts import FEWEST_CLUSTERS, FEWEST_INTERIOR, UNEQUAL_CHANCES
 from netab_spark.kernel.counts import LARGEST_CLUSTER
 from netab_spark.randomization.drawn import Lot
 from netab_spark.validation.contracts import Health
 
-SRM_ALPHA = 0.001
+SRM_ALPHA, MOST_CLOSED = 0.001, 0.9
 OTHER_DESIGNS = (
     "If the chances differed by region or the like, set `blocks.arms`; if by cluster, `saturations`; "
     "and if only a slice was drawn, `layer`."
@@ -40,7 +39,9 @@ def check(aggregates: Aggregates) -> Iterator[Health]:
     else:
         yield srm(chances, [count.clusters for count in counts["arm"]], everyone.clusters, drawers)
     scheme = aggregates.analysis.phase.scheme
-    in_arms = _by_saturations(scheme, drawn.lots[0]) if drawn and scheme.is_two_stage else deciding.counts[used]
+    in_arms = (
+        _by_saturations(scheme, drawn.lots[0], deciding) if drawn and scheme.is_two_stage else deciding.counts[used]
+    )
     yield enough_clusters(aggregates.arms, in_arms, deciding.primary, drawers)
     if not aggregates.config.units_draw:
         yield enough_interior(aggregates.arms, deciding.counts["interior"], relied_on=used == "interior")
@@ -51,24 +52,32 @@ def check(aggregates: Aggregates) -> Iterator[Health]:
         yield equal_chances(chances, clean, relied_on=used == "clean")
 
 
-def _by_saturations(scheme: Scheme, clusters: Lot) -> list[Count]:
+def _by_saturations(scheme: Scheme, clusters: Lot, segment: Segment) -> list[Count]:
     """For each arm, the clusters whose saturation can give it. The spillover rests on comparing two sets of clusters,
-    so no arm is worth more than the smaller of those."""
+    so no arm is worth more than the smaller of those, or than half of those that the segment lies in."""
     can_give, drawn = np.array(scheme.chances_by_kind) > 0, clusters.counts[:-1]
     most = min(sum(drawn) - max(drawn), sum(drawn) // 2) if len(drawn) > 1 else sum(drawn)
+    if segment.source and segment.counts.strata:
+        most = min(most, int(segment.counts.strata.drawers_with(segment.source(0)(UNITS).sum(axis=(1, 2, 3)))) // 2)
     return [Count(clusters=min(int(count), most)) for count in clusters.counts @ can_give]
 
 
 def _closed_windows(aggregates: Aggregates, used: str, drawers: str) -> Iterator[Health]:
     """More windows close by the day, so too few are no fault of the data."""
-    for metric in aggregates.config.metrics:
-        segment = aggregates.segments[TRIGGERED] if aggregates.waits_for_triggers(metric) else aggregates.deciding
-        own = segment.for_metric(metric)
-        fewest = min(count.clusters for count in own.counts[used])
-        if own is not segment and own.counts["population"][0].units and fewest < FEWEST_CLUSTERS:
-            why = f"windows have closed in only {fewest} {drawers} of an arm"
+    analysis, deciding = aggregates.analysis, aggregates.deciding
+    for metric, definition in aggregates.config.metrics.items():
+        own, why = deciding.for_metric(metric), None
+        clusters = [count.clusters for count in own.counts[used]] if own is not deciding else []
+        if (closed := own.closed(analysis, metric)) is not None:
+            clusters += (closed[:, : len(aggregates.arms), 1] > 0).sum(axis=0).tolist()
+        share = own.share_closed(analysis, metric)
+        if any(clusters) and min(clusters) < FEWEST_CLUSTERS:
+            why = f"windows have closed in only {min(clusters)} {drawers} of an arm"
+        elif definition.quantile and definition.is_diluted_by_open_windows and 0 < share < MOST_CLOSED:
+            why = f"only {share:.0%} of the triggered units' windows have closed, and the others count as 0"
+        if why:
             detail = f"For {metric}, {why}. Its verdict waits for more."
-            yield Health("closed_windows", "warn", fewest, detail, metric, bears_on=(metric,), holds_back=why)
+            yield Health("closed_windows", "warn", min(clusters), detail, metric, bears_on=(metric,), holds_back=why)
 
 
 def srm(chances: Mapping[str, float], clusters: Sequence[int], total: int, drawers: str = "clusters") -> Health:

@@ -127,6 +127,15 @@ class Metric(Series):
     def sign(self) -> int:
         return 1 if self.direction == "higher" else -1
 
+    @property
+    def is_diluted_by_open_windows(self) -> bool:
+        """Whether a unit counts as 0 until its window from the trigger has closed. That cancels in a ratio whose
+        denominator waits too, and gives a quantile of rows no value."""
+        *others, last = self.series("").values()
+        if self.quantile:
+            return self.of == "units"
+        return not (others and last.since and last.own_window(has_entries=False))
+
     @model_validator(mode="after")
     def _valid(self) -> Metric:
         if self.guardrail and not self.decides:

@@ -65,6 +65,9 @@ class MetricSums:
         if not (np.isfinite(ends).all() and ends.min() >= 0):
             return None
         clusters = np.array([counts["arm"][side].clusters for side in sides])
+        if counts.strata and counts.strata.saturations is not None:
+            # The profile is by unit, but an event may strike a whole cluster.
+            clusters = np.minimum(clusters, counts.strata.drawers_with(source(UNITS)[:, sides, 0, 0]))
         if len(self.parts) > 1:
             # Only a cluster with something in the denominator could have shown an event.
             by_group = self.parts[1](TOTALS)[:, sides, 1, 0] > 0

@@ -42,6 +42,11 @@ class Strata:
         """By stratum."""
         return np.asarray(by_group.reshape(-1, len(self.chances), *by_group.shape[1:]).sum(axis=0))
 
+    def drawers_with(self, by_group: Array) -> Array:
+        """Those of the groups that have any of something, whichever the part."""
+        has_any = by_group.reshape(self.parts, self.drawers.size, *by_group.shape[1:]).any(axis=0)
+        return np.asarray(self.drawers.ravel() @ has_any)
+
     def left_out(self, by_group: Array) -> Array:
         """From what each group adds to a result: what a block's level adds to both arms then cancels."""
         strata = len(self.chances)

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from netab_spark.config.schemes import Scheme
+from netab_spark.config.schemes import ROUNDING, Scheme
 from netab_spark.errors import InputError
 from netab_spark.inference.strata import Strata
 from netab_spark.inference.terms import Array
@@ -22,7 +22,11 @@ from netab_spark.inference.terms import Array
 MOST_POSITIONS, MOST_PARTS, FEWEST_STRATA = 8, 8, 16
 """The first is for each option."""
 MOST_KINDS = 200
-"""Beyond this, the blocks' shares are rounded. They are then so many that those errors cancel."""
+"""Of the blocks' shares, only so many of the most common are exact. The errors of rounding the others cancel."""
+THIN = 10
+"""A block that expects fewer drawers than this for some option may lack it by chance."""
+LEANING = 3.5
+"""In standard errors."""
 
 
 @dataclass(frozen=True)
@@ -37,25 +41,49 @@ class Layout:
     @cached_property
     def scheme(self) -> Scheme:
         """Given the numbers that came out, a block's draw was one of fixed numbers, with those shares as its chances.
-        So a block that is over one off the plan, as after a hash or in a log, gets them as its own."""
-        planned, drawn = self.planned, self.counts[:, :-1]
-        chances = np.array([planned.chances_of_options(kind)[:-1] for kind in range(len(planned.kinds))])[
-            self.planned_kinds
-        ]
-        expected = drawn.sum(axis=1, keepdims=True) * chances / chances.sum(axis=1, keepdims=True)
-        is_off = (np.abs(drawn - expected) > 1 - 1e-9).any(axis=1) & drawn.all(axis=1)
+        So a block that is off the plan, after a hash or by rounding, gets them as its own."""
+        planned, drawn, chances = self.planned, self.counts[:, :-1], self._planned_chances
+        is_off = (np.abs(self._excess) > ROUNDING).any(axis=1) & drawn.all(axis=1)
         if not (planned.block_column and is_off.any()):
             return planned
         if planned.is_two_stage:
-            return planned.without_blocks()
+            return planned.without_blocks() if (np.abs(self._excess) > 1 - ROUNDING).any() else planned
         shares = drawn[is_off] / drawn[is_off].sum(axis=1, keepdims=True)
-        if len(np.unique(shares, axis=0)) > MOST_KINDS:
-            shares = np.maximum(shares.round(2), shares * (shares < 0.05))
+        _, same, times = np.unique(shares, axis=0, return_inverse=True, return_counts=True)
+        is_rare = np.argsort(np.argsort(-times, kind="stable"))[same.ravel()] >= MOST_KINDS
+        shares[is_rare] = np.maximum(shares.round(2), shares * (shares < 0.05))[is_rare]
         totals = chances[is_off].sum(axis=1, keepdims=True) / planned.width
         own, places = np.unique(shares / shares.sum(axis=1, keepdims=True) * totals, axis=0, return_inverse=True)
         names = dict(zip(compress(self.blocks, is_off), (len(planned.kinds) + places.ravel()).tolist(), strict=True))
         kinds = (dict(zip(planned.options, each, strict=True)) for each in own.tolist())
         return replace(planned, kinds=(*planned.kinds, *kinds), names={**planned.names, **names})
+
+    @cached_property
+    def _planned_chances(self) -> Array:
+        """Shaped (block, option), without none."""
+        by_kind = [self.planned.chances_of_options(kind)[:-1] for kind in range(len(self.planned.kinds))]
+        return np.asarray(np.array(by_kind)[self.planned_kinds])
+
+    @cached_property
+    def _expected(self) -> Array:
+        """Likewise: the drawers that the plan gives each, of those that drew something."""
+        chances = self._planned_chances
+        return np.asarray(self.counts[:, :-1].sum(axis=1, keepdims=True) * chances / chances.sum(axis=1, keepdims=True))
+
+    @property
+    def _excess(self) -> Array:
+        return np.asarray(self.counts[:, :-1] - self._expected)
+
+    def pools(self) -> dict[str, str]:
+        """While units enter, a block may lack an arm. The thin blocks of each kind then count as one, by the name of
+        the first. They are chosen by size alone, as a choice by their arms would make the arms unlike."""
+        drawn = self.counts[:, :-1]
+        if (drawn.all(axis=1) | ~drawn.any(axis=1)).all():
+            return {}
+        is_thin = drawn.any(axis=1) & (self._expected.min(axis=1) < THIN)
+        thin = sorted(compress(zip(self.blocks, self.planned_kinds.tolist(), strict=True), is_thin))
+        firsts = {kind: name for name, kind in reversed(thin)}
+        return {name: firsts[kind] for name, kind in thin}
 
     @cached_property
     def planned_kinds(self) -> Array:
@@ -83,6 +111,19 @@ class Layout:
                 f"blocks: the {what} {option!r} has no {drawers} in the block {block!r}, so that block allows no "
                 f"comparison; {len(set(lacking[:, 0])):,} of {len(self.blocks):,} blocks are so. {cure}"
             )
+        if scheme.block_column and scheme.is_two_stage:
+            self._require_fair_rounding()
+
+    def _require_fair_rounding(self) -> None:
+        """A block cannot have its own chances of the saturations, so those of one size must not all lean one way."""
+        sizes = self.counts[:, :-1].sum(axis=1)
+        for option, excess in zip(self.planned.options, self._excess.T, strict=True):
+            leanings = np.bincount(sizes, excess) / np.sqrt(np.bincount(sizes, excess**2) + ROUNDING)
+            if leanings.max() > LEANING and len(set(sizes[sizes > 0])) > 1:
+                raise InputError(
+                    f"blocks: those of {leanings.argmax()} clusters give the saturation {option!r} more than its "
+                    "chance, so they are not like the others. Score them as an experiment of their own"
+                )
 
     @cached_property
     def _sets(self) -> Array:

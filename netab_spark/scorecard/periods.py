@@ -89,7 +89,7 @@ def share_of_last_third(analysis: Analysis, metric: str, late_mean: float | None
         return 1.0
     present = analysis.entered or (1.0,) * analysis.days_scored
     late, whole = (sum(present[day] for day in periods[name]) for name in (LAST_THIRD, WHOLE))
-    if definition.adds_over_days or not (late_mean and whole_mean):
+    if (definition.adds_over_days and not definition.since) or not (late_mean and whole_mean):
         return late / whole
     return min(max(late_mean / whole_mean, late / whole), 1.0)
 

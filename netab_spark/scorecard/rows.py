@@ -79,8 +79,7 @@ def _score(aggregates: Aggregates, metric: str, segment: Segment, consequences: 
         "phase": aggregates.analysis.phase.number,
         "cap": limit_at(aggregates.limits, "y", config.parts[metric][0], "cap"),
     }
-    is_diluted = segment.name != TRIGGERED and definition.numerator is None and not definition.quantile
-    scale = aggregates.share_closed(metric) if is_diluted else 1.0
+    scale = segment.share_closed(aggregates.analysis, metric) if definition.is_diluted_by_open_windows else 1.0
     for estimator, plan in segment.plans.items():
         plan, is_primary = _usable(plan, metric, aggregates, segment), estimator == segment.primary
         comparisons = sums.compare(plan, segment.counts, aggregates.arms)
@@ -106,7 +105,7 @@ def _score(aggregates: Aggregates, metric: str, segment: Segment, consequences: 
 def _usable(plan: Plan, metric: str, aggregates: Aggregates, segment: Segment) -> Plan:
     series = aggregates.config.metrics[metric].series(metric)
     unpredicted = next((aggregates.unpredicted[name] for name in series if name in aggregates.unpredicted), None)
-    has_units = bool(segment.counts["population"][0].units and aggregates.share_closed(metric))
+    has_units = bool(segment.counts["population"][0].units and segment.share_closed(aggregates.analysis, metric))
     early = next(filter(None, (_too_early(part, aggregates.analysis, has_units) for part in series.values())), None)
     return replace(plan, failure=plan.failure or early or (unpredicted if plan.needs_predictions else None))
 

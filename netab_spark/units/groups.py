@@ -57,6 +57,10 @@ def read_groups(
     layout = layout_of(drawers, scheme, most_groups)
     if not tables.are_growing:
         layout.require_every_option(drawer)
+    elif pools := layout.pools():
+        names = from_arrow(drawers.sparkSession, pa.table({"block": list(pools), "pool": list(pools.values())}))
+        drawers = drawers.join(names, "block", "left").withColumn("block", F.coalesce("pool", "block")).drop("pool")
+        layout = layout_of(drawers, scheme, most_groups)
     placed = store.cache(_placed(drawers, layout))
     groups, kinds = layout.positions * layout.strata, 1 if scheme.is_two_stage else len(layout.scheme.kinds)
     by_group = _counted(placed, ("group", "kind"), (groups, kinds))
@@ -76,7 +80,7 @@ def read_groups(
 
 
 def _with_saturations(assignments: Source, members: DataFrame, scheme: Scheme, start: dt.date) -> DataFrame:
-    labels = read_labels(assignments, SATURATION, members, start).withColumn(
+    labels = read_labels(assignments, SATURATION, members, start, by_unit=True).withColumn(
         "option", index_in(scheme.options, F.col("label"))
     )
     if not (unknown := labels.where("option IS NULL")).isEmpty():
@@ -94,8 +98,8 @@ def with_blocks(
     """Adds `block`. Only one whose `option` is none may lack it."""
     if not sources or scheme.block_column is None:
         return drawers.withColumn("block", F.lit(""))
-    labels = read_blocks(sources, scheme.block_column, members, start).withColumnRenamed("label", "block")
-    joined = join_ids(drawers, labels, "cluster_id", "left")
+    labels = read_blocks(sources, scheme.block_column, members, start, by_unit=drawer == "unit")
+    joined = join_ids(drawers, labels.withColumnRenamed("label", "block"), "cluster_id", "left")
     if not (blank := joined.where(f"block IS NULL AND option < {len(scheme.options)}")).isEmpty():
         sample = examples(blank, F.col("cluster_id"))
         raise InputError(

@@ -9,7 +9,7 @@ from pytest import approx
 from tests.randomization.test_schemes import GRAPH, REGION, REGIONS, TWO, arms
 from tests.support.frames import analyze
 from tests.support.lab import DAY, closely, netab, one
-from tests.support.worlds import put_in_lab
+from tests.support.worlds import put_in_lab, ring_of_villages
 
 STEP = "2026-03-03"
 MEMBERS = pd.DataFrame({"unit_id": range(GRAPH.size), "cluster_id": GRAPH.cluster, "block": REGION[GRAPH.cluster]})
@@ -133,3 +133,22 @@ def test_init_proposes_the_scheme_that_the_tables_show(world):
         "crashes": "lower",
         "watch_ms": None,
     }
+
+
+@pytest.mark.slow
+def test_a_logs_blocks_are_those_of_its_first_rows_and_the_thin_ones_are_pooled(own_lab):
+    """Half live in towns of 6, of which many have nobody treated. On day 2, some of the treated move to a town."""
+    graph, rng = ring_of_villages(40, 30), np.random.default_rng(0)
+    lab, unit = put_in_lab(own_lab, graph).estimators("dim"), rng.permutation(graph.size)
+    del lab.config["tables"]["clusters"]
+    lab.config |= {"randomized_by": "unit", "arms": {"control": 0.8, "treatment": 0.2}, "blocks": {}}
+    log = pd.DataFrame({"unit_id": range(graph.size), "arm": rng.choice(["control"] * 4 + ["treatment"], graph.size)})
+    log = log.assign(date=DAY, block=np.where(unit < 600, unit // 6, 1000))
+    moved = log.query("arm == 'treatment'").head(50).assign(block=0)
+    y = 10 - 3 * (unit < 600) + rng.normal(size=graph.size)
+    lab.table("outcomes", [(each, DAY, value) for each, value in enumerate(y)])
+    lab.table("assignments", pd.concat([moved.assign(date="2026-03-02"), log]).to_numpy(), ",".join(log))
+    means = pd.Series(y).groupby([unit < 600, log.arm]).mean().unstack()
+    assert lab.effect() == approx((means.treatment - means.control).mean())
+    lab.table("assignments", pd.concat([moved, log]).to_numpy(), ",".join(log))
+    assert "no date or time shows which they had" in lab.score().refusal

@@ -113,14 +113,19 @@ def test_regions_with_their_own_chances_count_by_their_size():
     assert "set `blocks.arms`" in scored(units, edges, {"blocks": {}}).health("srm", status="fail")["detail"]
 
 
-def test_blocks_whose_numbers_are_off_the_plan_are_compared_within_each():
-    """Low blocks treat 3 of 10 and high ones 7. Each passes `srm`, and there is no effect."""
-    block, rng = np.arange(GRAPH.clusters) // 10, np.random.default_rng(0)
-    level = (np.arange(GRAPH.clusters) % 10 < np.where(block % 2, 7, 3)) * 1
+@pytest.mark.parametrize(
+    "blocks", [[(10, 3), (10, 7)] * 5, [(2, 1), (3, 2)] * 20], ids=["by a hash", "always rounded up"]
+)
+def test_blocks_whose_numbers_are_off_the_plan_are_compared_within_each(blocks):
+    """Each has its size and its treated clusters. The odd ones are higher, `srm` passes, and there is no effect."""
+    sizes, rng = [size for size, _ in blocks], np.random.default_rng(0)
+    block = np.repeat(np.arange(len(blocks)), sizes)
+    level = np.concatenate([np.arange(size) < treated for size, treated in blocks]) * 1
     y = 10 + (3 * (block % 2) + rng.normal(size=100) / 3)[GRAPH.cluster] + rng.normal(size=GRAPH.size)
     units, edges = of_graph(GRAPH, level, block=block[GRAPH.cluster], y=y)
     found, by_block = scored(units, edges, {"blocks": {}}), units.groupby(["block", "arm"]).y.mean().unstack()
-    assert one(found.rows, estimator="dim")["effect"] == approx((by_block.treatment - by_block.control).mean())
+    wanted = np.average(by_block.treatment - by_block.control, weights=sizes)
+    assert one(found.rows, estimator="dim")["effect"] == approx(wanted)
     assert all(row["ci_lower"] < 0 < row["ci_upper"] for row in found.rows)
 
 
@@ -131,6 +136,29 @@ def test_three_clusters_of_each_saturation_give_no_verdict():
         scored(few.assign(y=few.unit_id % 7), edges, TWO, "exposure_reg").health("clusters", status="fail")["value"]
         == 3
     )
+
+
+def test_a_segment_in_four_clusters_gives_none_either():
+    units, edges, treated, _ = drawn(TWO)
+    units = units.assign(y=units.unit_id % 7 + 9 * treated, area=np.where(GRAPH.cluster < 4, "small", "large"))
+    keys = TWO | {"segments": ["area"], "decision": {"segment": "area=small"}}
+    assert scored(units, edges, keys, "exposure_reg").health("clusters", status="fail")["value"] == 2
+
+
+@pytest.mark.parametrize(("margin", "verdict"), [(0.03, "withheld"), (0.04, "safe")])
+def test_no_events_under_saturations_are_bounded_by_the_clusters(margin, verdict):
+    """With none in 100, the bound is 1 - 0.025 ** (1 / 100), which is 3.6%."""
+    units, edges, *_ = drawn(TWO)
+    keys = TWO | {"metrics": {"y": {"column": "y", "direction": "lower", "guardrail": {"absolute_margin": margin}}}}
+    assert one(scored(units.assign(y=0), edges, keys, "dim").rows, segment="all")["verdict"] == verdict
+
+
+def test_triples_that_always_round_to_one_saturation_are_refused():
+    block = np.repeat(np.arange(40), [2, 3] * 20)
+    units, edges, *_ = drawn(TWO, block=block)
+    is_first = np.append(True, np.diff(block) > 0)[GRAPH.cluster]
+    with pytest.raises(InputError, match="those of 3 clusters give the saturation 'high' more than its chance"):
+        scored(units.assign(y=1, saturation=np.where(is_first, "low", "high")), edges, TWO | {"blocks": {}}, "dim")
 
 
 def test_two_saturations_give_the_direct_effect_at_each_and_that_of_a_launch():

@@ -43,17 +43,21 @@ def test_a_late_harm_stands_at_its_own_size(lab):
     assert decision(lab)["decision"] == "Launch"
 
 
-def test_open_windows_do_not_dilute_a_harm(lab):
-    """The first unit of each cluster triggers on day 2, and the others on day 3. Each treated one loses 0.3."""
-    with_outcomes(lab, [-0.3] * 3)
-    triggers = [(unit, DATES[1 if unit % 10 == 0 else 2]) for unit in range(GRAPH.size)]
-    lab.table("triggers", triggers, "unit_id,date")
+def test_open_windows_do_not_dilute_a_harm(own_lab):
+    """Of each cluster's five casual units, one triggers on day 2 and the rest on day 3. The five keen ones all do on
+    day 2. Each treated unit loses 0.3."""
+    lab, place = with_outcomes(own_lab, [-0.3] * 3), np.arange(GRAPH.size) % 10
+    lab.table("triggers", [(unit, DATES[1 + (0 < at < 5)]) for unit, at in enumerate(place)], "unit_id,date")
+    lab.table("covariates", enumerate(np.where(place < 5, "casual", "keen")), "unit_id,kind")
+    lab.config["segments"], lab.config["decision"]["segment"] = ["kind"], "kind=casual"
     window = {"column": "y", "since": "trigger", "days": {"from": 2, "to": 2}}
-    lab.config["metrics"] = {"y": window | {"guardrail": {"absolute_margin": 0.05}}}
+    lab.config["metrics"] = {"y": window | {"guardrail": {"absolute_margin": 0.2}}}
     assert one(lab.score(DATES[1]).rows, segment="all")["reason"] == "no unit's own window has closed yet"
     assert decision(lab)["decision"] == "Keep running"
-    row = one(lab.score(DATES[2]).rows, segment="all")
-    assert (row["effect"], row["verdict"], row["verdict_scale"]) == (approx(-0.03, abs=0.003), "worse", approx(0.1))
+    rows = lab.score(DATES[2]).rows
+    for segment, share in {"all": 0.6, "kind=casual": 0.2}.items():
+        row = one(rows, segment=segment, verdict="worse")
+        assert (row["effect"], row["verdict_scale"]) == (approx(-0.3 * share, abs=0.005), approx(share))
 
 
 def test_a_ramp_in_a_log_has_only_the_units_that_it_sees(own_lab):
