@@ -10,6 +10,7 @@ from pytest import approx
 import netab_spark
 from netab_spark.aggregate.draw import Draw, Outcome
 from netab_spark.aggregate.gather import gather
+from netab_spark.aggregate.jobs import Wanted
 from netab_spark.config.load import load_config
 from netab_spark.graph.collect import collect_graph
 from netab_spark.inference.terms import Products, Reach
@@ -68,7 +69,7 @@ def test_spark_numpy_and_a_plain_calculation_agree_on_exposure(lab, monkeypatch,
         unit = inputs.analysis.unit
         terms = [unit.degree, unit.c, unit.interior, unit.clean, unit.shares[0][1], unit.shares[1][1]]
         blocks = [Products(terms, [unit.y, 1]), Reach([unit.y], [unit.inside, unit.clean_in_cluster], by_share=True)]
-        in_spark = next(gather({inputs: blocks})).segments["all"].source()
+        in_spark = next(gather({inputs: Wanted(blocks, [], [])})).segments["all"].source()
     level, y = np.array([1, 0, 1, 2]), np.array(list(cluster_of)) ** 2.0
     in_memory = Draw(graph, experiment.design, level).source(Outcome(y))
     for block in blocks:

@@ -26,6 +26,7 @@ ON_OLD_SPARK = [
     "io/test_catalog.py::test_catalog_tables_in_and_out[hive]",
     "clustering/test_clustering.py::test_communities_are_found_and_summarized",
     "scorecard/test_segments.py::test_the_triggered_segment_equals_a_plain_calculation",
+    "randomization/test_from_tables.py::test_a_logs_blocks_are_their_first_rows_and_thin_ones_are_pooled",
     "io/lakehouse/test_distrust.py::test_rows_that_a_deletion_vector_removes_leave_the_stored_totals",
     "io/lakehouse/test_reading.py::test_delta_is_pinned_by_version_or_time",
     "io/lakehouse/test_sessions.py::test_a_missing_file_is_an_error_whatever_the_session_says[Delta]",
@@ -50,9 +51,8 @@ def test_scoring_works_when_installed_with_no_extras_from_a_wheel_or_from_git(wh
 
 
 def test_the_core_tests_pass_on_the_oldest_spark_and_delta(wheel, tmp_path):
-    python = new_environment(
-        tmp_path / "env", wheel, "pyspark==3.5.0", f"graphframes-py=={jars.OLD_RELEASE}", "pytest", "networkx"
-    )
+    old = "pyspark==3.5.0", f"graphframes-py=={jars.OLD_RELEASE}"
+    python = new_environment(tmp_path / "env", wheel, *old, "pytest", "networkx", "psutil")
     assert run(python, "-c", "import pyspark; print(pyspark.__version__)", cwd=tmp_path).out.startswith("3.5.0")
     tests = [f"tests/{name}" for name in ON_OLD_SPARK]
     result = run(

@@ -136,7 +136,7 @@ def test_init_proposes_the_scheme_that_the_tables_show(world):
 
 
 @pytest.mark.slow
-def test_a_logs_blocks_are_those_of_its_first_rows_and_the_thin_ones_are_pooled(own_lab):
+def test_a_logs_blocks_are_their_first_rows_and_thin_ones_are_pooled(own_lab):
     """Half live in towns of 6, of which many have nobody treated. On day 2, some of the treated move to a town."""
     graph, rng = ring_of_villages(40, 30), np.random.default_rng(0)
     lab, unit = put_in_lab(own_lab, graph).estimators("dim"), rng.permutation(graph.size)
