@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.aggregate.analysis import Analysis
 from netab_spark.aggregate.cohorts import ENTRY, ENTRY_TIME
-from netab_spark.checks.trigger_balance import Tests, findings, on_neighbours, rows_before, strongest
+from netab_spark.checks.trigger_balance import Tests, on_neighbours, rows_before, strongest_on
 from netab_spark.inference.compare import make_plan
 from netab_spark.inference.probes import MeanAmong
 from netab_spark.inference.terms import ONE, Products
@@ -37,18 +37,7 @@ def sums(analysis: Analysis) -> list[Products]:
 def check(aggregates: Aggregates) -> Iterator[Health]:
     if not aggregates.analysis.entered:
         return
-    segments, tests = (
-        {each.name: each for each in (aggregates.segments["all"], aggregates.deciding)},
-        _tests(aggregates.analysis),
-    )
-    found = strongest(
-        [
-            each
-            for segment in segments.values()
-            if segment.source
-            for each in findings(tests, segment.source(0), segment.counts, aggregates.arms)
-        ]
-    )
+    found = strongest_on(aggregates, _tests(aggregates.analysis), {"all", aggregates.deciding.name})
     if found is None or found.status == "pass":
         yield Health(NAME, "pass", found.p_value if found else None, "No sign that one arm enters sooner.")
         return

@@ -3,8 +3,9 @@ point among a unit's rows."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.aggregate.analysis import Analysis
@@ -124,17 +125,16 @@ def trigger_balance(unit: Unit, source: SumSource, counts: Counts, arms: Sequenc
     return Health(WHO, found.status, found.p_value, detail, segment=TRIGGERED)
 
 
+def strongest_on(aggregates: Aggregates, tests: Tests, names: Collection[str]) -> Finding | None:
+    """Over these segments."""
+    segments = (each for name, each in aggregates.segments.items() if name in names)
+    by_segment = (findings(tests, each.source(0), each.counts, aggregates.arms) for each in segments if each.source)
+    return strongest(list(chain(*by_segment)))
+
+
 def _timing(aggregates: Aggregates, metrics: tuple[str, ...], tests: Tests) -> Health:
     """On everyone, and on the segment that decides."""
-    segments = {each.name: each for each in (aggregates.segments["all"], aggregates.deciding) if each.name != TRIGGERED}
-    found = strongest(
-        [
-            each
-            for segment in segments.values()
-            if segment.source
-            for each in findings(tests, segment.source(0), segment.counts, aggregates.arms)
-        ]
-    )
+    found = strongest_on(aggregates, tests, {"all", aggregates.deciding.name} - {TRIGGERED})
     if found is None or found.status == "pass":
         p_value = found.p_value if found else None
         return Health(WHEN, "pass", p_value, "No sign that one arm triggers sooner or more often.")

@@ -71,6 +71,7 @@ def test_spark_gives_the_numbers_of_analyze(world, keys):
     units["y"] = np.random.default_rng(0).gamma(2 + units.block + (units.arm == "treatment")).round(3)
     world.table("outcomes", [(unit, DAY, y) for unit, y in zip(units.unit_id, units.y, strict=True)])
     world.estimators("dim amii_reg exposure_reg").config["network"]["hops"] = 2
+    world.config["decision"] = {"sequential": False}
     edges = list(zip(*GRAPH.adjacency.nonzero(), strict=True))
     in_memory = analyze(units, edges, "dim amii_reg exposure_reg", {"hops": 2}, **keys)
 

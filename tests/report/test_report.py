@@ -77,9 +77,9 @@ def test_a_healthy_experiment_leads_with_its_decision_and_shows_no_warning(demo,
     assert not page.get_by_text("platform=ios").first.is_visible()
     page.locator("#metric-1 summary").click()
     titles = [
+        "The lift on each day",
         "Against the share of treated friends",
         "The estimators",
-        "The effect over days",
         "How the adjustment moves MII",
     ]
     assert page.locator("#metric-1 h3").all_inner_texts() == [*titles, "Interior and boundary units: messages"]
