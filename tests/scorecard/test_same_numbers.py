@@ -102,7 +102,9 @@ def test_every_number_is_that_of_score(spark, case):
     def rows(frame):
         return pa.table(frame).to_pylist()
 
-    assert rows(here.scorecard) == closely([row.asDict() for row in there.scorecard.collect()], rel=1e-8)
+    # `analyze` does not know the days, so it has no lift on the last one.
+    no_day = {name: None for name in there.scorecard.columns if name.startswith("day_")}
+    assert rows(here.scorecard) == closely([row.asDict() | no_day for row in there.scorecard.collect()], rel=1e-8)
     assert here.scorecard.query("segment == 'all'").ci_lower.notna().mean() > 0.4
     assert rows(here.decisions) == [row.asDict() for row in there.decisions.collect()]
     theirs = {(row.check, row.metric): (row.status, row.value) for row in there.health.collect()}

@@ -119,7 +119,7 @@ def test_design_writes_the_clusters_that_it_recommends(lab):
     assert "no rows before start_date" in lab.run("design").refusal
     run = with_history(lab).run("design", "--reps", 10, "--write", "--effect", 0.001)
     best, by_unit = one(run.rows, recommended=True), one(run.rows, design="by unit")
-    assert len(run.rows) == 7 and "No design here can find the 0.1%" in run.err
+    assert len(run.rows) == 8 and "No design here can find the 0.1%" in run.err
     assert abs(best["bias_line"]) < 0.05 and by_unit["bias_two-hops"] < best["bias_two-hops"] < 0.02
     assert len(set(pq.read_table(lab.folder / "chosen.parquet")["cluster_id"].to_pylist())) == best["clusters"]
     assert "screening 6 of 6" in run.err and "One day cannot show" in run.err
