@@ -31,6 +31,7 @@ ON_REAL_OUTCOMES = (
     "shapes",
     "clocks",
     "schemes",
+    "differences",
     "designs",
     "kinds",
     "quantiles",

@@ -38,7 +38,7 @@ class Behaviour:
         views = 10 * self._activity
         return {
             "messages": self._activity * (1 + 0.5 * reach) * (1 + 0.05 * treated + 0.35 * friends),
-            "likes": 6 * self._activity * (1 + 0.4 * (treated - friends) * (self._graph.degree > 0)),
+            "likes": 6 * self._activity * (1 + 0.8 * (treated - friends) * (self._graph.degree > 0)),
             "views": views,
             "clicks": views * (0.1 + 0.004 * treated + 0.004 * friends),
             "crashes": np.full(self._graph.size, 0.2),

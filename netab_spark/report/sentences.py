@@ -97,7 +97,8 @@ def through_friends(row: Row, plain: Row | None) -> str | None:
 
     ends = spillover_ends(row)
     interval = f" ({show(ends[0] / unit)} to {show(ends[1] / unit)})" if ends else ""
-    missed = f" A plain test shows {show(of_plain)}, so it misses {show(launch - of_plain)}." * (seen is not None)
+    gap = f"{abs(launch - of_plain):,.{digits}f}{' points' * is_relative} too {'low' if of_plain < launch else 'high'}"
+    missed = f" A plain test shows {show(of_plain)}{f', which is {gap}' * (of_plain != launch)}." * (seen is not None)
     return (
         f"For {row['metric']} under {row['arm']}, a user alone gets {show(launch - friends)}, and {show(friends)} "
         f"comes through friends{interval}; together, a launch gives {show(launch)}.{missed}"
