@@ -73,10 +73,10 @@ def test_the_story_adds_up_and_the_check_of_interference_agrees():
     effects = {"taken": lambda z: 0.4 * (z - GRAPH.neighbour_mean(z)), "idle": lambda z: 0 * z}
     found = experiment(0, {name: {"column": name} for name in effects}, effects, "dim amii_reg")
     taken, idle = found.result._summary.lines
-    alone, friends, low, high, launch, plain, missed = map(
-        float, re.findall(r"([-+][\d.]+)%", taken.through_friends.replace("−", "-"))
+    alone, friends, low, high, launch, plain, excess = map(
+        float, re.findall(r"([-+]?[\d.]+)(?:%| points too high)", taken.through_friends.replace("−", "-"))
     )
-    assert alone + friends == approx(launch) and plain + missed == approx(launch) and low < -40 < high < 0
+    assert alone + friends == approx(launch) and plain - excess == approx(launch) and low < -40 < high < 0
     assert launch == approx(100 * taken.row["rel_effect"], abs=0.05)
     assert found.result._summary.stories == [taken.through_friends] and not idle.has_clear_spillover
     assert [found.health("interference", metric=name)["status"] for name in effects] == ["warn", "pass"]
