@@ -19,8 +19,8 @@ SHAPES = {
 }
 
 
-def sentence(row: Row, shown: Shown, held_back: str | None = None) -> str:
-    metric, arm, verdict = row["metric"], row["arm"], row["verdict"]
+def sentence(row: Row, shown: Shown, held_back: str | None = None, *, is_backstop: bool = False) -> str:
+    metric, arm, verdict = row["metric"] + " over everyone" * is_backstop, row["arm"], row["verdict"]
     if row["code"] == BY_LAST_THIRD:
         metric = f"{metric} over the last third of the days"
     if verdict == "safe" and row["p_value"] is None and shown.ends is None:
@@ -99,8 +99,9 @@ def through_friends(row: Row, plain: Row | None) -> str | None:
     interval = f" ({show(ends[0] / unit)} to {show(ends[1] / unit)})" if ends else ""
     gap = f"{abs(launch - of_plain):,.{digits}f}{' points' * is_relative} too {'low' if of_plain < launch else 'high'}"
     missed = f" A plain test shows {show(of_plain)}{f', which is {gap}' * (of_plain != launch)}." * (seen is not None)
+    span = " over all the days" * bool(row["trend"])
     return (
-        f"For {row['metric']} under {row['arm']}, a user alone gets {show(launch - friends)}, and {show(friends)} "
+        f"For {row['metric']} under {row['arm']}{span}, a user alone gets {show(launch - friends)}, and {show(friends)} "
         f"comes through friends{interval}; together, a launch gives {show(launch)}.{missed}"
     )
 

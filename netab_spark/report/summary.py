@@ -36,10 +36,12 @@ class Line:
     """The difference in means, if it was scored."""
     label: str
     held_back: str | None = None
+    is_backstop: bool = False
+    """Whether it is about everyone while a segment decides."""
 
     @property
     def sentence(self) -> str:
-        return sentence(self.row, self.shown, self.held_back)
+        return sentence(self.row, self.shown, self.held_back, is_backstop=self.is_backstop)
 
     @property
     def course(self) -> str | None:

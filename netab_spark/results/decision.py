@@ -85,7 +85,9 @@ def decide(today: DecisionDay, history: Sequence[DecisionDay] = ()) -> Decision:
 
 def _decide_arm(arm: str, verdicts: Sequence[Verdict], standing: Sequence[str]) -> Decision:
     deciding = [each for each in verdicts if not each.is_backstop]
-    if harmed := [each.label for each in verdicts if each.verdict == "worse"]:
+    worse = [each for each in verdicts if each.verdict == "worse"]
+    in_segment = {each.metric for each in worse if not each.is_backstop}
+    if harmed := [each.label for each in worse if not (each.is_backstop and each.metric in in_segment)]:
         return Decision(STOP, f"{arm} harms {_listing(harmed)}{_changed(verdicts, 'worse')}")
     if standing:
         return Decision(STOP, f"{arm} harmed {_listing(standing)} in an earlier phase, which is not yet ruled out")

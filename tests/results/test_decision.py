@@ -33,6 +33,7 @@ LAUNCH = "Launch: A improves y, and no metric is shown to be worse"
         (DecisionDay([DOWN, verdict("z", "inconclusive", "B")]), "Keep running: no gain from B is clear; A harms z"),
         (DecisionDay([DOWN, verdict("y", "worse", "B")]), "Do not launch: A harms z; B harms y"),
         (DecisionDay([UP, verdict("y", "worse", is_backstop=True)]), "Do not launch: A harms y over everyone"),
+        (DecisionDay([verdict("z", "worse", is_backstop=True), DOWN]), "Do not launch: A harms z"),
         (DecisionDay([FLAT, verdict("y", "better", is_backstop=True)]), "Keep running: no gain from A is clear"),
         (DecisionDay([UP, verdict("y", None, is_backstop=True)]), LAUNCH),
         (
