@@ -101,8 +101,8 @@ def through_friends(row: Row, plain: Row | None) -> str | None:
     missed = f" A plain test shows {show(of_plain)}{f', which is {gap}' * (of_plain != launch)}." * (seen is not None)
     span = " over all the days" * bool(row["trend"])
     return (
-        f"For {row['metric']} under {row['arm']}{span}, a user alone gets {show(launch - friends)}, and {show(friends)} "
-        f"comes through friends{interval}; together, a launch gives {show(launch)}.{missed}"
+        f"For {row['metric']} under {row['arm']}{span}, a user alone gets {show(launch - friends)}, and "
+        f"{show(friends)} comes through friends{interval}; together, a launch gives {show(launch)}.{missed}"
     )
 
 

@@ -146,6 +146,7 @@ class Summary:
                 + ", over everyone" * (row["segment"] != self.segment)
                 + ", last third" * (row["code"] == BY_LAST_THIRD),
                 self._held_back(row),
+                is_backstop=row["segment"] != self.segment,
             )
             for row in sorted(today, key=lambda row: (order.index(row["metric"]), row["segment"] != self.segment))
             if row["verdict"] or (row["is_primary"] and row["segment"] == self.segment)
