@@ -90,10 +90,12 @@ def cells(world: World, name: str, reps: int) -> list[Row]:
                 )
             trials[metric, "dim", "none"].append(figures(*draw.compare(analysis.plans["dim"], sums["none"])))
             lines.append(sums["line"].parts[0])
-        own = replace(analysis, drawn=assignment.drawn)
+        as_drawn = replace(analysis, drawn=assignment.drawn)
         everyone = SegmentSums(lines.__getitem__, 2, strata=draw.strata)
         checked = run_checks(
-            Aggregates(analysis=own, everyone=everyone, segments={"all": Segment.of("all", own, everyone, {})})
+            Aggregates(
+                analysis=as_drawn, everyone=everyone, segments={"all": Segment.of("all", as_drawn, everyone, {})}
+            )
         )
         failed.update({row.check for row in checked if row.status == "fail"})
     rows: list[Row] = [{"failed_checks": {check: count / reps for check, count in failed.items()}}]

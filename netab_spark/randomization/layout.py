@@ -54,7 +54,9 @@ class Layout:
         shares[is_rare] = np.maximum(shares.round(2), shares * (shares < 0.05))[is_rare]
         totals = chances[is_off].sum(axis=1, keepdims=True) / planned.width
         own, places = np.unique(shares / shares.sum(axis=1, keepdims=True) * totals, axis=0, return_inverse=True)
-        names = dict(zip(compress(self.blocks, is_off), (len(planned.kinds) + places.ravel()).tolist(), strict=True))
+        names = dict(
+            zip(compress(self.blocks, is_off.tolist()), (len(planned.kinds) + places.ravel()).tolist(), strict=True)
+        )
         kinds = (dict(zip(planned.options, each, strict=True)) for each in own.tolist())
         return replace(planned, kinds=(*planned.kinds, *kinds), names={**planned.names, **names})
 

@@ -200,9 +200,8 @@ def _read_blocks(experiment: Experiment, collected: Collected) -> tuple[Array, l
     """The clusters that have none make one more."""
     assert experiment.config.blocks
     column, members = experiment.config.blocks.column, experiment.profile.frame.select("unit_id", "cluster_id")
-    found = to_arrow(
-        read_blocks(tables_of_blocks(experiment.tables, column), column, members, experiment.config.start_date)
-    )
+    sources, config = tables_of_blocks(experiment.tables, column), experiment.config
+    found = to_arrow(read_blocks(sources, column, members, config.start_date, by_unit=config.by_unit))
     rows = pc.index_in(collected.cluster_ids, found["cluster_id"].cast(pa.string()).combine_chunks())
     blocks = found["label"].take(rows).fill_null("").combine_chunks().dictionary_encode()
     return np.asarray(blocks.indices, np.int64), blocks.dictionary.to_pylist()

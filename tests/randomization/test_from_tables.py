@@ -153,3 +153,13 @@ def test_a_logs_blocks_are_their_first_rows_and_thin_ones_are_pooled(own_lab):
     assert lab.effect() == approx((means.treatment - means.control).mean())
     lab.table("assignments", pd.concat([moved, log]).to_numpy(), ",".join(log))
     assert "no date or time shows which they had" in lab.score().refusal
+
+
+@pytest.mark.slow
+def test_power_draws_within_the_blocks(world):
+    """The regions differ by 20, which would be an error of 2 if each cluster drew alone."""
+    y = 5 + 20 * MEMBERS.block + np.random.default_rng(0).normal(size=GRAPH.size)
+    world.table("outcomes", [(unit, "2026-02-28", value) for unit, value in enumerate(y)]).estimators("dim")
+    world.config["blocks"] = {}
+    row = one(world.run("power", "--p", 0.5, "--reps", 100).rows)
+    assert row["std_error"] == approx(2 / GRAPH.size**0.5, rel=0.25) and row["mde"] < 0.2
