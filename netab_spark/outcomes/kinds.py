@@ -9,11 +9,26 @@ from netab_spark.config.metrics import Series
 from netab_spark.inference.terms import Term, column
 
 
+class Merge(NamedTuple):
+    """SQL that makes one state of several."""
+
+    of_many: str
+    """An aggregate."""
+    of_two: str
+    """Either may be null."""
+
+
+SUM = Merge("sum({})", "coalesce({}, 0D) + coalesce({}, 0D)")
+LARGEST, SMALLEST = Merge("max({})", "greatest({}, {})"), Merge("min({})", "least({}, {})")
+ANY_BIT = Merge("bit_or({})", "coalesce({}, 0L) | coalesce({}, 0L)")
+LIST = Merge("flatten(collect_list({}))", "concat(coalesce({}, array()), coalesce({}, array()))")
+SET = Merge(*(f"array_distinct({sql})" for sql in LIST))
+
+
 class State(NamedTuple):
     of_row: str
     """SQL for the state of one row."""
-    merge: str = "sum({})"
-    """The aggregate that makes one state of many, be they of rows or of earlier days."""
+    merge: Merge = SUM
 
 
 ROUNDING = 1e-13
@@ -92,10 +107,7 @@ class Distinct(MetricKind):
     reads_text, subtracts = True, False
 
     def states(self, value: str, days: range) -> list[State]:
-        return [
-            State("0D"),
-            State(f"if({value} IS NULL, NULL, array({value}))", "array_distinct(flatten(collect_list({})))"),
-        ]
+        return [State("0D"), State(f"if({value} IS NULL, NULL, array({value}))", SET)]
 
     def result(self, states: Sequence[str]) -> str:
         return f"double(size({states[1]}))"
@@ -109,7 +121,7 @@ class Max(MetricKind):
     subtracts = False
 
     def states(self, value: str, days: range) -> list[State]:
-        return [_guard(value), State(value, "max({})")]
+        return [_guard(value), State(value, LARGEST)]
 
     def result(self, states: Sequence[str]) -> str:
         return f"{states[0]} + coalesce({states[1]}, 0D)"
@@ -124,7 +136,7 @@ class ActiveDays(MetricKind):
     def states(self, value: str, days: range) -> list[State]:
         words = dict.fromkeys(day // 64 for day in days)
         bits = (f"if({value} > 0 AND day div 64 = {word}, shiftleft(1L, day % 64), 0L)" for word in words)
-        return [_guard(value), *(State(each, "bit_or({})") for each in bits)]
+        return [_guard(value), *(State(each, ANY_BIT) for each in bits)]
 
     def result(self, states: Sequence[str]) -> str:
         return " + ".join([states[0], *(f"coalesce(bit_count({each}), 0)" for each in states[1:])])
@@ -144,7 +156,7 @@ class AllValues(MetricKind):
     subtracts = False
 
     def states(self, value: str, days: range) -> list[State]:
-        return [State("0D"), State(f"if({value} IS NULL, NULL, array({value}))", "flatten(collect_list({}))")]
+        return [State("0D"), State(f"if({value} IS NULL, NULL, array({value}))", LIST)]
 
     def result(self, states: Sequence[str]) -> str:
         return states[1]
@@ -158,7 +170,7 @@ class Earliest(MetricKind):
     """For the day on which a unit started."""
 
     def states(self, value: str, days: range) -> list[State]:
-        return [State(value, "min({})")]
+        return [State(value, SMALLEST)]
 
 
 KINDS = {

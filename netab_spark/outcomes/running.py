@@ -18,20 +18,17 @@ from netab_spark.config.windows import WHOLE
 from netab_spark.dates import Span, days_between, spans_of
 from netab_spark.fingerprint import Fingerprint, Unsure, combined, digest
 from netab_spark.inference.terms import Term
-from netab_spark.io.frames import same_id_type
 from netab_spark.outcomes.audit import Audit, audit, day_to_audit
 from netab_spark.outcomes.daily_statistics import ByDate, DailyStatistics
 from netab_spark.outcomes.fact_rows import OutcomeRows
 from netab_spark.outcomes.kinds import EARLIEST, KINDS, kind_of
 from netab_spark.outcomes.own_clock import counted, own_start, row_counts, wait_of, with_start
 from netab_spark.outcomes.presence import TALLY, packing, recent_days
-from netab_spark.outcomes.states import States
+from netab_spark.outcomes.states import States, extended, summed
 from netab_spark.outcomes.volume import DayCounts
 from netab_spark.units.lookup import LookupTable, new_name
 
 log = logging.getLogger(__name__)
-
-FEW_ROWS, ROWS_A_UNIT = 100_000, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,21 +129,12 @@ class Summing:
         """Each state goes on from where the `earlier` table has it, which may be before the `first` new day."""
         extensions = self._states.extensions(earlier.columns if earlier else ())
         days = {day for each in extensions.values() for day in each.missing}
-        rows = self._values(spans_of(self._first + dt.timedelta(day) for day in days)).selectExpr(
-            "unit_id", *(f"{each.state.of_row} AS {name}" for name, each in extensions.items())
+        rows = self._values(spans_of(self._first + dt.timedelta(day) for day in days))
+        if earlier is None:
+            return summed(extensions, rows)
+        return extended(
+            extensions, earlier, rows, self._statistics.rows(self._read_days(first, self._date), self._date)
         )
-        if earlier is not None:
-            kept = (f"{each.stored} AS {name}" for name, each in extensions.items() if each.stored)
-            rows, earlier = same_id_type(rows, earlier.selectExpr("unit_id", *kept), "unit_id")
-            rows = rows.unionByName(earlier, allowMissingColumns=True)
-            rows = rows.repartition("unit_id") if self._adds_little_to_each(first, earlier) else rows
-        merged = [F.expr(f"{each.state.merge.format(name)} AS {name}") for name, each in extensions.items()]
-        return rows.groupBy("unit_id").agg(*merged)
-
-    def _adds_little_to_each(self, first: dt.date, units: DataFrame) -> bool:
-        """If so, the merging that Spark would do before the shuffle is wasted. For few rows, asking costs more."""
-        added = self._statistics.rows(self._read_days(first, self._date), self._date)
-        return added > FEW_ROWS and added <= ROWS_A_UNIT * units.count()
 
     def _add_days(self, first: dt.date, earlier: ByDate) -> ByDate:
         return {**earlier, **self._read_days(first, self._date)}

@@ -6,12 +6,19 @@ differs only in stopping earlier is a head start, and only the days that it lack
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
 from netab_spark.fingerprint import digest
-from netab_spark.outcomes.kinds import Checksum, MetricKind, State
+from netab_spark.io.frames import same_id_type
+from netab_spark.io.join_hints import hashed
+from netab_spark.outcomes.kinds import LIST, SET, Checksum, MetricKind, State
+
+FEW_ROWS, ROWS_A_UNIT = 100_000, 2
 
 
 class Measured(NamedTuple):
@@ -44,6 +51,11 @@ class Extension(NamedTuple):
     missing: range
     state: State
     """Over the missing days."""
+
+    @property
+    def added(self) -> str | None:
+        """The aggregate of those days' rows. None if the stored column is all there is to it."""
+        return self.state.merge.of_many.format(self.state.of_row) if self.missing or not self.stored else None
 
 
 @dataclass
@@ -86,3 +98,38 @@ class States:
             return Extension(None if best is None else f"{wanted.stem}_{best}", missing, wanted.over(missing))
 
         return {name: extension(each) for name, each in self.measured.items()}
+
+
+def summed(extensions: Mapping[str, Extension], rows: DataFrame) -> DataFrame:
+    """Each unit's states, where none was stored."""
+    return rows.groupBy("unit_id").agg(*(F.expr(f"{each.added} AS {name}") for name, each in extensions.items()))
+
+
+def extended(extensions: Mapping[str, Extension], earlier: DataFrame, rows: DataFrame, new_rows: int) -> DataFrame:
+    """The `earlier` states, with the `rows` of the days that they lack. `new_rows` counts those since the last of them.
+
+    A join moves far fewer cells than a union would. Where the rows are many, but few for each unit, the merging that
+    Spark would do before the shuffle is wasted.
+    """
+    units = earlier.count() if new_rows > FEW_ROWS else 0
+    are_scattered = 0 < new_rows <= ROWS_A_UNIT * units
+    key = ["is_blank", "id"]
+    added = {each.added: f"added{place}" for place, each in enumerate(extensions.values()) if each.added}
+    rows, earlier = map(_with_key, same_id_type(rows, earlier, "unit_id"))
+    by_unit = (rows.repartition(*key) if are_scattered else rows).groupBy(*key)
+    new = by_unit.agg(F.count("*"), *(F.expr(f"{sql} AS {name}") for sql, name in added.items()))
+    if are_scattered and all(each.state.merge not in (LIST, SET) for each in extensions.values()):
+        new = hashed(new, units + new_rows)
+
+    def merged(each: Extension) -> str:
+        return each.state.merge.of_two.format(each.stored or "NULL", added[each.added] if each.added else "NULL")
+
+    return earlier.join(new, key, "full").selectExpr(
+        "if(is_blank, NULL, id) AS unit_id", *(f"{merged(each)} AS {name}" for name, each in extensions.items())
+    )
+
+
+def _with_key(frame: DataFrame) -> DataFrame:
+    """Rows with no id count as one unit's, but a join would not match their nulls."""
+    placeholder = F.lit(0).cast(frame.schema["unit_id"].dataType)
+    return frame.withColumns({"is_blank": F.isnull("unit_id"), "id": F.coalesce("unit_id", placeholder)})

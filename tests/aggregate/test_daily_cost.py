@@ -12,6 +12,8 @@ from pytest import approx
 from netab_spark.cache.backends import FolderBackend
 from netab_spark.io.frames import analyzed_plan
 from netab_spark.io.join_hints import hashed, task_bytes
+from netab_spark.outcomes.kinds import KINDS
+from netab_spark.outcomes.states import States, extended
 from tests.support.lab import DAY, DIM, Y, one, write_csv
 from tests.support.needs import slow
 from tests.support.worlds import put_in_lab, ring_of_villages
@@ -154,7 +156,7 @@ def test_running_totals_resume_and_notice_a_restated_day(lab, layout):
 def test_only_a_day_with_few_rows_a_unit_is_shuffled_before_it_is_merged(
     lab, monkeypatch, rows_a_unit, is_shuffled_first
 ):
-    monkeypatch.setattr("netab_spark.outcomes.running.FEW_ROWS", 0)
+    monkeypatch.setattr("netab_spark.outcomes.states.FEW_ROWS", 0)
     lab.config["tables"]["outcomes"] = "days"
     write_csv(lab.folder / f"days/date={DAY}/part.csv", "unit_id,y", Y.items())
     write_csv(lab.folder / "days/date=2026-03-02/part.csv", "unit_id,y", [*Y.items()] * rows_a_unit)
@@ -168,3 +170,15 @@ def test_only_a_day_with_few_rows_a_unit_is_shuffled_before_it_is_merged(
     monkeypatch.setattr(FolderBackend, "put_table", watched)
     assert lab.effect(date="2026-03-02") == approx((1 + rows_a_unit) * DIM)
     assert ["RepartitionByExpression" in plan for plan in plans] == [is_shuffled_first]
+
+
+@pytest.mark.parametrize(("kind", "zero"), [("long", 0), ("string", "0")])
+def test_rows_with_no_id_stay_one_unit_apart_from_the_id_0(spark, kind, zero):
+    states = States()
+    (total,), (_, seen) = (states.of(KINDS[name], "y", range(2)) for name in ("sum", "distinct"))
+    stored = {name: name.replace("_2", "_1") for name in (total, seen)}
+    columns = f"unit_id {kind}, {stored[total]} double, {stored[seen]} array<double>"
+    earlier = spark.createDataFrame([(None, 1.0, [1.0]), (zero, 2.0, [2.0])], columns)
+    rows = spark.createDataFrame([(None, 1, 1.0), (None, 1, 4.0), (7, 1, 8.0)], "unit_id long, day int, y double")
+    found = extended(states.extensions(earlier.columns), earlier, rows, 3).selectExpr("int(unit_id)", total, seen)
+    assert sorted(map(tuple, found.collect()), key=lambda row: row[1]) == [(0, 2, [2]), (None, 6, [1, 4]), (7, 8, [8])]
