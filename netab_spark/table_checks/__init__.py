@@ -9,13 +9,24 @@ from netab_spark.table_checks import (
     expected,
     layer_overlap,
     reading,
+    returning_units,
     stale_predictions,
     store_audit,
 )
 from netab_spark.table_checks.context import WithTables
 from netab_spark.validation.contracts import Health
 
-CHECKS = (arm_rows, store_audit, broken_days, drift, expected, layer_overlap, reading, stale_predictions)
+CHECKS = (
+    arm_rows,
+    store_audit,
+    broken_days,
+    drift,
+    expected,
+    layer_overlap,
+    reading,
+    returning_units,
+    stale_predictions,
+)
 
 
 def check_tables(context: WithTables) -> list[Health]:

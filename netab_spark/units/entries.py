@@ -73,6 +73,11 @@ class Entries:
     def units_by(self, date: dt.date) -> int:
         return sum(each["units"] for day, each in self._by_day.items() if day <= date)
 
+    def returned_by(self, date: dt.date) -> tuple[int, int]:
+        """Of the units with rows before `since`: those that have entered again by this date, and the rest."""
+        returned = sum(each["returned"] for day, each in self._by_day.items() if day <= date)
+        return returned, self.stored.facts["earlier"] - returned
+
     def shares_entered(self, first: dt.date, last: dt.date) -> tuple[float, ...]:
         """On each of these days, of those who have by the last."""
         counts = [0] * ((last - first).days + 1)
@@ -111,7 +116,7 @@ def entries_of(config: Config, phase: Phase, source: Source, store: Store) -> En
     since = dates.first_day(phase)
     name = f"e{digest(source.spec.identity, config.start_date, since)[:12]}"
     slot = f"experiments/{config.key}/entries{phase.number if since else ''}"
-    stored = cached(store, slot, AsTable, _read, source, config.timezone, since, version=1)
+    stored = cached(store, slot, AsTable, _read, source, config.timezone, since, version=2)
     return Entries(stored, name, config.start_date, dates.is_log, since)
 
 
@@ -119,22 +124,25 @@ def _read(_: Store, source: Source, zone: str, since: dt.date | None) -> Describ
     table = source.open()
     dates = RowDates.of(table, are_entries=True)
     rows = table.frame.select(table.id("unit_id").alias("unit_id"), dates.day.alias("day"), dates.instant.alias("time"))
-    rows = rows.where(f"day >= DATE '{since}'") if since else rows
-    units = rows.groupBy("unit_id").agg(
-        F.min("day").alias("entry"), F.expr(f"if(min(day) = {ALWAYS}, NULL, min(time)) AS instant")
-    )
+    counts = f"day >= DATE '{since}'" if since else "true"
+    entry, time = (f"min(if({counts}, {name}, NULL))" for name in ("day", "time"))
+    measures = {"entry": entry, "instant": f"if({entry} = {ALWAYS}, NULL, {time})", "is_old": f"bool_or(NOT {counts})"}
+    units = rows.groupBy("unit_id").agg(*(F.expr(f"{sql} AS {name}") for name, sql in measures.items()))
 
     def describe(built: DataFrame) -> dict[str, Any]:
         measures = {
             "units": "count(*)",
+            "returned": "count_if(is_old)",
             "timed": "count(instant)",
             "hash": "bit_xor(xxhash64(string(unit_id), instant))",
         }
         by_day = built.where("unit_id IS NOT NULL").groupBy(F.col("entry").cast("string"))
         found = by_day.agg(*map(F.expr, measures.values())).collect()
+        days = {day: dict(zip(measures, numbers, strict=True)) for day, *numbers in found}
         return {
-            "days": {day: dict(zip(measures, counts, strict=True)) for day, *counts in found},
-            "row_days": [row[0] for row in rows.select(F.col("day").cast("string")).distinct().collect()],
+            "earlier": sum(each["returned"] for each in days.values()),
+            "days": {day: each for day, each in days.items() if day},
+            "row_days": [row[0] for row in rows.where(counts).selectExpr("string(day)").distinct().collect()],
         }
 
     return Described(units, describe)
