@@ -31,7 +31,9 @@ USELESS = 10
 """For a metric that is never negative, a margin of this many times the larger mean says nothing."""
 NO_INTERIOR = "each unit drew its own arm, so only those with no friends are interior; use exposure_reg"
 NOT_INDEPENDENT = "its weights are for clusters that each drew alone, which blocks and saturations rule out"
-UNEQUAL = "some blocks have their own chances, and the plugin does not say that it allows for that"
+UNEQUAL = (
+    "the blocks' chances differ, by the config or by rounding, and the plugin does not say that it allows for that"
+)
 SINGLE_CLUSTER = "no interval: the estimate rests on a single cluster"
 REMEDY = "cap the metric, run for longer, or give the smaller arm more clusters"
 

@@ -6,10 +6,12 @@ draw within a block was random, so are the sets. Runs of sets make the strata.
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
+from itertools import accumulate, compress, groupby
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -77,15 +79,19 @@ class Layout:
         return np.asarray(self.counts[:, :-1] - self._expected)
 
     def pools(self) -> dict[str, str]:
-        """While units enter, a block may lack an arm. The thin blocks of each kind then count as one, by the name of
-        the first. They are chosen by size alone, as a choice by their arms would make the arms unlike."""
+        """While units enter, a block may lack an arm. The smallest blocks of each kind then count as one, by the name
+        of the first: the thin ones, and as many more as keep that pool from being thin. They are chosen by size alone,
+        as a choice by their arms would make the arms unlike."""
         drawn = self.counts[:, :-1]
         if (drawn.all(axis=1) | ~drawn.any(axis=1)).all():
             return {}
-        is_thin = drawn.any(axis=1) & (self._expected.min(axis=1) < THIN)
-        thin = sorted(compress(zip(self.blocks, self.planned_kinds.tolist(), strict=True), is_thin))
-        firsts = {kind: name for name, kind in reversed(thin)}
-        return {name: firsts[kind] for name, kind in thin}
+        blocks = zip(self.planned_kinds.tolist(), self._expected.min(axis=1).tolist(), self.blocks, strict=True)
+        pools: dict[str, str] = {}
+        for _, alike in groupby(sorted(compress(blocks, drawn.any(axis=1))), itemgetter(0)):
+            _, sizes, names = zip(*alike, strict=True)
+            count = max(bisect_left(sizes, THIN), bisect_left(list(accumulate(sizes)), THIN) + 1)
+            pools |= dict.fromkeys(names[:count], min(names[:count]))
+        return pools
 
     @cached_property
     def planned_kinds(self) -> Array:
@@ -119,8 +125,10 @@ class Layout:
     def _require_fair_rounding(self) -> None:
         """A block cannot have its own chances of the saturations, so those of one size must not all lean one way."""
         sizes = self.counts[:, :-1].sum(axis=1)
-        for option, excess in zip(self.planned.options, self._excess.T, strict=True):
-            leanings = np.bincount(sizes, excess) / np.sqrt(np.bincount(sizes, excess**2) + ROUNDING)
+        up = self._expected % 1
+        for option, excess, fair in zip(self.planned.options, self._excess.T, (up * (1 - up)).T, strict=True):
+            variances = np.maximum(np.bincount(sizes, excess**2), np.bincount(sizes, fair))
+            leanings = np.bincount(sizes, excess) / np.sqrt(variances + ROUNDING)
             if leanings.max() > LEANING and len(set(sizes[sizes > 0])) > 1:
                 raise InputError(
                     f"blocks: those of {leanings.argmax()} clusters give the saturation {option!r} more than its "

@@ -15,6 +15,7 @@ from netab_spark.inference.exposures import probes
 from netab_spark.inference.terms import Products
 from netab_spark.inference.unit import describe_unit
 from netab_spark.randomization.in_memory import Randomizer
+from netab_spark.randomization.layout import Layout
 from tests.support.frames import analyze, of_graph
 from tests.support.lab import one
 from tests.support.worlds import HALVES, ring_of_villages
@@ -43,6 +44,11 @@ def randomizer(keys, block=REGION):
     scheme = config_of(**keys).timeline[0].scheme
     block = block if scheme.block_column else 0 * block
     return Randomizer(scheme, block, list(map(str, np.unique(block))), GRAPH.cluster if scheme.is_two_stage else None)
+
+
+def laid_out(keys, counts):
+    scheme = config_of(blocks={}, **keys).timeline[0].scheme
+    return Layout(scheme, list(map(str, range(len(counts)))), np.array(counts), 512)
 
 
 def drawn(keys, seed=0, block=REGION):
@@ -159,6 +165,22 @@ def test_triples_that_always_round_to_one_saturation_are_refused():
     is_first = np.append(True, np.diff(block) > 0)[GRAPH.cluster]
     with pytest.raises(InputError, match="those of 3 clusters give the saturation 'high' more than its chance"):
         scored(units.assign(y=1, saturation=np.where(is_first, "low", "high")), edges, TWO | {"blocks": {}}, "dim")
+
+
+def test_blocks_that_all_round_the_likely_way_are_fair():
+    """Each saturation of 0.333 is due 0.999 of a triple, and nearly always gets 1."""
+    thirds = {
+        name: {"chance": chance, "arms": HALVES} for name, chance in zip("abc", [0.333, 0.333, 0.334], strict=True)
+    }
+    layout = laid_out({"saturations": thirds}, [[1, 1, 1, 0]] * 20 + [[2, 2, 2, 0]] * 20)
+    layout.require_every_option("cluster")
+    assert layout.scheme == layout.planned
+
+
+def test_thin_blocks_are_pooled_until_the_pool_is_not_thin():
+    assert laid_out({}, [[50, 50, 0], [4, 0, 0], [30, 30, 0]]).pools() == {"1": "1", "2": "1"}
+    assert laid_out({}, [[50, 50, 0], [8, 0, 0], [7, 7, 0], [0, 0, 9]]).pools() == {"1": "1", "2": "1"}
+    assert laid_out({}, [[50, 50, 0], [3, 1, 0]]).pools() == {}
 
 
 def test_two_saturations_give_the_direct_effect_at_each_and_that_of_a_launch():
