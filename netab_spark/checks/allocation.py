@@ -66,7 +66,7 @@ def _closed_windows(aggregates: Aggregates, used: str, drawers: str) -> Iterator
     """More windows close by the day, so too few are no fault of the data."""
     analysis, deciding = aggregates.analysis, aggregates.deciding
     for metric, definition in aggregates.config.metrics.items():
-        own, why = deciding.for_metric(metric), None
+        own, why, cure = deciding.for_metric(metric), None, ""
         clusters = [count.clusters for count in own.counts[used]] if own is not deciding else []
         if (closed := own.closed(analysis, metric)) is not None:
             clusters += (closed[:, : len(aggregates.arms), 1] > 0).sum(axis=0).tolist()
@@ -75,8 +75,9 @@ def _closed_windows(aggregates: Aggregates, used: str, drawers: str) -> Iterator
             why = f"windows have closed in only {min(clusters)} {drawers} of an arm"
         elif definition.quantile and definition.is_diluted_by_open_windows and 0 < share < MOST_CLOSED:
             why = f"only {share:.0%} of the triggered units' windows have closed, and the others count as 0"
+            cure = " The segment `triggered` leaves those out, as well as any that opened before this phase."
         if why:
-            detail = f"For {metric}, {why}. Its verdict waits for more."
+            detail = f"For {metric}, {why}. Its verdict waits for more.{cure}"
             yield Health("closed_windows", "warn", min(clusters), detail, metric, bears_on=(metric,), holds_back=why)
 
 

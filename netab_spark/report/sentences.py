@@ -22,7 +22,7 @@ SHAPES = {
 def sentence(row: Row, shown: Shown, held_back: str | None = None, *, is_backstop: bool = False) -> str:
     metric, arm, verdict = row["metric"] + " over everyone" * is_backstop, row["arm"], row["verdict"]
     if row["code"] == BY_LAST_THIRD:
-        metric = f"{metric} over the last third of the days"
+        metric = f"{metric} in the last third of the days"
     if verdict == "safe" and row["p_value"] is None and shown.ends is None:
         return f"{metric} has so few events that {arm} cannot make it worse by more than the margin."
     if verdict in ONE_SIDED and shown.ends is None:
@@ -63,14 +63,29 @@ def sentence(row: Row, shown: Shown, held_back: str | None = None, *, is_backsto
     return f"It is not clear whether {metric} changes under {arm}. {ruled_out}"
 
 
-def course(row: Row, *, is_relative: bool) -> str | None:
+def course(row: Row, *, is_relative: bool, is_backstop: bool = False) -> str | None:
     if not row["trend"]:
         return None
     first, last, whole = (Shown.of_period(row, each, is_relative=is_relative) for each in (FIRST_THIRD, LAST_THIRD, ""))
     verb = "has faded" if row["trend"] == "fading" else "has grown"
+    metric = row["metric"] + " over everyone" * is_backstop
     return (
-        f"The effect of {row['arm']} on {row['metric']} {verb}: from {first.text} in the first third of the days to "
+        f"The effect of {row['arm']} on {metric} {verb}: from {first.text} in the first third of the days to "
         f"{last.text} in the last. Over all the days it is {whole.text}."
+    )
+
+
+def open_windows(row: Row, shown: Shown, *, is_backstop: bool = False) -> str | None:
+    """A lift needs no such word, as its control mean shrinks alike."""
+    scale = row["verdict_scale"] or 1
+    if scale == 1 or row["code"] == BY_LAST_THIRD or shown.is_relative:
+        return None
+    margin = (
+        f" So its margin of {amount(shown.margin / scale)} counts as {amount(shown.margin)}." if shown.margin else ""
+    )
+    return (
+        f"For {row['metric']}{' over everyone' * is_backstop}, the windows of {percent(scale, '')} of the triggered "
+        f"units count so far, and its effect is that share of the whole.{margin}"
     )
 
 

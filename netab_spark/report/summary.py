@@ -14,7 +14,15 @@ from netab_spark.config.model import Config
 from netab_spark.config.windows import LAST_THIRD
 from netab_spark.errors import InputError
 from netab_spark.report.causes import Cause, causes
-from netab_spark.report.sentences import course, direct_effects, sentence, shape, spillover_ends, through_friends
+from netab_spark.report.sentences import (
+    course,
+    direct_effects,
+    open_windows,
+    sentence,
+    shape,
+    spillover_ends,
+    through_friends,
+)
 from netab_spark.results.decided import decisions_of, held_to_config
 from netab_spark.results.decision import Decision
 from netab_spark.results.findings import EFFECT_CHANGES, SEGMENTS_DIFFER, is_finding
@@ -45,7 +53,11 @@ class Line:
 
     @property
     def course(self) -> str | None:
-        return course(self.row, is_relative=self.shown.is_relative)
+        return course(self.row, is_relative=self.shown.is_relative, is_backstop=self.is_backstop)
+
+    @property
+    def open_windows(self) -> str | None:
+        return open_windows(self.row, self.shown, is_backstop=self.is_backstop)
 
     @property
     def is_by_last_third(self) -> bool:
@@ -241,7 +253,7 @@ class Summary:
             for line in self.lines
             if line.has_clear_spillover or (self.by_unit and line.row["verdict"] == "better")
         )
-        courses = (line.course for line in self.lines)
+        courses = dict.fromkeys(words for line in self.lines for words in (line.course, line.open_windows))
         return list(filter(None, [*courses, *(line.through_friends for line in told), *self.direct_effects]))
 
     @property

@@ -83,14 +83,13 @@ def decide(today: DecisionDay, history: Sequence[DecisionDay] = ()) -> Decision:
     return Decision(WAIT, f"{waiting.why}; it waits for {awaited}") if awaited else waiting
 
 
-def _decide_arm(arm: str, verdicts: Sequence[Verdict], standing: Sequence[str]) -> Decision:
+def _decide_arm(arm: str, verdicts: Sequence[Verdict], standing: Sequence[Verdict]) -> Decision:
     deciding = [each for each in verdicts if not each.is_backstop]
     worse = [each for each in verdicts if each.verdict == "worse"]
-    in_segment = {each.metric for each in worse if not each.is_backstop}
-    if harmed := [each.label for each in worse if not (each.is_backstop and each.metric in in_segment)]:
-        return Decision(STOP, f"{arm} harms {_listing(harmed)}{_changed(verdicts, 'worse')}")
+    if worse:
+        return Decision(STOP, f"{arm} harms {_harmed(worse)}{_changed(verdicts, 'worse')}")
     if standing:
-        return Decision(STOP, f"{arm} harmed {_listing(standing)} in an earlier phase, which is not yet ruled out")
+        return Decision(STOP, f"{arm} harmed {_harmed(standing)} in an earlier phase, which is not yet ruled out")
     if all(each.verdict == "withheld" for each in deciding):
         return Decision(WAIT, f"there is no verdict ({deciding[0].reason})")
     gains = [each.label for each in deciding if each.verdict == "better"]
@@ -110,6 +109,12 @@ def _decide_arm(arm: str, verdicts: Sequence[Verdict], standing: Sequence[str]) 
     if not gains:
         return Decision(LAUNCH, f"{arm} keeps every guardrail within its margin", arm)
     return Decision(LAUNCH, f"{arm} improves {_listing(gains)}, and no metric is shown to be worse", arm)
+
+
+def _harmed(harms: Sequence[Verdict]) -> str:
+    """Each metric is named once."""
+    in_segment = {each.metric for each in harms if not each.is_backstop}
+    return _listing([each.label for each in harms if not (each.is_backstop and each.metric in in_segment)])
 
 
 def _changed(verdicts: Sequence[Verdict], verdict: str) -> str:
@@ -134,7 +139,7 @@ def _too_soon(verdicts: Sequence[Verdict]) -> str:
     return f" ({held.metric} cannot count yet: {held.held_back})" if held else ""
 
 
-def _standing_harms(arm: str, today: DecisionDay, history: Sequence[DecisionDay]) -> list[str]:
+def _standing_harms(arm: str, today: DecisionDay, history: Sequence[DecisionDay]) -> list[Verdict]:
     """Those of earlier phases that no interval since has ruled out."""
     shown: dict[tuple[str, bool], tuple[DecisionDay, Verdict]] = {}
     for day in (*history, today):
@@ -145,7 +150,7 @@ def _standing_harms(arm: str, today: DecisionDay, history: Sequence[DecisionDay]
             elif key in shown and not (day.failed or each.held_back) and _rules_out(day, each, *shown[key]):
                 del shown[key]
     current = {(each.metric, each.is_backstop) for each in today.verdicts}
-    return [harm.label for key, (day, harm) in shown.items() if day.phase < today.phase and key in current]
+    return [harm for key, (day, harm) in shown.items() if day.phase < today.phase and key in current]
 
 
 def _rules_out(day: DecisionDay, later: Verdict, then: DecisionDay, harm: Verdict) -> bool:

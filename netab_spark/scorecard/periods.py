@@ -85,11 +85,13 @@ def last_third(analysis: Analysis, metric: str) -> str:
 def share_of_last_third(analysis: Analysis, metric: str, late_mean: float | None, whole_mean: float | None) -> float:
     """How much of a steady effect on all the days falls on those. The means are the control's."""
     definition, periods = analysis.config.metrics[metric], analysis.periods_of(metric)
-    if definition.numerator is not None or (definition.quantile and definition.of == "rows"):
+    parts, is_ratio = definition.series(metric).values(), definition.numerator is not None
+    adds_over_days = all(part.adds_over_days for part in parts)
+    if (is_ratio and adds_over_days) or (definition.quantile and definition.of == "rows"):
         return 1.0
     present = analysis.entered or (1.0,) * analysis.days_scored
     late, whole = (sum(present[day] for day in periods[name]) for name in (LAST_THIRD, WHOLE))
-    if (definition.adds_over_days and not definition.since) or not (late_mean and whole_mean):
+    if (adds_over_days and not definition.since) or not (late_mean and whole_mean):
         return late / whole
     return min(max(late_mean / whole_mean, late / whole), 1.0)
 

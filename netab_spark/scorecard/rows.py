@@ -79,7 +79,9 @@ def _score(aggregates: Aggregates, metric: str, segment: Segment, consequences: 
         "phase": aggregates.analysis.phase.number,
         "cap": limit_at(aggregates.limits, "y", config.parts[metric][0], "cap"),
     }
-    scale = segment.share_closed(aggregates.analysis, metric) if definition.is_diluted_by_open_windows else 1.0
+    # Zeros move a quantile's rank, and do not shrink its effect.
+    is_shrunk = definition.is_diluted_by_open_windows and not definition.quantile
+    scale = segment.share_closed(aggregates.analysis, metric) if is_shrunk else 1.0
     for estimator, plan in segment.plans.items():
         plan, is_primary = _usable(plan, metric, aggregates, segment), estimator == segment.primary
         comparisons = sums.compare(plan, segment.counts, aggregates.arms)

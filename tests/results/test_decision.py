@@ -79,3 +79,9 @@ def test_without_a_lift_a_harm_is_scaled_to_the_shorter_window():
     ten_days = day("worse", SignedEffect(-10, -12), days_scored=10)
     assert decide(day("inconclusive", SignedEffect(0, -2), phase=2), [ten_days]).action == "Do not launch"
     assert decide(day("inconclusive", SignedEffect(0, -0.5), phase=2), [ten_days]).action == "Launch"
+
+
+def test_a_standing_harm_is_named_once():
+    then = DecisionDay([DOWN, verdict("z", "worse", is_backstop=True)])
+    today = DecisionDay([verdict("z", "inconclusive", is_backstop=each) for each in (False, True)], phase=2)
+    assert decide(today, [then]).why.startswith("A harmed z in an earlier phase")

@@ -28,9 +28,18 @@ def decision(lab):
 
 def test_a_margin_for_nine_days_is_a_third_as_large_on_the_last_three(lab):
     with_outcomes(lab, [0] * 6 + [0.25] * 3)
-    lab.config["metrics"] = {"y": {"column": "y", "direction": "lower", "guardrail": {"absolute_margin": 1.35}}}
-    row = one(lab.score(DATES[-1]).rows)
-    assert (row["effect"], row["verdict"], row["verdict_scale"]) == (approx(0.75, abs=0.02), "worse", approx(1 / 3))
+    guardrail, active = {"direction": "lower", "guardrail": {"absolute_margin": 1.35}}, {"type": "conversion"}
+    lab.config["metrics"] = {
+        "y": {"column": "y", **guardrail},
+        "per_active": {"numerator": "y", "denominator": {"column": "y", **active}, **guardrail},
+        "per_row": {"numerator": "y", "denominator": {"type": "count"}, **guardrail},
+    }
+    rows = lab.score(DATES[-1]).rows
+    *shrunk, per_row = (one(rows, metric=name) for name in lab.config["metrics"])
+    for row in shrunk:
+        assert (row["effect"], row["verdict_scale"]) == (approx(0.75, abs=0.02), approx(1 / 3, rel=0.01))
+    assert [row["verdict"] for row in (*shrunk, per_row)] == ["worse", "worse", "safe"]
+    assert per_row["verdict_scale"] == 1
     assert "margin +0.45" in lab.run("results", form="table").out
 
 
@@ -58,6 +67,18 @@ def test_open_windows_do_not_dilute_a_harm(own_lab):
     for segment, share in {"all": 0.6, "kind=casual": 0.2}.items():
         row = one(rows, segment=segment, verdict="worse")
         assert (row["effect"], row["verdict_scale"]) == (approx(-0.3 * share, abs=0.005), approx(share))
+    assert "the windows of 20.0% of the triggered units" in (page := lab.run("report", form="markdown").out)
+    assert "So its margin of 0.2 counts as 0.04." in page
+
+
+def test_open_windows_do_not_shrink_a_quantiles_margin(own_lab):
+    """Three in ten have closed, and the 95th percentile is among them. It gains half its margin."""
+    lab = with_outcomes(own_lab, [0.1] * 3)
+    lab.table("triggers", [(unit, DATES[1 + (unit % 10 > 2)]) for unit in range(GRAPH.size)], "unit_id,date")
+    window = {"column": "y", "since": "trigger", "days": {"from": 2, "to": 2}, "direction": "lower"}
+    lab.config["metrics"] = {"p95": window | {"quantile": 0.95, "of": "units", "guardrail": {"absolute_margin": 0.2}}}
+    row = one(lab.score(DATES[2]).rows, segment="all")
+    assert (row["effect"], row["verdict"], row["verdict_scale"]) == (approx(0.1, abs=0.02), "inconclusive", 1)
 
 
 def test_a_ramp_in_a_log_has_only_the_units_that_it_sees(own_lab):
@@ -75,5 +96,26 @@ def test_a_ramp_in_a_log_has_only_the_units_that_it_sees(own_lab):
     row, is_treated = one(rows, date=DATES[3]), lot[units] < 0.5
     assert [row["arm_mean"], row["control_mean"]] == approx([days[is_treated].mean(), days[~is_treated].mean()])
     assert [each["decision"] for each in lab.run("results", "--decisions").rows] == ["Keep running"] * 3
+    assert lab.health("returning_units", date=DATES[3])["value"] == approx(
+        np.isin(units, active[active[:, 1] < 2, 0]).mean()
+    )
     lab.table("assignments", [each for each in log if each[2] < DATES[2]], "unit_id,arm,date")
     assert "name its date `from_date`" in lab.score(DATES[3]).refusal
+
+
+@pytest.mark.parametrize(("late_share", "action"), [(0.1, "Do not launch"), (0.6, "Launch")])
+def test_a_minority_of_latecomers_does_not_speak_for_a_log_of_first_exposures(own_lab, late_share, action):
+    """The treatment harms those who came before the step, and helps those who come after it."""
+    graph, rng = ring_of_villages(60, 30), np.random.default_rng(0)
+    lab = put_in_lab(own_lab, graph).estimators("dim")
+    del lab.config["tables"]["clusters"]
+    lab.config |= {"randomized_by": "unit", "arms": {"control": 0.8, "treatment": 0.2}}
+    lab.config["phases"] = [{"from": DATES[1], "arms": {"control": 0.5, "treatment": 0.5}}]
+    late = (rng.random(graph.size) < late_share).astype(int)
+    treated = rng.random(graph.size) < np.where(late, 0.5, 0.2)
+    y = 5 + treated * (2 * late - 1) + rng.normal(0, 0.5, graph.size)
+    log = [(unit, "treatment" if treated[unit] else "control", DATES[day]) for unit, day in enumerate(late)]
+    lab.table("assignments", log, "unit_id,arm,date")
+    lab.table("outcomes", [(unit, DATES[day], y[unit]) for unit, first in enumerate(late) for day in range(first, 2)])
+    lab.run("scorecard", "--from", DATES[0], "--to", DATES[1])
+    assert [each["decision"] for each in lab.run("results", "--decisions").rows] == ["Do not launch", action]
