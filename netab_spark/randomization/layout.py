@@ -45,7 +45,7 @@ class Layout:
         """Given the numbers that came out, a block's draw was one of fixed numbers, with those shares as its chances.
         So a block that is off the plan, after a hash or by rounding, gets them as its own."""
         planned, drawn, chances = self.planned, self.counts[:, :-1], self._planned_chances
-        is_off = (np.abs(self._excess) > ROUNDING).any(axis=1) & drawn.all(axis=1)
+        is_off: Array = (np.abs(self._excess) > ROUNDING).any(axis=1) & drawn.all(axis=1)
         if not (planned.block_column and is_off.any()):
             return planned
         if planned.is_two_stage:
@@ -87,7 +87,7 @@ class Layout:
             return {}
         blocks = zip(self.planned_kinds.tolist(), self._expected.min(axis=1).tolist(), self.blocks, strict=True)
         pools: dict[str, str] = {}
-        for _, alike in groupby(sorted(compress(blocks, drawn.any(axis=1))), itemgetter(0)):
+        for _, alike in groupby(sorted(compress(blocks, drawn.sum(axis=1))), itemgetter(0)):
             _, sizes, names = zip(*alike, strict=True)
             count = max(bisect_left(sizes, THIN), bisect_left(list(accumulate(sizes)), THIN) + 1)
             pools |= dict.fromkeys(names[:count], min(names[:count]))
