@@ -45,7 +45,7 @@ class Layout:
         """Given the numbers that came out, a block's draw was one of fixed numbers, with those shares as its chances.
         So a block that is off the plan, after a hash or by rounding, gets them as its own."""
         planned, drawn, chances = self.planned, self.counts[:, :-1], self._planned_chances
-        is_off: Array = (np.abs(self._excess) > ROUNDING).any(axis=1) & drawn.all(axis=1)
+        is_off = np.asarray((np.abs(self._excess) > ROUNDING).any(axis=1) & drawn.all(axis=1))
         if not (planned.block_column and is_off.any()):
             return planned
         if planned.is_two_stage:
