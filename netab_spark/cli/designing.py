@@ -46,6 +46,11 @@ def design(arguments: Namespace) -> None:
         if arguments.write and found.winner is None:
             raise InputError("clusters: there is no design to write")
         if arguments.write and found.winner and (options := found.winner.options):
+            if config.blocks:
+                raise ConfigError(
+                    "--write: new clusters would have no blocks, so nothing was written. Run `netab cluster` with the "
+                    "options above into another table, and give each of its clusters a block"
+                )
             write_clusters(experiment.tables, options, weight=config.network.edge_weight, force=arguments.force)
             log.info("wrote %s; next, run `netab assign`", experiment.tables["clusters"].spec.place)
 

@@ -69,11 +69,14 @@ def _study(arguments: Namespace) -> tuple[History, partial[planning.Redrawn], in
             raise ConfigError("--p: the `saturations` give the treated share; change those")
         past = Past(experiment, arguments.days, arguments.sample, daily=daily)
         history = StandIns.of(past, arguments.edges_formed).latest(arguments.seed)
-    own_share = [round(sum(list(scheme.in_slice.values())[1:]), 4)]
-    shares = arguments.p or (DEFAULT_SHARES if scheme.is_independent else own_share)
+    own_control, *others = (round(chance, 6) for chance in scheme.in_slice.values())
+    shares, control = (
+        (arguments.p or DEFAULT_SHARES, None) if arguments.p or scheme.is_independent else ([min(others)], own_control)
+    )
     planted = Planted(arguments.direct, arguments.spillover, arguments.share_of, arguments.shape)
     reps = arguments.reps or (DEFAULT_REPS if why_untrained(history) else TRAINED_REPS)
-    return history, partial(planning.redraw, shares=shares, seed=arguments.seed, daily=daily, planted=planted), reps
+    redraw = partial(planning.redraw, shares=shares, control=control, seed=arguments.seed, daily=daily, planted=planted)
+    return history, redraw, reps
 
 
 def power(arguments: Namespace) -> None:

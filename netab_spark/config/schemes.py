@@ -116,11 +116,16 @@ class Scheme:
         kinds = tuple({arm: chance / sum(kind.values()) for arm, chance in kind.items()} for kind in self.kinds)
         return replace(self, kinds=kinds, width=1.0)
 
+    @property
+    def smallest_arm(self) -> str:
+        """Of all but the control. A study plans for it."""
+        return min(list(self.in_slice)[1:], key=self.in_slice.__getitem__)
+
     def with_two_arms(self, treatment: float, control: float) -> Scheme:
-        """For a study. Saturations, and blocks with their own chances, keep those, with their other arms as one."""
-        pooled = [{"control": first, "treatment": sum(rest)} for first, *rest in (kind.values() for kind in self.kinds)]
-        usual = pooled[0] if self.is_two_stage else {"control": control, "treatment": treatment}
-        return replace(self, kinds=(usual, *pooled[1:]))
+        """For a study. Saturations, and blocks with their own chances, keep those of the `smallest_arm`."""
+        own = [{"control": next(iter(kind.values())), "treatment": kind[self.smallest_arm]} for kind in self.kinds]
+        usual = own[0] if self.is_two_stage else {"control": control, "treatment": treatment}
+        return replace(self, kinds=(usual, *own[1:]))
 
     def without_blocks(self) -> Scheme:
         return replace(self, block_column=None) if self.is_two_stage else Scheme(self.kinds[:1], width=self.width)

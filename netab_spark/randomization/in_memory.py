@@ -12,6 +12,8 @@ from netab_spark.inference.terms import Array
 from netab_spark.randomization.drawn import Drawn
 from netab_spark.randomization.layout import Layout
 
+NEARLY_ONE = 0.9
+
 
 @dataclass(frozen=True)
 class Assignment:
@@ -42,14 +44,29 @@ class Randomizer:
             lot = (_ranks(self.block, lot) + rng.random(len(self.blocks))[self.block]) / np.bincount(self.block)[
                 self.block
             ]
-        own = {} if scheme.is_two_stage else scheme.names
-        by_block = np.array([scheme.chances_of_options(own.get(name, 0)) for name in self.blocks])
-        option = _choose(by_block[self.block], lot)
+        option = _choose(self._chances[self.block], lot)
         if self.cluster is None:
             return self.describe(option, option, most_groups)
         arms = np.array(scheme.chances_by_kind)
         table = np.column_stack([arms, (1 - arms.sum(axis=1)).round(9)])
         return self.describe(option, _choose(table[option[self.cluster]], rng.random(len(self.cluster))), most_groups)
+
+    @property
+    def why_too_small(self) -> str | None:
+        """Scoring refuses a block that lacks an option."""
+        scheme, sizes = self.scheme, np.bincount(self.block, minlength=len(self.blocks))
+        due = sizes * self._chances[:, :-1].min(axis=1)
+        if not scheme.block_column or not (small := np.flatnonzero((sizes > 0) & (due < NEARLY_ONE))).size:
+            return None
+        return (
+            f"the block {self.blocks[small[0]]!r} has {sizes[small[0]]} {self.drawers}s, too few to give each arm one"
+        )
+
+    @property
+    def _chances(self) -> Array:
+        """Shaped (block, option)."""
+        own = {} if self.scheme.is_two_stage else self.scheme.names
+        return np.array([self.scheme.chances_of_options(own.get(name, 0)) for name in self.blocks])
 
     def layout(self, option: Array, most_groups: int) -> Layout:
         return Layout(

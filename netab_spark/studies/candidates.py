@@ -31,6 +31,9 @@ SMALLEST_CAP = 10
 PULLED_IN = 0.4
 """How far two saturations lie from 0 and 1, towards the treated share."""
 CURRENT, BY_UNIT = "current", "by unit"
+WITHOUT_BLOCKS = (
+    "Only the current clusters were drawn in blocks. The other designs have no blocks yet, and had `arms` everywhere."
+)
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class Candidates:
         scheme = experiment.config.timeline[-1].scheme
         alone = Scheme((scheme.in_slice,), width=scheme.width)
         self.by_unit = found.with_each(lambda history: replace(history.scored_by("exposure_reg"), scheme=alone))
-        self.caveats = self._stand_ins.caveats
+        self.caveats = self._stand_ins.caveats + (WITHOUT_BLOCKS,) * bool(scheme.block_column)
         self._has_current = "clusters" in experiment.tables and experiment.tables["clusters"].exists()
 
     def __len__(self) -> int:

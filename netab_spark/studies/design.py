@@ -203,7 +203,7 @@ def advice(
 def on_saturations(two_stage: JudgedDesign, whole: JudgedDesign) -> str:
     if len(two_stage.decided) < len(whole.decided):
         return f"With {two_stage.name}, {whole.name} would seldom give a verdict."
-    figures = f"an error of {two_stage.error:.1%} against {whole.error:.1%}"
+    figures = f"an error of {two_stage.error:.1%} against {whole.error:.1%} on the same draws"
     if two_stage.coverage >= min(LEAST_COVERAGE, whole.coverage) and two_stage.error < whole.error:
         return f"With {two_stage.name}, {whole.name} would do better: {figures}. To use them, set `saturations`."
     return f"With {two_stage.name}, {whole.name} would do no better: {figures}, covering {two_stage.coverage:.0%}."

@@ -134,6 +134,9 @@ def redraw(
         )
         unit = describe_unit(design, has_pre="pre0" in history.looks[-1])
         plans = make_plans(load_estimators(config.network.estimators), design, unit)
+        # A sample has only a part of each block, and a log pools its small ones.
+        if history.sample_share == 1 and not config.by_unit and (why := randomizer.why_too_small):
+            plans = {name: replace(plan, failure=why) for name, plan in plans.items()}
         if not predictor and any(plan.needs_predictions for plan in plans.values()):
             predictor = None if why_untrained(history) else trained(history)
         if not predictor:

@@ -7,7 +7,7 @@ import logging
 import math
 from dataclasses import dataclass
 
-from netab_spark.studies.candidates import CURRENT, Candidate, Candidates, saturated
+from netab_spark.studies.candidates import BY_UNIT, CURRENT, Candidate, Candidates, saturated
 from netab_spark.studies.design import LEAST_COVERAGE, JudgedDesign, judge
 
 log = logging.getLogger(__name__)
@@ -87,7 +87,8 @@ def _draws_after(earlier: range, count: float) -> range:
 
 
 def _summary(design: JudgedDesign) -> str:
-    head = f"{design.name} ({design.about['clusters']:,} clusters, {design.about['draws']} draws)"
+    drawers = "units" if design.name == BY_UNIT else "clusters"
+    head = f"{design.name} ({design.about['clusters']:,} {drawers}, {design.about['draws']} draws)"
     if not design.decided:
         return f"{head} would seldom give a verdict"
     lifts = ", ".join(f"{each.detectable:.1%} in {metric}" for metric, each in design.metrics.items() if each)
