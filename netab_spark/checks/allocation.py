@@ -40,9 +40,10 @@ def check(aggregates: Aggregates) -> Iterator[Health]:
         yield srm(chances, [count.clusters for count in counts["arm"]], everyone.clusters, drawers)
     scheme = aggregates.analysis.phase.scheme
     in_arms = (
-        _by_saturations(scheme, drawn.lots[0], deciding) if drawn and scheme.is_two_stage else deciding.counts[used]
+        _by_saturations(scheme, drawn.lots[0], deciding) if drawn and scheme.is_two_stage else _weighed(deciding, used)
     )
-    yield enough_clusters(aggregates.arms, in_arms, deciding.primary, drawers)
+    counted = f"effective {drawers}" if aggregates.analysis.design.has_unequal_chances else drawers
+    yield enough_clusters(aggregates.arms, in_arms, deciding.primary, counted)
     if not aggregates.config.units_draw:
         yield enough_interior(aggregates.arms, deciding.counts["interior"], relied_on=used == "interior")
         yield largest_cluster(int(aggregates.everyone.source()(LARGEST_CLUSTER).max()), everyone.units)
@@ -50,6 +51,15 @@ def check(aggregates: Aggregates) -> Iterator[Health]:
     plans = aggregates.analysis.plans.items()
     if clean := [name for name, plan in plans if plan.estimator.units == "clean" and plan.suits_design]:
         yield equal_chances(chances, clean, relied_on=used == "clean")
+
+
+def _weighed(segment: Segment, used: str) -> Sequence[Count]:
+    """Where blocks differ in their chances, an arm's clusters count for fewer."""
+    counts, strata = segment.counts[used], segment.counts.strata
+    if not (strata and segment.source):
+        return counts
+    shares = strata.effective_shares(segment.source(0)(UNITS)[:, : len(counts), 0, 0])
+    return [Count(clusters=round(count.clusters * share)) for count, share in zip(counts, shares, strict=True)]
 
 
 def _by_saturations(scheme: Scheme, clusters: Lot, segment: Segment) -> list[Count]:

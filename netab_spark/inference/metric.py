@@ -74,6 +74,9 @@ class MetricSums:
             clusters = np.where(
                 by_group.sum(axis=0) < [counts["arm"][side].groups for side in sides], by_group.sum(axis=0), clusters
             )
+        if counts.strata:
+            shares = counts.strata.effective_shares(source(UNITS)[:, : len(counts["arm"]), 0, 0])
+            clusters = np.rint(clusters * shares[sides]).astype(int)
         events = np.minimum(source(TOTALS)[:, sides, 1, 0].sum(axis=0), clusters)
         size = max(float(ends.max()), abs(self.edge.at) if self.edge else 1.0)
         return Rare(tuple(events.tolist()), tuple(clusters.tolist()), size)

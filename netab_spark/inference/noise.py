@@ -75,6 +75,9 @@ def redrawn(estimate: Estimate, arm: int, groups: Groups, used: Sequence[int], d
 def _of_weighted_means(influence: Array, units: Array, strata: Strata, used: Sequence[int]) -> Array:
     """A group's residuals would count towards whichever arm it drew, with that arm's `design_weight`."""
     sizes, weights, in_arms = np.maximum(used, 1), strata.weights(len(used)), units[:, : len(used)]
+    # They average 1 over the population, but these units may be a segment.
+    weighted = (weights * in_arms).sum(axis=0)
+    weights = weights * np.divide(in_arms.sum(axis=0), weighted, out=np.ones_like(weighted), where=weighted > 0)
     residual_totals = (np.nan_to_num(influence) * (in_arms > 0) / weights) @ sizes
     pull = (residual_totals[:, None] * weights / sizes)[..., None] * np.eye(len(used))
     return strata.among_assigned((in_arms.sum(axis=1) > 0) | (units.sum(axis=1) == 0)).redrawn(pull, in_arms)

@@ -59,6 +59,16 @@ class Strata:
         sizes, chances = self.drawers.sum(axis=0), self.chances[:, :arms]
         return np.tile(sizes @ chances / sizes.sum() / chances, (len(self.drawers), 1))
 
+    def effective_shares(self, units: Array) -> Array:
+        """For each arm, the share of its drawers that would tell as much if all had the largest weight among them.
+
+        `units` is shaped (group, arm). Few drawers of a block with a small chance stand for all of that block."""
+        if self.saturations is not None:
+            return np.ones(units.shape[1])
+        drawers, weights = self.drawers.reshape(-1, 1) * (units > 0), self.weights(units.shape[1])
+        most = drawers.sum(axis=0) * (weights * (drawers > 0)).max(axis=0)
+        return np.asarray(np.divide((drawers * weights).sum(axis=0), most, out=np.ones_like(most), where=most > 0))
+
     def among_assigned(self, has_arm: Array) -> Strata:
         """Given which groups drew some arm."""
         if self.saturations is not None:

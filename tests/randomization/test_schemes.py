@@ -159,6 +159,40 @@ def test_no_events_under_saturations_are_bounded_by_the_clusters(margin, verdict
     assert one(scored(units.assign(y=0), edges, keys, "dim").rows, segment="all")["verdict"] == verdict
 
 
+def test_few_clusters_of_a_block_with_a_small_chance_stand_for_all_of_it():
+    """The treatment has 45 and 5 clusters of two equal blocks. So it counts as 10, whose bound is 31%."""
+    keys = {"arms": arms(0.9), "blocks": {"arms": {"1": arms(0.1)}}}
+    units, edges, *_ = drawn(keys)
+
+    def guarded(margin):
+        metrics = {"y": {"column": "y", "direction": "lower", "guardrail": {"absolute_margin": margin}}}
+        return scored(units.assign(y=0), edges, keys | {"metrics": metrics}, "dim")
+
+    assert [one(guarded(margin).rows)["verdict"] for margin in (0.3, 0.32)] == ["withheld", "safe"]
+    assert guarded(0.3).health("clusters", status="warn")["value"] == 10
+
+
+def test_a_segment_that_is_one_block_has_about_the_error_of_that_block_alone():
+    units, edges, *_ = drawn(REGIONS)
+    rng = np.random.default_rng(0)
+    units["y"] = 20 + rng.normal(size=100)[GRAPH.cluster] + rng.normal(size=GRAPH.size)
+    within = one(scored(units, edges, REGIONS | {"segments": ["block"]}, "dim").rows, segment="block=0")
+    alone = one(scored(units[units.block == 0], edges, {"arms": arms(0.2), "blocks": {}}, "dim").rows)
+    assert within["std_error"] == approx(alone["std_error"], rel=0.1)
+
+
+def test_a_study_plans_for_the_smallest_arm_and_knows_a_block_that_is_too_small():
+    three = {
+        "arms": {"control": 0.4, "a": 0.4, "b": 0.2},
+        "blocks": {"arms": {"1": {"control": 0.6, "a": 0.1, "b": 0.3}}},
+    }
+    scheme = config_of(**three).timeline[0].scheme.with_two_arms(0.2, 0.4)
+    assert scheme.kinds == ({"control": 0.4, "treatment": 0.2}, {"control": 0.6, "treatment": 0.3})
+    fives = np.arange(100) // 5
+    assert randomizer({"arms": arms(0.2), "blocks": {}}, fives).why_too_small is None
+    assert "'0' has 5 clusters, too few" in randomizer({"arms": arms(0.1), "blocks": {}}, fives).why_too_small
+
+
 def test_triples_that_always_round_to_one_saturation_are_refused():
     block = np.repeat(np.arange(40), [2, 3] * 20)
     units, edges, *_ = drawn(TWO, block=block)
