@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import datetime as dt
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -73,10 +75,13 @@ class Entries:
     def units_by(self, date: dt.date) -> int:
         return sum(each["units"] for day, each in self._by_day.items() if day <= date)
 
-    def returned_by(self, date: dt.date) -> tuple[int, int]:
-        """Of the units with rows before `since`: those that have entered again by this date, and the rest."""
-        returned = sum(each["returned"] for day, each in self._by_day.items() if day <= date)
-        return returned, self.stored.facts["earlier"] - returned
+    def returns_by(self, date: dt.date) -> dict[int, tuple[int, int]]:
+        """Of the units with rows before `since`: those that have entered again by this date, and the rest. They are by
+        the place of their one arm in the phase before, or -1."""
+        returned, rest = Counter[int](), Counter[int]()
+        for day, arm, units in self.stored.facts["returns"]:
+            (returned if day and day <= str(date) else rest)[arm] += units
+        return {arm: (returned[arm], rest[arm]) for arm in returned + rest}
 
     def shares_entered(self, first: dt.date, last: dt.date) -> tuple[float, ...]:
         """On each of these days, of those who have by the last."""
@@ -116,32 +121,56 @@ def entries_of(config: Config, phase: Phase, source: Source, store: Store) -> En
     since = dates.first_day(phase)
     name = f"e{digest(source.spec.identity, config.start_date, since)[:12]}"
     slot = f"experiments/{config.key}/entries{phase.number if since else ''}"
-    stored = cached(store, slot, AsTable, _read, source, config.timezone, since, version=2)
+    before = config.timeline[phase.number - 2]
+    earlier = since and _Earlier(since, dates.first_day(before), list(before.arms))
+    stored = cached(store, slot, AsTable, _read, source, config.timezone, earlier, version=2)
     return Entries(stored, name, config.start_date, dates.is_log, since)
 
 
-def _read(_: Store, source: Source, zone: str, since: dt.date | None) -> Described:
+class _Earlier(NamedTuple):
+    """The rows of a log that a later phase leaves out."""
+
+    before: dt.date
+    first_day: dt.date | None
+    arms: Sequence[str]
+    """The last two are of the phase just before it."""
+
+    @property
+    def cache_key(self) -> object:
+        return tuple(self)
+
+
+def _read(_: Store, source: Source, zone: str, earlier: _Earlier | None) -> Described:
     table = source.open()
     dates = RowDates.of(table, are_entries=True)
-    rows = table.frame.select(table.id("unit_id").alias("unit_id"), dates.day.alias("day"), dates.instant.alias("time"))
-    counts = f"day >= DATE '{since}'" if since else "true"
+    arm = table.place_among("arm", earlier.arms) if earlier else F.lit(-1)
+    rows = table.frame.select(
+        table.id("unit_id").alias("unit_id"), dates.day.alias("day"), dates.instant.alias("time"), arm.alias("arm")
+    )
+    counts = f"day >= DATE '{earlier.before}'" if earlier else "true"
+    is_last_phase = f"NOT {counts}" + (
+        f" AND day >= DATE '{earlier.first_day}'" if earlier and earlier.first_day else ""
+    )
     entry, time = (f"min(if({counts}, {name}, NULL))" for name in ("day", "time"))
-    measures = {"entry": entry, "instant": f"if({entry} = {ALWAYS}, NULL, {time})", "is_old": f"bool_or(NOT {counts})"}
-    units = rows.groupBy("unit_id").agg(*(F.expr(f"{sql} AS {name}") for name, sql in measures.items()))
+    lowest, highest = (f"{end}(if({is_last_phase}, arm, NULL))" for end in ("min", "max"))
+    units = rows.groupBy("unit_id").agg(
+        F.expr(f"{entry} AS entry"),
+        F.expr(f"if({entry} = {ALWAYS}, NULL, {time}) AS instant"),
+        F.expr(f"CASE WHEN {lowest} = {highest} THEN {lowest} WHEN bool_or(NOT {counts}) THEN -1 END AS earlier_arm"),
+    )
 
     def describe(built: DataFrame) -> dict[str, Any]:
         measures = {
             "units": "count(*)",
-            "returned": "count_if(is_old)",
             "timed": "count(instant)",
             "hash": "bit_xor(xxhash64(string(unit_id), instant))",
         }
-        by_day = built.where("unit_id IS NOT NULL").groupBy(F.col("entry").cast("string"))
-        found = by_day.agg(*map(F.expr, measures.values())).collect()
-        days = {day: dict(zip(measures, numbers, strict=True)) for day, *numbers in found}
+        named = built.where("unit_id IS NOT NULL").withColumn("entry", F.col("entry").cast("string"))
+        found = named.groupBy("entry").agg(*map(F.expr, measures.values())).collect()
+        returns = named.where("earlier_arm IS NOT NULL").groupBy("entry", "earlier_arm").count()
         return {
-            "earlier": sum(each["returned"] for each in days.values()),
-            "days": {day: each for day, each in days.items() if day},
+            "days": {day: dict(zip(measures, numbers, strict=True)) for day, *numbers in found if day},
+            "returns": list(map(list, returns.collect())) if earlier else [],
             "row_days": [row[0] for row in rows.where(counts).selectExpr("string(day)").distinct().collect()],
         }
 
