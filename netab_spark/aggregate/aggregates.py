@@ -119,6 +119,8 @@ class Aggregates:
     limits: Limits = field(default_factory=dict)
     outside: Mapping[int, float] = field(default_factory=dict)
     """By series, its total size over the ids that are not in the population."""
+    active_rows: Mapping[int, float] = field(default_factory=dict)
+    """By series, the rows of its days that have a value other than 0. Only tables show that."""
     without_pre: Sequence[str] = ()
     """The series that have no value in a pre-period that has rows."""
     unreadable: Mapping[str, str] = field(default_factory=dict)

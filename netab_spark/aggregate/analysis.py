@@ -41,6 +41,8 @@ class Analysis:
     """Those whose rows are compared with a unit's trigger or entry by their times, and not only by their days."""
     entered: tuple[float, ...] = ()
     """If units enter over days: the share that have, on each scored day."""
+    triggered: Sequence[int] = ()
+    """The units that have, by each scored day."""
     is_only_look: bool = False
     drawn: Drawn | None = None
     """Under blocks or saturations."""

@@ -148,6 +148,10 @@ class Metric(Series):
             raise ValueError(NO_RATIO if self.quantile else f"in a ratio, put `{min(own)}` under its two parts")
         elif any(isinstance(part, Series) and part.quantile for part in (self.numerator, self.denominator)):
             raise ValueError(NO_RATIO)
+        elif self._has_window_from_trigger and any(
+            each.since and each.days and each.days.recent for each in self._parts
+        ):
+            raise ValueError("one part's window counts from the trigger, so the other's cannot be the `last` days")
         return self
 
     def series(self, name: str) -> dict[str, Series]:
@@ -156,15 +160,27 @@ class Metric(Series):
         if self.quantile:
             steps = {f"{name}.beyond{step}": Threshold(**own, step=step) for step in range(THRESHOLDS)}
             return {**steps, f"{name}.values": Threshold(**own)}
-        if self.numerator is None or self.denominator is None:
+        if not self._parts:
             return {name: Series(**own)}
-        parts = {}
-        for side, given in (("numerator", self.numerator), ("denominator", self.denominator)):
+        # A part with no window of its own waits for the other's, or the two would count different units.
+        waiting = {"days": Window()} if self._has_window_from_trigger else {}
+        parts = (each.model_copy(update=waiting) if each.since and not each.days else each for each in self._parts)
+        return dict(zip((f"{name}.numerator", f"{name}.denominator"), parts, strict=True))
+
+    @property
+    def _parts(self) -> list[Series]:
+        """Of a ratio, with the keys that it gives for both."""
+        parts = []
+        for given in filter(None, (self.numerator, self.denominator)):
             part = Series(column=given) if isinstance(given, str) else given
-            shared = {key: own[key] for key in _SHARED - part.model_fields_set}
+            shared = {key: getattr(self, key) for key in _SHARED - part.model_fields_set}
             filters = [f"({where}\n)" for where in (self.where, part.where) if where]
-            parts[f"{name}.{side}"] = part.model_copy(update=shared | {"where": " AND ".join(filters) or None})
+            parts.append(part.model_copy(update=shared | {"where": " AND ".join(filters) or None}))
         return parts
+
+    @property
+    def _has_window_from_trigger(self) -> bool:
+        return any(each.own_window(has_entries=False) for each in self._parts)
 
 
 def _is_set(series: Series, key: str) -> bool:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from netab_spark.inference.compare import Comparison
 from netab_spark.inference.intervals import Contrast, Noise
 from netab_spark.inference.mixture import Mixture
 from netab_spark.inference.shapes import LINE
@@ -46,6 +47,21 @@ def change(thirds: Sequence[tuple[Contrast | None, Contrast | None]]) -> Change 
         both = (shifts[0].deviate + shifts[1].deviate) / math.sqrt(2 + 2 * max(correlation, 0))
         shifts.append(_Shift(both, max(shifts, key=lambda each: abs(each.deviate)).trend))
     return min((Change(2 * float(special.ndtr(-abs(each.deviate))), each.trend) for each in shifts), default=None)
+
+
+def change_without_interval(first: Comparison, last: Comparison, whole: Comparison) -> Change | None:
+    """If one third has none, as when nothing happens in it. All the days stand in for a first third, if they and the
+    last have lifts. Otherwise that third's effect is taken to be as noisy as the other's."""
+    if (
+        last.contrast
+        and whole.contrast
+        and all(each.relative_interval(0.05) for each in (last.contrast, whole.contrast))
+    ):
+        return change([(whole.contrast, last.contrast)])
+    if not (known := first.contrast or last.contrast) or first.effect is None or last.effect is None:
+        return None
+    deviate = (last.effect - first.effect) / (math.sqrt(2) * known.std_error)
+    return Change(2 * float(special.ndtr(-abs(deviate))), GROWING if abs(last.effect) > abs(first.effect) else FADING)
 
 
 def _between(first: Contrast, last: Contrast) -> _Shift | None:

@@ -42,6 +42,14 @@ class Facts:
         names = enumerate(self.rows.checked_series.values())
         return [name for at, name in names if before and not any(day.active[at] for day in before)]
 
+    @property
+    def active_rows(self) -> dict[int, float]:
+        """By checked series, over the days that it counts."""
+        return {
+            index: sum(day.active[at] for date, day in self.sums.days.items() if self.counts(index, date))
+            for at, index in enumerate(self.rows.checked_series)
+        }
+
     def hashes(self, last: dt.date) -> list[tuple[int, dt.date, int]]:
         """Of each day's rows, and not of metadata. What was made from the sums of another revision is not trusted."""
         return [(REVISION, date, day.content) for date, day in self.sums.days.items() if date <= last]

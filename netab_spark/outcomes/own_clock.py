@@ -7,6 +7,7 @@ import datetime as dt
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from netab_spark.config.windows import Window
 from netab_spark.io.frames import join_ids
 from netab_spark.outcomes.fact_rows import OutcomeRows
 from netab_spark.units.starts import Starts
@@ -52,18 +53,22 @@ def counted(rows: OutcomeRows, series: int, scored: int) -> str:
     if window := rows.own_window(series):
         start = own_start(rows, series, scored)
         conditions.append(f"day - {start} BETWEEN {window.first - 1} AND {window.last - 1}")
-        if window.closing_day:
-            conditions.append(f"{start} + {window.first - 1} >= {_joined_phase(rows, scored)}")
+        if firsts := [each.first for each in _windows_on_one_clock(rows, series) if each.closing_day]:
+            conditions.append(f"{start} + {min(firsts) - 1} >= {_joined_phase(rows, scored)}")
     value = rows.cells[series].value
     return f"if({' AND '.join(conditions)}, {value}, NULL)" if conditions else value
 
 
 def wait_of(rows: OutcomeRows, series: int) -> int:
+    return max(window.wait for window in _windows_on_one_clock(rows, series))
+
+
+def _windows_on_one_clock(rows: OutcomeRows, series: int) -> list[Window]:
     """A ratio's parts that have one clock wait for each other, or they would count different units."""
     config, has_entries = rows.config, rows.clocks.entries is not None
     metric, own = config.metric_of(series), rows.series[series][1]
     alike = (part for part in config.metrics[metric].series(metric).values() if part.since == own.since)
-    return max(window.wait for part in alike if (window := part.own_window(has_entries=has_entries)))
+    return list(filter(None, (part.own_window(has_entries=has_entries) for part in alike)))
 
 
 def row_counts(rows: OutcomeRows) -> dict[str, str]:

@@ -68,9 +68,11 @@ def course(row: Row, *, is_relative: bool, is_backstop: bool = False) -> str | N
         return None
     first, last, whole = (Shown.of_period(row, each, is_relative=is_relative) for each in (FIRST_THIRD, LAST_THIRD, ""))
     verb = "has faded" if row["trend"] == "fading" else "has grown"
+    verb = "has reversed" if {first.verdict, last.verdict} == {"better", "worse"} else verb
+    start = "next to no data" if first.value is None else first.text
     metric = row["metric"] + " over everyone" * is_backstop
     return (
-        f"The effect of {row['arm']} on {metric} {verb}: from {first.text} in the first third of the days to "
+        f"The effect of {row['arm']} on {metric} {verb}: from {start} in the first third of the days to "
         f"{last.text} in the last. Over all the days it is {whole.text}."
     )
 

@@ -23,7 +23,7 @@ from netab_spark.report.sentences import (
     spillover_ends,
     through_friends,
 )
-from netab_spark.results.decided import decisions_of, held_to_config
+from netab_spark.results.decided import decisions_of, held_back, held_to_config
 from netab_spark.results.decision import Decision
 from netab_spark.results.findings import EFFECT_CHANGES, SEGMENTS_DIFFER, is_finding
 from netab_spark.results.publish import Results, results_of
@@ -168,7 +168,7 @@ class Summary:
         """Why it cannot decide, unless a failed check withholds all verdicts."""
         if row["verdict"] == "withheld":
             return row["reason"] if self.context.get("failed") == [] else None
-        return self.context.get("held_back", {}).get(row["metric"])
+        return held_back(row, self.context)
 
     @property
     def steps(self) -> dict[dt.date, str]:

@@ -11,7 +11,7 @@ from typing import Any
 from netab_spark.config.model import Config
 from netab_spark.config.windows import LAST_THIRD
 from netab_spark.results.decision import LAUNCH, WAIT, Decision, DecisionDay, SignedEffect, Verdict, decide
-from netab_spark.results.schema import BY_LAST_THIRD, CONSTANT, SCHEMA_VERSION, Row, Scorecard
+from netab_spark.results.schema import BY_LAST_THIRD, CATCHING_UP, CONSTANT, SCHEMA_VERSION, Row, Scorecard
 from netab_spark.results.scored_config import changed_settings
 from netab_spark.results.shown import Shown
 
@@ -88,6 +88,12 @@ def _day(run: Row, rows: Sequence[Row], health: Sequence[Row], config: Config) -
     )
 
 
+def held_back(row: Row, context: Mapping[str, Any]) -> str | None:
+    """Why it cannot be `better` or `safe`, whatever its interval."""
+    own = row["reason"].partition(";")[0] if row["code"] == CATCHING_UP else None
+    return context.get("held_back", {}).get(row["metric"]) or own
+
+
 def _verdict(row: Row, context: Mapping[str, Any]) -> Verdict:
     metric, rule = context["metrics"][row["metric"]], context["decision"]
     sign, look = -1 if metric.get("direction") == "lower" else 1, "seq_" if rule["sequential"] else ""
@@ -106,7 +112,7 @@ def _verdict(row: Row, context: Mapping[str, Any]) -> Verdict:
         is_backstop=row["segment"] != rule.get("segment", "all"),
         is_constant=row["code"] == CONSTANT,
         reason=row["reason"],
-        held_back=context.get("held_back", {}).get(row["metric"]),
+        held_back=held_back(row, context),
         has_changed=row["code"] == BY_LAST_THIRD,
         waits_for=Shown.of(row, metric, sequential=rule["sequential"]).waits_for(row["metric"]),
         absolute=change("", row["verdict_scale"] or 1.0),

@@ -11,7 +11,7 @@ from netab_spark.config.windows import PERIODS
 
 SCHEMA_VERSION = 1
 Row = dict[str, Any]
-CONSTANT, BY_LAST_THIRD = "constant", "by_last_third"
+CONSTANT, BY_LAST_THIRD, CATCHING_UP = "constant", "by_last_third", "catching_up"
 """The values of a scorecard row's `code`."""
 ALLOWED_FOR, NO_INTERVAL = "allowed_for", "no_interval"
 """Those of `interior_gap` and of `prediction_leak`."""

@@ -57,8 +57,9 @@ def read_inputs(experiment: Experiment, date: dt.date) -> Inputs:
     analysis = replace(analysis, has_triggers=experiment.triggers is not None, timed_series=timed, entered=entered)
     inputs = Inputs(experiment=experiment, analysis=analysis, totals=totals)
     if experiment.triggers:
-        triggered, contract = experiment.triggers.checked(date, experiment.profile.frame)
-        inputs = replace(inputs, triggered=triggered, contracts=contract)
+        triggered, so_far, contract = experiment.triggers.checked(date, experiment.profile.frame)
+        analysis = replace(analysis, triggered=so_far[-analysis.days_scored :])
+        inputs = replace(inputs, analysis=analysis, triggered=triggered, contracts=contract)
     if not analysis.needs(Needs.PREDICTIONS):
         return inputs
     try:
@@ -148,7 +149,7 @@ def _judge_outcomes(inputs: Inputs, found: Found) -> list[Health]:
 
 def _aggregates(inputs: Inputs, found: Found) -> WithTables:
     experiment, config, totals = inputs.experiment, inputs.experiment.config, inputs.totals
-    checked = config.checked_series if totals else ()
+    checked, facts = (config.checked_series, totals.facts.values()) if totals else ((), ())
     unreadable = dict.fromkeys(config.series, inputs.unreadable) if inputs.unreadable else {}
     return WithTables(
         analysis=inputs.analysis,
@@ -157,7 +158,8 @@ def _aggregates(inputs: Inputs, found: Found) -> WithTables:
         pooled=experiment.covariates.pooled,
         limits=totals.limits if totals else {},
         outside={index: float(found.unmatched.source(index)(SIZE)[..., 0, 0].sum()) for index in checked},
-        without_pre=[name for facts in totals.facts.values() for name in facts.without_pre] if totals else [],
+        active_rows={index: rows for each in facts for index, rows in each.active_rows.items()},
+        without_pre=[name for each in facts for name in each.without_pre],
         unreadable=inputs.predictions.lacking if inputs.predictions else unreadable,
         published=results_of(config, experiment.tables.spark).history() if config.output else None,
         inputs=inputs,

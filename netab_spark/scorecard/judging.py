@@ -10,7 +10,7 @@ from netab_spark.config.windows import LAST_THIRD
 from netab_spark.inference.corrections import benjamini_hochberg, holm
 from netab_spark.inference.intervals import Contrast
 from netab_spark.inference.verdicts import Claim, each_alpha, levels, look_alpha, verdict
-from netab_spark.results.schema import BY_LAST_THIRD, Row
+from netab_spark.results.schema import BY_LAST_THIRD, CATCHING_UP, Row
 from netab_spark.scorecard.cells import closed, interval_cells
 from netab_spark.scorecard.consequences import Consequences
 from netab_spark.scorecard.periods import Course, last_third, share_of_last_third
@@ -69,11 +69,17 @@ def _by_last_third(aggregates: Aggregates, scored: Scored, whole: str, alpha: fl
     if course is None or course.trend is None or whole == "worse":
         return None
     late = course.periods[LAST_THIRD]
+    if late.is_constant and scored.claim.metric.guardrail:
+        return None
     scale = share_of_last_third(aggregates.analysis, row["metric"], late.control_mean, row["control_mean"])
     claim = Claim(scored.claim.metric, late.contrast, late.control_mean, scale=scale)
     found = verdict(claim, alpha)
     if found != "worse" and (found in GOOD or whole not in GOOD):
         return None
+    if found == "worse" and course.can_catch_up:
+        why = "it happens once for each unit, and the control is catching up"
+        row |= {"code": CATCHING_UP, "reason": _joined(why, row["reason"])}
+        return "inconclusive", scored.claim
     why = f"the effect is {course.trend}, so it is judged on {last_third(aggregates.analysis, row['metric'])}"
     row |= {"code": BY_LAST_THIRD, "reason": _joined(why, row["reason"])}
     return "worse" if found == "worse" else "inconclusive", claim

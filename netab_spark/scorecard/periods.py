@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.aggregate.analysis import Analysis
+from netab_spark.config.fields import TRIGGERED
 from netab_spark.config.windows import DAY, FIRST_THIRD, LAST_THIRD, WHOLE
 from netab_spark.inference import trend
 from netab_spark.inference.compare import Comparison
@@ -15,6 +16,7 @@ from netab_spark.inference.metric import ENDS, TOTALS
 from netab_spark.inference.terms import Products
 from netab_spark.results.findings import EFFECT_CHANGES
 from netab_spark.results.schema import Row
+from netab_spark.scorecard import once_only
 from netab_spark.scorecard.cells import effect_cells
 from netab_spark.validation.contracts import Health
 
@@ -26,6 +28,8 @@ class Course:
     periods: Mapping[str, Comparison]
     change: trend.Change | None = None
     """Its p-value allows for the number of arms."""
+    can_catch_up: bool = False
+    """Whether the event happens only once, and the arm began well. A late loss then only shrinks that lead."""
 
     @property
     def trend(self) -> str | None:
@@ -61,11 +65,22 @@ def courses(aggregates: Aggregates, metric: str, segment: str, whole: list[Compa
 
     found = {period: compared(period) for period in parts if period != WHOLE}
 
+    size, sign = once_only.size_of_event(aggregates, metric), analysis.config.metrics[metric].sign
+
     def course(arm: int) -> Course:
-        thirds = zip(found.get(FIRST_THIRD, ()), found.get(LAST_THIRD, ()), strict=True)
-        change = trend.change([(first[arm].contrast, last[arm].contrast) for first, last in thirds])
+        own = {period: [by_arm[arm] for by_arm in by_plan] for period, by_plan in found.items()}
+        shown = {period: by_plan[0] for period, by_plan in own.items()}
+        if LAST_THIRD not in own:
+            return Course(shown)
+        firsts, lasts = own[FIRST_THIRD], own[LAST_THIRD]
+        if size:
+            lasts = list(filter(None, (once_only.among_those_left(each, whole[arm], size) for each in lasts)))
+        if len(lasts) < len(firsts):
+            return Course(shown)
+        change = trend.change([(first.contrast, last.contrast) for first, last in zip(firsts, lasts, strict=True)])
+        change = change or trend.change_without_interval(firsts[0], lasts[0], whole[arm])
         corrected = change and change._replace(p_value=min(change.p_value * len(whole), 1.0))
-        return Course({period: by_plan[0][arm] for period, by_plan in found.items()}, corrected)
+        return Course(shown | {LAST_THIRD: lasts[0]}, corrected, bool(size) and sign * (firsts[0].effect or 0) > 0)
 
     return list(map(course, range(len(whole))))
 
@@ -89,11 +104,14 @@ def share_of_last_third(analysis: Analysis, metric: str, late_mean: float | None
     adds_over_days = all(part.adds_over_days for part in parts)
     if (is_ratio and adds_over_days) or (definition.quantile and definition.of == "rows"):
         return 1.0
-    present = analysis.entered or (1.0,) * analysis.days_scored
-    late, whole = (sum(present[day] for day in periods[name]) for name in (LAST_THIRD, WHOLE))
+    is_by_trigger = analysis.config.decision.segment == TRIGGERED and any(analysis.triggered)
+    present = analysis.triggered if is_by_trigger else analysis.entered or (1.0,) * analysis.days_scored
+    late, whole = (sum(present[day] for day in periods[name]) or 1 for name in (LAST_THIRD, WHOLE))
     if (adds_over_days and not definition.since) or not (late_mean and whole_mean):
         return late / whole
-    return min(max(late_mean / whole_mean, late / whole), 1.0)
+    # A ratio grows on fewer days if only its denominator adds up over them.
+    most = len(periods[WHOLE]) / len(periods[LAST_THIRD]) if is_ratio else 1.0
+    return min(max(late_mean / whole_mean, late / whole), most)
 
 
 def check(aggregates: Aggregates, metric: str, found: Mapping[str, Course]) -> Iterator[Health]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from functools import cache
+from itertools import accumulate
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -67,21 +68,23 @@ class Triggers:
         firsts = (F.min(name).alias(name) for name in ("day", "instant"))
         return rows.groupBy("unit_id").agg(F.sum("null_dates").alias("null_dates"), *firsts)
 
-    def checked(self, date: dt.date, everyone: DataFrame) -> tuple[DataFrame, list[Health]]:
+    def checked(self, date: dt.date, everyone: DataFrame) -> tuple[DataFrame, list[int], list[Health]]:
         """The units that have triggered through this date, each with a 1 in `triggered`, and its `trigger_day` and
-        `trigger_time` in days from the start."""
+        `trigger_time` in days from the start; and how many of `everyone` had, by each day."""
 
-        def matched(listed: DataFrame) -> int:
-            return join_ids(listed, everyone.select("unit_id"), "unit_id", "semi").count()
+        def matched(listed: DataFrame) -> dict[int, int]:
+            members = join_ids(listed, everyone.select("unit_id"), "unit_id", "semi")
+            return {row["day"]: row["count"] for row in members.groupBy("day").count().collect()}
 
         listed, end = self.through(date), self._config.end_date or date + dt.timedelta(1000)
-        found, so_far = summarize(listed, ids=F.count("*"), null_dates=F.sum("null_dates")), matched(listed)
-        evidence = {"null_dates": found["null_dates"], "unknown_units": found["ids"] - so_far}
+        found, by_day = summarize(listed, ids=F.count("*"), null_dates=F.sum("null_dates")), matched(listed)
+        evidence = {"null_dates": found["null_dates"], "unknown_units": found["ids"] - sum(by_day.values())}
         # An early day of a backfill may come before anyone triggered.
-        evidence["matched_units"] = so_far or matched(self._between(self.start, end))
+        evidence["matched_units"] = sum((by_day or matched(self._between(self.start, end))).values())
+        so_far = accumulate(by_day.get(day, 0) for day in range((date - self.start).days + 1))
         time = time_in_days(self.start)
         units = listed.selectExpr("unit_id", "1D AS triggered", "day AS trigger_day", f"{time} AS trigger_time")
-        return units, enforce("triggers", evidence)
+        return units, list(so_far), enforce("triggers", evidence)
 
 
 def triggers_of(config: Config, tables: Tables, store: Store) -> Triggers | None:

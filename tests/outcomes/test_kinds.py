@@ -199,6 +199,7 @@ def test_a_metric_that_cannot_be_read_is_refused(lab, metric, message):
         ("{type: count, floor: -1}", "`count` is never below 0"),
         ("{type: distinct}", "give one of `column`"),
         ("{column: y, days: {from: 3, to: 2}}", "`from` is after `to`"),
+        ("{since: trigger, days: {to: 2}, numerator: y, denominator: {column: y, days: {last: 2}}}", "`last` days"),
         ("{column: y, table: edges}", "edges is no table of facts"),
     ],
 )

@@ -43,6 +43,15 @@ def test_a_margin_for_nine_days_is_a_third_as_large_on_the_last_three(lab):
     assert "margin +0.45" in lab.run("results", form="table").out
 
 
+def test_a_margin_for_the_last_days_waits_for_all_of_them(lab):
+    with_outcomes(lab, [0.2] * 2)
+    weekly = {"column": "y", "days": {"last": 7}, "direction": "lower"}
+    margins = {"absolute": {"absolute_margin": 0.7}, "relative": {"margin": 0.3}}
+    lab.config["metrics"] = {name: weekly | {"guardrail": margin} for name, margin in margins.items()}
+    assert [row["verdict"] for row in lab.score(DATES[1]).rows] == ["inconclusive", "safe"]
+    assert "its window is open until 2026-03-07" in decision(lab)["why"]
+
+
 def test_a_late_harm_stands_at_its_own_size(lab):
     with_outcomes(lab, [0.6, 0.2, -0.2, 0.1])
     lab.config["phases"] = [{"from": DATES[3], "arms": lab.config["arms"]}]
@@ -119,3 +128,22 @@ def test_a_minority_of_latecomers_does_not_speak_for_a_log_of_first_exposures(ow
     lab.table("outcomes", [(unit, DATES[day], y[unit]) for unit, first in enumerate(late) for day in range(first, 2)])
     lab.run("scorecard", "--from", DATES[0], "--to", DATES[1])
     assert [each["decision"] for each in lab.run("results", "--decisions").rows] == ["Do not launch", action]
+
+
+def test_the_survivors_of_an_earlier_phase_do_not_clear_its_harm(own_lab):
+    """The treatment drives away most of the weak users, and changes nothing for the rest."""
+    graph, rng = ring_of_villages(100, 30), np.random.default_rng(0)
+    lab = put_in_lab(own_lab, graph).estimators("dim")
+    del lab.config["tables"]["clusters"]
+    lab.config |= {"randomized_by": "unit", "arms": {"control": 0.8, "treatment": 0.2}}
+    lab.config["phases"] = [{"from": DATES[1], "arms": {"control": 0.5, "treatment": 0.5}}]
+    lot, is_weak = rng.random(graph.size), rng.random(graph.size) < 0.25
+    is_gone = (lot < 0.2) & is_weak & (rng.random(graph.size) < 0.8)
+    y = (np.where(is_weak, 1, 5) + rng.normal(0, 0.3, graph.size)) * ~is_gone
+    seen = [(unit, day) for unit, day in np.ndindex(graph.size, 2) if not (day and is_gone[unit])]
+    log = [(unit, "treatment" if lot[unit] < (0.2, 0.5)[day] else "control", DATES[day]) for unit, day in seen]
+    lab.config["decision"] = {"sequential": False}
+    lab.table("assignments", log, "unit_id,arm,date").table("outcomes", [(u, DATES[day], y[u]) for u, day in seen])
+    lab.run("scorecard", "--from", DATES[0], "--to", DATES[1])
+    assert f"treatment {1 - is_gone[lot < 0.2].mean():.1%}" in lab.health("returning_units", date=DATES[1])["detail"]
+    assert decision(lab)["decision"] == "Do not launch"

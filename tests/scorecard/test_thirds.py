@@ -1,0 +1,81 @@
+"""Steady effects whose thirds differ all the same, and thirds in which nothing happens."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from tests.support.lab import one, write_csv
+from tests.support.worlds import put_in_lab, ring_of_villages
+
+pytestmark = pytest.mark.slow
+
+GRAPH, DATES = ring_of_villages(60, 40), [f"2026-03-0{day}" for day in range(1, 10)]
+LEVEL, DAY = np.arange(GRAPH.clusters) % 2, np.arange(9)
+TREATED, SHAPE = LEVEL[GRAPH.cluster][:, None], (GRAPH.size, 9)
+
+
+def scored(lab, metrics, **columns):
+    """The last day's rows, from a value for each unit and day."""
+    put_in_lab(lab, GRAPH, LEVEL).estimators("dim")
+    lab.config["decision"], lab.config["metrics"] = lab.config.get("decision", {}) | {"sequential": False}, metrics
+    rows = [(u, DATES[day], *(float(each[u, day]) for each in columns.values())) for u, day in np.ndindex(SHAPE)]
+    return lab.table("outcomes", rows, ",".join(["unit_id,date", *columns])).score(DATES[-1]).rows
+
+
+def at_most(margin):
+    return {"direction": "lower", "guardrail": {"absolute_margin": margin}}
+
+
+def test_an_event_that_happens_once_is_compared_among_those_left(lab):
+    """The treatment doubles the daily chance. Only half the units would ever subscribe."""
+    rng = np.random.default_rng(0)
+    signs_up = rng.geometric(np.where(TREATED, 0.3, 0.15)) - 1 == DAY
+    subscribes = signs_up * (rng.random(TREATED.shape) < 0.5) * 9.99
+    metrics = {"signed_up": {"column": "a", "type": "conversion"}, "fees": {"column": "b"}}
+    rows = scored(lab, metrics, a=signs_up, b=subscribes)
+    steady, capped = (one(rows, metric=name) for name in metrics)
+    assert (steady["verdict"], steady["trend"]) == ("better", None)
+    assert steady["last_third_rel_effect"] == approx((1 - 0.7**3) / (1 - 0.85**3) - 1, abs=0.2)
+    assert (capped["verdict"], capped["code"]) == ("inconclusive", "catching_up")
+    page = lab.run("report", form="markdown").out
+    assert "**Launch:** treatment improves signed_up" in page and "The effect of treatment on fees has reversed" in page
+
+
+def test_an_empty_first_third_does_not_hide_a_change(own_lab):
+    lab, rng = own_lab, np.random.default_rng(0)
+    crashes = (rng.random(SHAPE) < 0.25) * TREATED * (DAY >= 6)
+    write_csv(lab.folder / "crashes.csv", "unit_id,date", [(u, DATES[day]) for u, day in np.argwhere(crashes)])
+    lab.config["tables"]["facts"] = {
+        "crashes": {"path": "crashes.csv", "allow_empty_days": True, "allow_uneven_arms": True}
+    }
+    lab.table("triggers", [(unit, DATES[3]) for unit in range(GRAPH.size)], "unit_id,date")
+    metrics = {name: {"column": name, "since": "trigger"} for name in ("fades", "stays")}
+    metrics["crashes"] = {"table": "crashes", "type": "count", **at_most(1.35)}
+    y = rng.normal(1, 0.1, SHAPE)
+    rows = scored(lab, metrics, fades=y + TREATED * [0, 0, 0, 0.6, 0.5, 0.2, 0, -0.1, -0.1], stays=y + TREATED * 0.1)
+    found = [one(rows, metric=name, segment="all") for name in metrics]
+    assert [(row["verdict"], row["trend"]) for row in found] == [
+        ("worse", "fading"),
+        ("better", None),
+        ("worse", "growing"),
+    ]
+
+
+def test_a_steady_harm_stays_within_its_margin_while_more_units_trigger(own_lab):
+    """A ninth trigger on each day, and then lose 0.1 a day: 24 of their 45 days are in the last third."""
+    lab, rng, first = own_lab, np.random.default_rng(0), np.arange(GRAPH.size)[:, None] % 10
+    lab.table("triggers", [(unit, DATES[day]) for unit, (day,) in enumerate(first) if day < 9], "unit_id,date")
+    lab.config["decision"] = {"segment": "triggered"}
+    y = rng.normal(1, 0.02, SHAPE) + 0.1 * TREATED * (first <= DAY)
+    buys = rng.random(SHAPE) < np.where(TREATED * (DAY >= 3), 0.35, 0.6)
+    week = {"numerator": {"expression": "y - 1"}, "denominator": {"type": "count", "days": {"to": 7}}}
+    buyers = {"numerator": {"column": "buys", "type": "conversion"}, "denominator": {"type": "count"}}
+    metrics = {
+        "y": {"column": "y", **at_most(0.65)},
+        "mixed": {"since": "trigger", **week, **at_most(0.15)},
+        "buyers": {**buyers, "guardrail": {"absolute_margin": 0.04}},
+    }
+    rows = scored(lab, metrics, y=y, buys=buys)
+    assert [row for row in rows if row["verdict"] != "safe"] == []
+    # Those who triggered on the first three days have 9, 8 and 7 days, against a count of 7.
+    assert [row["effect"] for row in rows if row["metric"] == "mixed"] == approx([0.8 / 7] * 2, abs=0.003)
