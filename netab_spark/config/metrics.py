@@ -127,6 +127,11 @@ class Metric(Series):
     def sign(self) -> int:
         return 1 if self.direction == "higher" else -1
 
+    def whole_on(self, window: Window) -> int | None:
+        """The day before which it is not `better` or `safe`. An absolute margin is for all of the last days."""
+        has_absolute_margin = self.guardrail is not None and self.guardrail.absolute_margin is not None
+        return window.closing_day or (window.recent if has_absolute_margin else None)
+
     @property
     def is_diluted_by_open_windows(self) -> bool:
         """Whether a unit counts as 0 until its window from the trigger has closed. That cancels in a ratio whose

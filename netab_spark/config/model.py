@@ -187,7 +187,7 @@ class Config(Section):
         return self
 
     def _require_window_to_close(self, metric: str, window: Window) -> None:
-        phase, day = self.timeline[-1], window.closing_day or window.first
+        phase, day = self.timeline[-1], self.metrics[metric].whole_on(window) or window.first
         if day > (days := (phase.last - phase.first_scored).days + 1):
             whose = "the last phase's" if self.phases else "the experiment's"
             raise ValueError(

@@ -50,18 +50,19 @@ def change(thirds: Sequence[tuple[Contrast | None, Contrast | None]]) -> Change 
 
 
 def change_without_interval(first: Comparison, last: Comparison, whole: Comparison) -> Change | None:
-    """If one third has none, as when nothing happens in it. All the days stand in for a first third, if they and the
-    last have lifts. Otherwise that third's effect is taken to be as noisy as the other's."""
-    if (
-        last.contrast
-        and whole.contrast
-        and all(each.relative_interval(0.05) for each in (last.contrast, whole.contrast))
-    ):
-        return change([(whole.contrast, last.contrast)])
-    if not (known := first.contrast or last.contrast) or first.effect is None or last.effect is None:
+    """If just one third has none, as when nothing happens in it. All the days stand in for a first third, if they and
+    the last have lifts. Otherwise that third's effect is taken to be at least as noisy as the other's."""
+    known = first.contrast or last.contrast
+    if known is None or (first.contrast and last.contrast) or first.effect is None or last.effect is None:
         return None
-    deviate = (last.effect - first.effect) / (math.sqrt(2) * known.std_error)
-    return Change(2 * float(special.ndtr(-abs(deviate))), GROWING if abs(last.effect) > abs(first.effect) else FADING)
+    if last.contrast and whole.contrast and all(each.relative_interval(0.05) for each in (known, whole.contrast)):
+        return change([(whole.contrast, last.contrast)])
+    noises = (last if first.contrast else first).noises
+    error = math.hypot(known.std_error, max([known.std_error, *(each.std_error for each in noises)]))
+    if not 0 < error < math.inf:
+        return None
+    p_value = 2 * float(special.ndtr(-abs(last.effect - first.effect) / error))
+    return Change(p_value, GROWING if abs(last.effect) > abs(first.effect) else FADING)
 
 
 def _between(first: Contrast, last: Contrast) -> _Shift | None:

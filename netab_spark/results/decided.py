@@ -98,6 +98,7 @@ def _verdict(row: Row, context: Mapping[str, Any]) -> Verdict:
     metric, rule = context["metrics"][row["metric"]], context["decision"]
     sign, look = -1 if metric.get("direction") == "lower" else 1, "seq_" if rule["sequential"] else ""
     period, look = (f"{LAST_THIRD}_", "verdict_") if row["code"] == BY_LAST_THIRD else ("", look)
+    is_backstop = row["segment"] != rule.get("segment", "all")
 
     def change(scale: str, share: float = 1.0) -> SignedEffect | None:
         """As if all days and units had it."""
@@ -109,12 +110,14 @@ def _verdict(row: Row, context: Mapping[str, Any]) -> Verdict:
         arm=row["arm"],
         verdict=row["verdict"],
         is_guardrail=metric["guardrail"] is not None,
-        is_backstop=row["segment"] != rule.get("segment", "all"),
+        is_backstop=is_backstop,
         is_constant=row["code"] == CONSTANT,
         reason=row["reason"],
         held_back=held_back(row, context),
         has_changed=row["code"] == BY_LAST_THIRD,
-        waits_for=Shown.of(row, metric, sequential=rule["sequential"]).waits_for(row["metric"]),
+        waits_for=Shown.of(row, metric, sequential=rule["sequential"]).waits_for(
+            row["metric"] + " over everyone" * is_backstop
+        ),
         absolute=change("", row["verdict_scale"] or 1.0),
         relative=change("rel_"),
     )

@@ -35,9 +35,7 @@ class Consequences:
         definition = self.config.metrics[metric]
         parts = definition.series(metric).values()
         windows = [part.days for part in parts if part.days and not part.own_window(has_entries=self.has_entries)]
-        # Such a margin is meant for all of the last days, and fewer would make it too lenient.
-        needs_all = bool(definition.guardrail and definition.guardrail.absolute_margin is not None)
-        last = max((window.closing_day or needs_all * (window.recent or 0) for window in windows), default=0)
+        last = max((definition.whole_on(window) or 0 for window in windows), default=0)
         if last and self.date < (closes := first + dt.timedelta(last - 1)):
             return f"its window is open until {closes}"
         doubts = (row for row in self.health if row.holds_back and metric in (row.bears_on or ()))

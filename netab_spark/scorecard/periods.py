@@ -13,12 +13,15 @@ from netab_spark.config.windows import DAY, FIRST_THIRD, LAST_THIRD, WHOLE
 from netab_spark.inference import trend
 from netab_spark.inference.compare import Comparison
 from netab_spark.inference.metric import ENDS, TOTALS
+from netab_spark.inference.mixture import USUAL_ALPHA
 from netab_spark.inference.terms import Products
 from netab_spark.results.findings import EFFECT_CHANGES
 from netab_spark.results.schema import Row
-from netab_spark.scorecard import once_only
 from netab_spark.scorecard.cells import effect_cells
 from netab_spark.validation.contracts import Health
+
+MOST_ROWS = 1.02
+"""For each unit that has had an event which happens once."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,8 @@ class Course:
     change: trend.Change | None = None
     """Its p-value allows for the number of arms."""
     can_catch_up: bool = False
-    """Whether the event happens only once, and the arm began well. A late loss then only shrinks that lead."""
+    """Whether the event happens only once, and the arm took a clear lead that it still has. It then has fewer units
+    left, so a late loss is no harm."""
 
     @property
     def trend(self) -> str | None:
@@ -65,24 +69,31 @@ def courses(aggregates: Aggregates, metric: str, segment: str, whole: list[Compa
 
     found = {period: compared(period) for period in parts if period != WHOLE}
 
-    size, sign = once_only.size_of_event(aggregates, metric), analysis.config.metrics[metric].sign
+    happens_once, sign = _happens_once(aggregates, metric), analysis.config.metrics[metric].sign
 
     def course(arm: int) -> Course:
-        own = {period: [by_arm[arm] for by_arm in by_plan] for period, by_plan in found.items()}
-        shown = {period: by_plan[0] for period, by_plan in own.items()}
-        if LAST_THIRD not in own:
+        shown = {period: by_plan[0][arm] for period, by_plan in found.items()}
+        if LAST_THIRD not in shown:
             return Course(shown)
-        firsts, lasts = own[FIRST_THIRD], own[LAST_THIRD]
-        if size:
-            lasts = list(filter(None, (once_only.among_those_left(each, whole[arm], size) for each in lasts)))
-        if len(lasts) < len(firsts):
-            return Course(shown)
-        change = trend.change([(first.contrast, last.contrast) for first, last in zip(firsts, lasts, strict=True)])
-        change = change or trend.change_without_interval(firsts[0], lasts[0], whole[arm])
+        thirds = zip(found[FIRST_THIRD], found[LAST_THIRD], strict=True)
+        change = trend.change([(first[arm].contrast, last[arm].contrast) for first, last in thirds])
+        change = change or trend.change_without_interval(shown[FIRST_THIRD], shown[LAST_THIRD], whole[arm])
         corrected = change and change._replace(p_value=min(change.p_value * len(whole), 1.0))
-        return Course(shown | {LAST_THIRD: lasts[0]}, corrected, bool(size) and sign * (firsts[0].effect or 0) > 0)
+        early = shown[FIRST_THIRD].contrast
+        began_well = early is not None and min(sign * end for end in early.interval(USUAL_ALPHA)) > 0
+        return Course(shown, corrected, happens_once and began_well and sign * (whole[arm].effect or 0) > 0)
 
     return list(map(course, range(len(whole))))
+
+
+def _happens_once(aggregates: Aggregates, metric: str) -> bool:
+    """Whether next to no unit has two rows with a value, as with signing up."""
+    index, *others = aggregates.config.parts[metric]
+    if others or index not in aggregates.active_rows:
+        return False
+    total, units = aggregates.everyone.source(index)(TOTALS).sum(axis=(0, 1, 3))
+    share_inside = total / (total + aggregates.outside.get(index, 0.0)) if total > 0 else 1.0
+    return bool(aggregates.active_rows[index] * share_inside <= MOST_ROWS * units)
 
 
 def thirds(analysis: Analysis, metric: str) -> list[list[str]]:

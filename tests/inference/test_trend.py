@@ -50,3 +50,12 @@ def test_a_steady_lift_on_a_busier_week_is_no_change(early, late, expected):
     )
     found = change(first, last)
     assert (found.trend if found.p_value < trend.ALPHA else None) == expected
+
+
+@pytest.mark.parametrize(("outlier", "is_changing"), [(0, True), (10_000, False)])
+def test_a_third_without_an_interval_is_a_change_only_beyond_its_own_noise(outlier, is_changing):
+    first, last = np.random.default_rng(0).poisson(1 + DRAW.level), np.zeros(GRAPH.size)
+    last[-1] = outlier
+    early, late, whole = (score_in_memory(DRAW, "dim", y)[0] for y in (first, last, first + last))
+    assert late.contrast is None
+    assert (trend.change_without_interval(early, late, whole).p_value < trend.ALPHA) == is_changing

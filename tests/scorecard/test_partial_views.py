@@ -50,6 +50,8 @@ def test_a_margin_for_the_last_days_waits_for_all_of_them(lab):
     lab.config["metrics"] = {name: weekly | {"guardrail": margin} for name, margin in margins.items()}
     assert [row["verdict"] for row in lab.score(DATES[1]).rows] == ["inconclusive", "safe"]
     assert "its window is open until 2026-03-07" in decision(lab)["why"]
+    lab.config["end_date"] = DATES[4]
+    assert "metrics.absolute.days: day 7 is after end_date" in lab.score(DATES[1]).refusal
 
 
 def test_a_late_harm_stands_at_its_own_size(lab):

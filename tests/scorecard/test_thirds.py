@@ -26,24 +26,33 @@ def at_most(margin):
     return {"direction": "lower", "guardrail": {"absolute_margin": margin}}
 
 
-def test_an_event_that_happens_once_is_compared_among_those_left(lab):
-    """The treatment doubles the daily chance. Only half the units would ever subscribe."""
+def test_an_event_that_happens_once_is_no_harm_while_its_early_lead_lasts(lab):
+    """The treatment doubles the daily chance of signing up. It puts off leaving, but then more leave than before."""
     rng = np.random.default_rng(0)
     signs_up = rng.geometric(np.where(TREATED, 0.3, 0.15)) - 1 == DAY
-    subscribes = signs_up * (rng.random(TREATED.shape) < 0.5) * 9.99
-    metrics = {"signed_up": {"column": "a", "type": "conversion"}, "fees": {"column": "b"}}
-    rows = scored(lab, metrics, a=signs_up, b=subscribes)
-    steady, capped = (one(rows, metric=name) for name in metrics)
-    assert (steady["verdict"], steady["trend"]) == ("better", None)
-    assert steady["last_third_rel_effect"] == approx((1 - 0.7**3) / (1 - 0.85**3) - 1, abs=0.2)
-    assert (capped["verdict"], capped["code"]) == ("inconclusive", "catching_up")
+    lot, by_day = (
+        rng.random(TREATED.shape),
+        np.repeat([[0.05, 0.03, 0.01], [0.02, 0.03, 0.048]], 3, axis=1).cumsum(axis=1),
+    )
+    leaves = np.diff(lot < by_day[TREATED[:, 0]], prepend=False)
+    metrics = {
+        "signed_up": {"column": "a", "type": "conversion"},
+        "left": {"column": "b", "direction": "lower"},
+        "median": {"column": "b", "quantile": 0.5, "decides": False},
+    }
+    rows = scored(lab, metrics, a=signs_up, b=leaves)
+    assert [(row["verdict"], row["code"]) for row in rows[:2]] == [
+        ("inconclusive", "catching_up"),
+        ("worse", "by_last_third"),
+    ]
+    assert (rows[2]["effect"], rows[2]["trend"]) == (0, None)
     page = lab.run("report", form="markdown").out
-    assert "**Launch:** treatment improves signed_up" in page and "The effect of treatment on fees has reversed" in page
+    assert "**Do not launch:** treatment harms left" in page and "on signed_up has reversed" in page
 
 
 def test_an_empty_first_third_does_not_hide_a_change(own_lab):
     lab, rng = own_lab, np.random.default_rng(0)
-    crashes = (rng.random(SHAPE) < 0.25) * TREATED * (DAY >= 6)
+    crashes = (rng.geometric(0.25, TREATED.shape) + 5 == DAY) * TREATED
     write_csv(lab.folder / "crashes.csv", "unit_id,date", [(u, DATES[day]) for u, day in np.argwhere(crashes)])
     lab.config["tables"]["facts"] = {
         "crashes": {"path": "crashes.csv", "allow_empty_days": True, "allow_uneven_arms": True}
