@@ -30,11 +30,12 @@ def test_an_event_that_happens_once_is_no_harm_while_its_early_lead_lasts(lab):
     """The treatment doubles the daily chance of signing up. It puts off leaving, but then more leave than before."""
     rng = np.random.default_rng(0)
     signs_up = rng.geometric(np.where(TREATED, 0.3, 0.15)) - 1 == DAY
-    lot, by_day = (
-        rng.random(TREATED.shape),
-        np.repeat([[0.05, 0.03, 0.01], [0.02, 0.03, 0.048]], 3, axis=1).cumsum(axis=1),
-    )
-    leaves = np.diff(lot < by_day[TREATED[:, 0]], prepend=False)
+    lot = np.empty(TREATED.shape)
+    for in_arm in (TREATED == 0, TREATED == 1):
+        lot[in_arm] = (rng.permutation(in_arm.sum()) + 0.5) / in_arm.sum()
+    # Exactly 27% of the control leave, and 28.5% of the treatment: too few more to show over all the days.
+    left_by_day = np.repeat([[0.05, 0.03, 0.01], [0.02, 0.03, 0.045]], 3, axis=1).cumsum(axis=1)
+    leaves = np.diff(lot < left_by_day[TREATED[:, 0]], prepend=False)
     metrics = {
         "signed_up": {"column": "a", "type": "conversion"},
         "left": {"column": "b", "direction": "lower"},
