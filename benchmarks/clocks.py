@@ -112,10 +112,13 @@ def changing(world: Days, by: str, reps: int) -> list[Row]:
             y = by_day * (1 + np.outer(lift, course))
             ys = [y[:, each].sum(axis=1) for each in (range(days), periods[FIRST_THIRD], periods[LAST_THIRD])]
             whole, first, last = draw.later(Outcome(ys[0], pre=pre), ys)
-            thirds = [tuple(draw.compare(plan, each)[0].contrast for each in (first, last)) for plan in plans]
-            change = trend.change([(early, late) for early, late in thirds])
+            periods_seen = [
+                trend.Periods(*(draw.compare(plan, each)[0].contrast for each in (first, last, whole)))
+                for plan in plans
+            ]
+            change = trend.change(periods_seen)
             is_changing = bool(change and change.p_value < trend.ALPHA)
-            contrasts = draw.compare(next(iter(plans)), whole)[0].contrast, thirds[0][1]
+            contrasts = periods_seen[0].whole, periods_seen[0].last
             gain, late_gain = (verdict(Claim(Metric(column="y"), each), 0.05) == "better" for each in contrasts)
             seen[metric, effect].append((is_changing, gain, gain and (late_gain or not is_changing)))
     names = ("called_changing", "gain_over_all_days", "launched")

@@ -22,6 +22,8 @@ from netab_spark.inference.terms import Array
 ALPHA = 0.006
 """For each of the three tests. They overlap, so together they take less than three times that."""
 FADING, GROWING = "fading", "growing"
+THIN = 2
+"""A first third with this many times the last one's error shows an even fading no better than all the days do."""
 
 
 class Change(NamedTuple):
@@ -39,9 +41,29 @@ class _Shift(NamedTuple):
     """What each group of clusters adds to it, up to a factor."""
 
 
-def change(thirds: Sequence[tuple[Contrast | None, Contrast | None]]) -> Change | None:
-    """The strongest evidence among these estimators' first and last thirds."""
-    shifts = list(filter(None, (_between(first, last) for first, last in thirds if first and last)))
+class Periods(NamedTuple):
+    """As one estimator sees them."""
+
+    first: Contrast | None
+    last: Contrast | None
+    whole: Contrast | None = None
+
+    @property
+    def early(self) -> Contrast | None:
+        """All the days stand in for a first third that says little of the lift, as when few units have begun."""
+        first, last, whole = self
+        if not (last and whole):
+            return first
+        is_thin = not first or first.std_error * abs(last.control_mean) > THIN * last.std_error * abs(
+            first.control_mean
+        )
+        return whole if is_thin and last.relative_interval(0.05) and whole.relative_interval(0.05) else first
+
+
+def change(by_estimator: Sequence[Periods]) -> Change | None:
+    """The strongest evidence among them."""
+    pairs = ((each.early, each.last) for each in by_estimator)
+    shifts = list(filter(None, (_between(early, last) for early, last in pairs if early and last)))
     if len(shifts) == 2 and shifts[0].by_group is not None and shifts[1].by_group is not None:
         correlation = float(np.corrcoef(shifts[0].by_group, shifts[1].by_group)[0, 1])
         both = (shifts[0].deviate + shifts[1].deviate) / math.sqrt(2 + 2 * max(correlation, 0))
@@ -49,14 +71,11 @@ def change(thirds: Sequence[tuple[Contrast | None, Contrast | None]]) -> Change 
     return min((Change(2 * float(special.ndtr(-abs(each.deviate))), each.trend) for each in shifts), default=None)
 
 
-def change_without_interval(first: Comparison, last: Comparison, whole: Comparison) -> Change | None:
-    """If just one third has none, as when nothing happens in it. All the days stand in for a first third, if they and
-    the last have lifts. Otherwise that third's effect is taken to be at least as noisy as the other's."""
+def change_without_interval(first: Comparison, last: Comparison) -> Change | None:
+    """If just one third has none, as when nothing happens in it. It is taken to be at least as noisy as the other."""
     known = first.contrast or last.contrast
     if known is None or (first.contrast and last.contrast) or first.effect is None or last.effect is None:
         return None
-    if last.contrast and whole.contrast and all(each.relative_interval(0.05) for each in (known, whole.contrast)):
-        return change([(whole.contrast, last.contrast)])
     noises = (last if first.contrast else first).noises
     error = math.hypot(known.std_error, max([known.std_error, *(each.std_error for each in noises)]))
     if not 0 < error < math.inf:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from netab_spark.aggregate.aggregates import Aggregates
-from netab_spark.aggregate.analysis import Analysis
+from netab_spark.aggregate.analysis import PLAIN, Analysis
 from netab_spark.config.fields import TRIGGERED
 from netab_spark.config.windows import DAY, FIRST_THIRD, LAST_THIRD, WHOLE
 from netab_spark.inference import trend
@@ -17,11 +17,9 @@ from netab_spark.inference.mixture import USUAL_ALPHA
 from netab_spark.inference.terms import Products
 from netab_spark.results.findings import EFFECT_CHANGES
 from netab_spark.results.schema import Row
+from netab_spark.scorecard import once_only
 from netab_spark.scorecard.cells import effect_cells
 from netab_spark.validation.contracts import Health
-
-MOST_ROWS = 1.02
-"""For each unit that has had an event which happens once."""
 
 
 @dataclass(frozen=True)
@@ -32,8 +30,7 @@ class Course:
     change: trend.Change | None = None
     """Its p-value allows for the number of arms."""
     can_catch_up: bool = False
-    """Whether the event happens only once, and the arm took a clear lead that it still has. It then has fewer units
-    left, so a late loss is no harm."""
+    """Whether the arm took a clear lead in an event that is running out, so that a late loss is no harm."""
 
     @property
     def trend(self) -> str | None:
@@ -68,32 +65,29 @@ def courses(aggregates: Aggregates, metric: str, segment: str, whole: list[Compa
         return [found.compare(plan, own.counts, aggregates.arms) for plan in plans[: 1 if period == DAY else None]]
 
     found = {period: compared(period) for period in parts if period != WHOLE}
-
-    happens_once, sign = _happens_once(aggregates, metric), analysis.config.metrics[metric].sign
+    shown = [{period: by_plan[0][arm] for period, by_plan in found.items()} for arm in range(len(whole))]
+    if LAST_THIRD not in found:
+        return list(map(Course, shown))
+    own, sign = aggregates.segments[segment].for_metric(metric), analysis.config.metrics[metric].sign
+    assert own.metric
+    plain = own.metric(metric).compare(own.plans[PLAIN], own.counts, aggregates.arms) if PLAIN in own.plans else None
+    running_out = once_only.running_out(aggregates, metric, segment)
 
     def course(arm: int) -> Course:
-        shown = {period: by_plan[0][arm] for period, by_plan in found.items()}
-        if LAST_THIRD not in shown:
-            return Course(shown)
-        thirds = zip(found[FIRST_THIRD], found[LAST_THIRD], strict=True)
-        change = trend.change([(first[arm].contrast, last[arm].contrast) for first, last in thirds])
-        change = change or trend.change_without_interval(shown[FIRST_THIRD], shown[LAST_THIRD], whole[arm])
+        first, last = shown[arm][FIRST_THIRD], shown[arm][LAST_THIRD]
+        wholes = whole[arm].contrast, plain[arm].contrast if plain else None
+        by_plan = zip(found[FIRST_THIRD], found[LAST_THIRD], wholes, strict=False)
+        periods = [trend.Periods(early[arm].contrast, late[arm].contrast, of_all) for early, late, of_all in by_plan]
+        change = trend.change(periods) or trend.change_without_interval(first, last)
         corrected = change and change._replace(p_value=min(change.p_value * len(whole), 1.0))
-        early = shown[FIRST_THIRD].contrast
-        began_well = early is not None and min(sign * end for end in early.interval(USUAL_ALPHA)) > 0
-        return Course(shown, corrected, happens_once and began_well and sign * (whole[arm].effect or 0) > 0)
+        took_lead = any(_is_gain(each, sign) for each in (first, whole[arm]))
+        return Course(shown[arm], corrected, took_lead and running_out[0] and running_out[arm + 1])
 
     return list(map(course, range(len(whole))))
 
 
-def _happens_once(aggregates: Aggregates, metric: str) -> bool:
-    """Whether next to no unit has two rows with a value, as with signing up."""
-    index, *others = aggregates.config.parts[metric]
-    if others or index not in aggregates.active_rows:
-        return False
-    total, units = aggregates.everyone.source(index)(TOTALS).sum(axis=(0, 1, 3))
-    share_inside = total / (total + aggregates.outside.get(index, 0.0)) if total > 0 else 1.0
-    return bool(aggregates.active_rows[index] * share_inside <= MOST_ROWS * units)
+def _is_gain(found: Comparison, sign: int) -> bool:
+    return found.contrast is not None and min(sign * end for end in found.contrast.interval(USUAL_ALPHA)) > 0
 
 
 def thirds(analysis: Analysis, metric: str) -> list[list[str]]:

@@ -14,8 +14,10 @@ GRAPH = ring_of_villages(60, 20)
 DRAW = Draw(GRAPH, make_design(GRAPH, HALVES), np.arange(60) % 2)
 
 
-def change(first, last, estimators=("amii_reg", "dim")):
-    return trend.change([[score_in_memory(DRAW, name, y)[0].contrast for y in (first, last)] for name in estimators])
+def change(first, last, estimators=("amii_reg", "dim"), whole=None):
+    ys = [first, last] if whole is None else [first, last, whole]
+    seen = ([score_in_memory(DRAW, name, y)[0].contrast for y in ys] for name in estimators)
+    return trend.change([trend.Periods(*each) for each in seen])
 
 
 def test_thirds_are_of_the_days_that_count():
@@ -56,6 +58,15 @@ def test_a_steady_lift_on_a_busier_week_is_no_change(early, late, expected):
 def test_a_third_without_an_interval_is_a_change_only_beyond_its_own_noise(outlier, is_changing):
     first, last = np.random.default_rng(0).poisson(1 + DRAW.level), np.zeros(GRAPH.size)
     last[-1] = outlier
-    early, late, whole = (score_in_memory(DRAW, "dim", y)[0] for y in (first, last, first + last))
+    early, late = (score_in_memory(DRAW, "dim", y)[0] for y in (first, last))
     assert late.contrast is None
-    assert (trend.change_without_interval(early, late, whole).p_value < trend.ALPHA) == is_changing
+    assert (trend.change_without_interval(early, late).p_value < trend.ALPHA) == is_changing
+
+
+@pytest.mark.parametrize("begun", [0, 0.01, 0.05, 1])
+@pytest.mark.parametrize(("late_lift", "is_changing"), [(0.6, False), (-0.3, True)])
+def test_a_reversal_is_found_however_few_units_began_in_the_first_third(begun, late_lift, is_changing):
+    rng = np.random.default_rng(0)
+    first, middle, last = (rng.poisson(1 + lift * DRAW.level) for lift in (0.6, 0.6, late_lift))
+    first *= rng.random(GRAPH.size) < begun
+    assert (change(first, last, whole=first + middle + last).p_value < trend.ALPHA) == is_changing
