@@ -49,20 +49,34 @@ class Periods(NamedTuple):
     whole: Contrast | None = None
 
     @property
-    def early(self) -> Contrast | None:
-        """All the days stand in for a first third that says little of the lift, as when few units have begun."""
+    def whole_stands_in(self) -> bool:
+        """For a first third that says little of the lift, as when few units have begun."""
         first, last, whole = self
         if not (last and whole):
-            return first
+            return False
         is_thin = not first or first.std_error * abs(last.control_mean) > THIN * last.std_error * abs(
             first.control_mean
         )
-        return whole if is_thin and last.relative_interval(0.05) and whole.relative_interval(0.05) else first
+        return is_thin and bool(last.relative_interval(0.05) and whole.relative_interval(0.05))
+
+    @property
+    def first_counts(self) -> bool:
+        """Not if it is too thin for a lift: its effect is then small only because few units had begun."""
+        return self.first is not None and (bool(self.first.relative_interval(0.05)) or not self.whole_stands_in)
+
+    def ends_worse(self, sign: int) -> bool:
+        late, overall = (each.effect / abs(each.control_mean) if each else 0.0 for each in (self.last, self.whole))
+        return sign * late < sign * overall
 
 
-def change(by_estimator: Sequence[Periods]) -> Change | None:
-    """The strongest evidence among them."""
-    pairs = ((each.early, each.last) for each in by_estimator)
+def change(by_estimator: Sequence[Periods], sign: int = 1) -> Change | None:
+    """All the days are asked only about a turn for the worse: a steady gain in a conversion looks larger on fewer."""
+    thirds = [(each.first, each.last) for each in by_estimator if each.first_counts]
+    declines = [(each.whole, each.last) for each in by_estimator if each.whole_stands_in and each.ends_worse(sign)]
+    return min(filter(None, map(_strongest, (thirds, declines))), default=None)
+
+
+def _strongest(pairs: Sequence[tuple[Contrast | None, Contrast | None]]) -> Change | None:
     shifts = list(filter(None, (_between(early, last) for early, last in pairs if early and last)))
     if len(shifts) == 2 and shifts[0].by_group is not None and shifts[1].by_group is not None:
         correlation = float(np.corrcoef(shifts[0].by_group, shifts[1].by_group)[0, 1])

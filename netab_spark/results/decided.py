@@ -115,6 +115,7 @@ def _verdict(row: Row, context: Mapping[str, Any]) -> Verdict:
         reason=row["reason"],
         held_back=held_back(row, context),
         has_changed=row["code"] == BY_LAST_THIRD,
+        has_late_loss=row["code"] == CATCHING_UP,
         waits_for=Shown.of(row, metric, sequential=rule["sequential"]).waits_for(
             row["metric"] + " over everyone" * is_backstop
         ),

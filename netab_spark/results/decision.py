@@ -31,6 +31,8 @@ class Verdict:
     """Why it cannot be `better` or `safe` yet."""
     has_changed: bool = False
     """Whether it is by the last third of the days. The `reason` then says so."""
+    has_late_loss: bool = False
+    """One that is not called a harm, and that cannot be told from one."""
     waits_for: str | None = None
     """What its interval must do for a launch."""
     absolute: SignedEffect | None = None
@@ -103,6 +105,9 @@ def _decide_arm(arm: str, verdicts: Sequence[Verdict], standing: Sequence[Verdic
         names = _listing([each.label for each in unsafe])
         aside = _changed(unsafe, "inconclusive") or _too_soon(unsafe) or hint
         return Decision(WAIT, f"{so_far} is not shown to be safe for {names}{aside}", waits_for=_waits_for(unsafe))
+    if losses := [each for each in verdicts if each.has_late_loss]:
+        names = _listing(list(dict.fromkeys(each.metric for each in losses)))
+        return Decision(WAIT, f"{so_far} a late loss on {names} may be a harm ({losses[0].held_back})")
     if unknown := [each for each in deciding if each.verdict == "withheld" and not each.is_constant]:
         names = _listing([each.label for each in unknown])
         return Decision(WAIT, f"{so_far} there is no verdict on {names} ({unknown[0].reason})")

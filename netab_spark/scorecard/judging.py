@@ -77,7 +77,7 @@ def _by_last_third(aggregates: Aggregates, scored: Scored, whole: str, alpha: fl
     if found != "worse" and (found in GOOD or whole not in GOOD):
         return None
     if found == "worse" and course.can_catch_up:
-        why = "it happens once for each unit, and the control is catching up"
+        why = "it happens once for each unit, so the control may be catching up"
         row |= {"code": CATCHING_UP, "reason": _joined(why, row["reason"])}
         return "inconclusive", scored.claim
     why = f"the effect is {course.trend}, so it is judged on {last_third(aggregates.analysis, row['metric'])}"

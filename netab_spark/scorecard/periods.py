@@ -30,7 +30,7 @@ class Course:
     change: trend.Change | None = None
     """Its p-value allows for the number of arms."""
     can_catch_up: bool = False
-    """Whether the arm took a clear lead in an event that is running out, so that a late loss is no harm."""
+    """Whether the arm took a clear lead in an event that happens once, so that a late loss need not be a harm."""
 
     @property
     def trend(self) -> str | None:
@@ -71,17 +71,19 @@ def courses(aggregates: Aggregates, metric: str, segment: str, whole: list[Compa
     own, sign = aggregates.segments[segment].for_metric(metric), analysis.config.metrics[metric].sign
     assert own.metric
     plain = own.metric(metric).compare(own.plans[PLAIN], own.counts, aggregates.arms) if PLAIN in own.plans else None
-    running_out = once_only.running_out(aggregates, metric, segment)
+    happens_once = any(once_only.happens_once(aggregates, series) for series in analysis.config.parts[metric])
 
     def course(arm: int) -> Course:
         first, last = shown[arm][FIRST_THIRD], shown[arm][LAST_THIRD]
         wholes = whole[arm].contrast, plain[arm].contrast if plain else None
         by_plan = zip(found[FIRST_THIRD], found[LAST_THIRD], wholes, strict=False)
         periods = [trend.Periods(early[arm].contrast, late[arm].contrast, of_all) for early, late, of_all in by_plan]
-        change = trend.change(periods) or trend.change_without_interval(first, last)
+        change = trend.change(periods, sign)
+        if change is None and not periods[0].whole_stands_in:
+            change = trend.change_without_interval(first, last)
         corrected = change and change._replace(p_value=min(change.p_value * len(whole), 1.0))
         took_lead = any(_is_gain(each, sign) for each in (first, whole[arm]))
-        return Course(shown[arm], corrected, took_lead and running_out[0] and running_out[arm + 1])
+        return Course(shown[arm], corrected, happens_once and took_lead)
 
     return list(map(course, range(len(whole))))
 

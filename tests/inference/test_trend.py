@@ -69,4 +69,19 @@ def test_a_reversal_is_found_however_few_units_began_in_the_first_third(begun, l
     rng = np.random.default_rng(0)
     first, middle, last = (rng.poisson(1 + lift * DRAW.level) for lift in (0.6, 0.6, late_lift))
     first *= rng.random(GRAPH.size) < begun
-    assert (change(first, last, whole=first + middle + last).p_value < trend.ALPHA) == is_changing
+    found = change(first, last, whole=first + middle + last)
+    assert (found is not None and found.p_value < trend.ALPHA) == is_changing
+
+
+def test_a_thin_first_third_still_shows_a_large_novelty():
+    rng = np.random.default_rng(0)
+    first, middle, last = (rng.poisson(1 + lift * DRAW.level) for lift in (3, 0, 0))
+    first *= rng.random(GRAPH.size) < 0.15
+    found = change(first, last, whole=first + middle + last)
+    assert found.p_value < trend.ALPHA and found.trend == "fading"
+
+
+def test_a_steady_gain_in_a_conversion_is_no_change_after_an_empty_first_third():
+    """Its lift is 50% on one day, and 0.84 / 0.64 - 1 = 31% on two."""
+    middle, last = np.random.default_rng(0).random((2, GRAPH.size)) < 0.4 + 0.2 * DRAW.level
+    assert change(0.0 * last, 1.0 * last, whole=1.0 * (middle | last)) is None

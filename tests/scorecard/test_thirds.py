@@ -26,31 +26,25 @@ def at_most(margin):
     return {"direction": "lower", "guardrail": {"absolute_margin": margin}}
 
 
-def test_a_late_loss_is_no_harm_only_where_units_are_running_out(lab):
+def test_a_late_loss_on_an_event_that_happens_once_is_neither_a_harm_nor_a_launch(lab):
     """The treatment doubles the daily chance of signing up. It puts off leaving, but then more leave than before."""
     rng = np.random.default_rng(0)
     signs_up = rng.geometric(np.where(TREATED, 0.3, 0.15)) - 1 == DAY
-    lot = np.empty(TREATED.shape)
-    for in_arm in (TREATED == 0, TREATED == 1):
-        lot[in_arm] = (rng.permutation(in_arm.sum()) + 0.5) / in_arm.sum()
-    # 27% of the control leave, and only 24.9% of the treatment, but ever more of them.
     left_by_day = np.repeat([[0.05, 0.03, 0.01], [0.008, 0.03, 0.045]], 3, axis=1).cumsum(axis=1)
-    leaves = np.diff(lot < left_by_day[TREATED[:, 0]], prepend=False)
+    leaves = np.diff(rng.random(TREATED.shape) < left_by_day[TREATED[:, 0]], prepend=False)
     metrics = {
         "signed_up": {"column": "a", "type": "conversion"},
         "left": {"column": "b", "direction": "lower"},
-        "per_visitor": {"numerator": {"column": "a"}, "denominator": {"column": "c", "type": "conversion"}},
+        "visits_to_sign_up": {"numerator": "c", "denominator": "a", "direction": "lower"},
+        "visits": {"column": "c"},
         "median": {"column": "b", "quantile": 0.5, "decides": False},
     }
-    rows = scored(lab, metrics, a=signs_up, b=leaves, c=rng.poisson(1, SHAPE))
-    assert [(row["verdict"], row["code"]) for row in rows[:3]] == [
-        ("inconclusive", "catching_up"),
-        ("worse", "by_last_third"),
-        ("inconclusive", "catching_up"),
-    ]
-    assert (rows[3]["effect"], rows[3]["trend"]) == (0, None)
+    *once, visits, median = scored(lab, metrics, a=signs_up, b=leaves, c=rng.poisson(10 + TREATED / 2, SHAPE))
+    assert [(row["verdict"], row["code"]) for row in once] == [("inconclusive", "catching_up")] * 3
+    assert (visits["verdict"], median["effect"], median["trend"]) == ("better", 0, None)
     page = lab.run("report", form="markdown").out
-    assert "**Do not launch:** treatment harms left" in page and "on signed_up has reversed" in page
+    assert "treatment improves visits, but a late loss on signed_up, left" in page and "**Launch" not in page
+    assert "on signed_up has reversed" in page
 
 
 def test_an_empty_first_third_does_not_hide_a_change(own_lab):
