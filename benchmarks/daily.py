@@ -41,7 +41,7 @@ def from_state(world: World, config: Path, *, scored: int, then: int) -> Callabl
 
 
 def forget_totals(world: World) -> None:
-    for totals in world.folder.glob("warehouse/netab_store/experiments/*/totals*"):
+    for totals in filter(Path.is_dir, world.folder.glob("warehouse/netab_store/experiments/*/totals*")):
         shutil.rmtree(totals)
 
 
