@@ -24,7 +24,7 @@ class Lift(NamedTuple):
 def lift_of(contrast: Contrast | None) -> Lift | None:
     if contrast is None or not (ends := contrast.relative_interval(FAR_OUT)):
         return None
-    value, reach = contrast.effect / abs(contrast.control_mean), -float(special.ndtri(FAR_OUT / 2))
+    value, reach = contrast.lift, -float(special.ndtri(FAR_OUT / 2))
     lift = Lift(value, (value - ends[0]) / reach, (ends[1] - value) / reach)
     return lift if min(lift.down, lift.up) > 0 else None
 

@@ -84,6 +84,11 @@ class Contrast:
         return self.arm_mean - self.control_mean
 
     @property
+    def lift(self) -> float:
+        """The control's mean must not be 0."""
+        return self.effect / abs(self.control_mean)
+
+    @property
     def std_error(self) -> float:
         return max(noise.std_error for noise in self.noises)
 
@@ -135,7 +140,7 @@ class Contrast:
         scale = t_quantile(noise.df, alpha) / abs(self.control_mean)
         arm, control = noise.sides
         base, top = control * math.copysign(scale, self.control_mean), (arm - control) * scale
-        lift = self.effect / abs(self.control_mean)
+        lift = self.lift
         a, b, c = 1 - float(base @ base), lift - float(top @ base), lift**2 - float(top @ top)
         if a <= 0:
             return None

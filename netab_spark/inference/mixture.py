@@ -58,7 +58,7 @@ class Mixture(Contrast):
         sign = math.copysign(1, self.control_mean)
         if not self.control_mean or self._chance_below(0, np.array([0, sign])) >= alpha / 2:
             return None
-        lift = self.effect / abs(self.control_mean)
+        lift = self.lift
 
         def reach(side: int) -> float:
             def beyond(distance: float) -> float:

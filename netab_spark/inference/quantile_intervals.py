@@ -119,7 +119,7 @@ class QuantileContrast(Contrast):
         control = self.factor * control + self.shift
         if not np.isfinite([arm, control]).all() or control.min() <= 0 <= control.max() or not self.control_mean:
             return None
-        lifts = np.append((arm - control) / np.abs(control), self.effect / abs(self.control_mean))
+        lifts = np.append((arm - control) / np.abs(control), self.lift)
         return float(lifts.min()), float(lifts.max())
 
     def why_open(self, alpha: float) -> str | None:

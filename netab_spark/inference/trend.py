@@ -54,19 +54,17 @@ class Periods(NamedTuple):
         first, last, whole = self
         if not (last and whole):
             return False
-        is_thin = not first or first.std_error * abs(last.control_mean) > THIN * last.std_error * abs(
-            first.control_mean
-        )
-        return is_thin and bool(last.relative_interval(0.05) and whole.relative_interval(0.05))
+        if first and first.std_error * abs(last.control_mean) <= THIN * last.std_error * abs(first.control_mean):
+            return False
+        return bool(last.relative_interval(0.05) and whole.relative_interval(0.05))
 
     @property
     def first_counts(self) -> bool:
         """Not if it is too thin for a lift: its effect is then small only because few units had begun."""
-        return self.first is not None and (bool(self.first.relative_interval(0.05)) or not self.whole_stands_in)
+        return self.first is not None and (not self.whole_stands_in or bool(self.first.relative_interval(0.05)))
 
     def ends_worse(self, sign: int) -> bool:
-        late, overall = (each.effect / abs(each.control_mean) if each else 0.0 for each in (self.last, self.whole))
-        return sign * late < sign * overall
+        return bool(self.last and self.whole and sign * self.last.lift < sign * self.whole.lift)
 
 
 def change(by_estimator: Sequence[Periods], sign: int = 1) -> Change | None:
@@ -101,7 +99,7 @@ def change_without_interval(first: Comparison, last: Comparison) -> Change | Non
 def _between(first: Contrast, last: Contrast) -> _Shift | None:
     """Of the lifts; or of the effects, if the control's mean could be 0."""
     is_relative = bool(first.relative_interval(0.05) and last.relative_interval(0.05))
-    before, after = (each.effect / (abs(each.control_mean) if is_relative else 1) for each in (first, last))
+    before, after = (each.lift if is_relative else each.effect for each in (first, last))
     trend = GROWING if abs(after) > abs(before) else FADING
     if not _share_their_sources(first, last):
         error = math.hypot(*(each.std_error / (abs(each.control_mean) if is_relative else 1) for each in (first, last)))

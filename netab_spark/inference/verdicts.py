@@ -92,7 +92,7 @@ def verdict(claim: Claim, alpha: float) -> str:
     metric, contrast = claim.metric, claim.contrast
     if contrast is None:
         return _without_interval(claim, alpha)
-    worst, best = sorted(_gains(contrast, metric.sign, alpha))
+    worst, best = sorted(gains(contrast, metric.sign, alpha))
     if (guardrail := claim.guardrail) is None:
         # Without a bound on the harm, it holds back a launch as a metric with no interval does.
         unclear = "inconclusive" if math.isfinite(worst) else "withheld"
@@ -104,7 +104,7 @@ def verdict(claim: Claim, alpha: float) -> str:
     return "worse" if all(max(each) < 0 for each in room) else "inconclusive"
 
 
-def _gains(contrast: Contrast, sign: int, alpha: float) -> list[float]:
+def gains(contrast: Contrast, sign: int, alpha: float) -> list[float]:
     """The interval's ends, positive where they are good."""
     return [sign * end for end in contrast.interval(alpha)]
 
@@ -117,9 +117,9 @@ def _room(guardrail: Guardrail, sign: int, contrast: Contrast, alpha: float) -> 
             room.append([sign * end + margin for end in lifts])
         else:
             allowed = contrast.with_control(1 - sign * math.copysign(margin, contrast.control_mean), 0)
-            room.append(_gains(allowed, sign, alpha))
+            room.append(gains(allowed, sign, alpha))
     if guardrail.absolute_margin is not None:
-        room.append([end + guardrail.absolute_margin for end in _gains(contrast, sign, alpha)])
+        room.append([end + guardrail.absolute_margin for end in gains(contrast, sign, alpha)])
     return room
 
 

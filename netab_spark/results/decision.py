@@ -106,7 +106,7 @@ def _decide_arm(arm: str, verdicts: Sequence[Verdict], standing: Sequence[Verdic
         aside = _changed(unsafe, "inconclusive") or _too_soon(unsafe) or hint
         return Decision(WAIT, f"{so_far} is not shown to be safe for {names}{aside}", waits_for=_waits_for(unsafe))
     if losses := [each for each in verdicts if each.has_late_loss]:
-        names = _listing(list(dict.fromkeys(each.metric for each in losses)))
+        names = _listing([each.metric for each in losses])
         return Decision(WAIT, f"{so_far} a late loss on {names} may be a harm ({losses[0].held_back})")
     if unknown := [each for each in deciding if each.verdict == "withheld" and not each.is_constant]:
         names = _listing([each.label for each in unknown])

@@ -6,7 +6,7 @@ import datetime as dt
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from netab_spark.aggregate.aggregates import Aggregates
+from netab_spark.aggregate.aggregates import Aggregates, Segment
 from netab_spark.aggregate.analysis import PLAIN, Analysis
 from netab_spark.config.fields import TRIGGERED
 from netab_spark.config.windows import DAY, FIRST_THIRD, LAST_THIRD, WHOLE
@@ -15,6 +15,7 @@ from netab_spark.inference.compare import Comparison
 from netab_spark.inference.metric import ENDS, TOTALS
 from netab_spark.inference.mixture import USUAL_ALPHA
 from netab_spark.inference.terms import Products
+from netab_spark.inference.verdicts import gains
 from netab_spark.results.findings import EFFECT_CHANGES
 from netab_spark.results.schema import Row
 from netab_spark.scorecard import once_only
@@ -50,9 +51,12 @@ def sums(analysis: Analysis) -> list[Products]:
     return [ENDS, TOTALS, *(block for plan in analysis.for_periods.plans.values() for block in plan.blocks)]
 
 
-def courses(aggregates: Aggregates, metric: str, segment: str, whole: list[Comparison]) -> list[Course]:
-    """For each arm but the control. `whole` is by the primary estimator."""
-    analysis, readings = aggregates.analysis, aggregates.segments[segment].readings
+def courses(
+    aggregates: Aggregates, metric: str, segment: Segment, by_estimator: Mapping[str, list[Comparison]]
+) -> list[Course]:
+    """For each arm but the control. `by_estimator` is of all the days."""
+    whole, plain = by_estimator[segment.primary], by_estimator.get(PLAIN)
+    analysis, readings = aggregates.analysis, aggregates.segments[segment.name].readings
     parts = {each.period: own for each, own in readings.items() if each.metric == metric}
     if analysis.periods_of(metric)[WHOLE] == range(analysis.days_scored)[-1:] and not analysis.is_only_look:
         return [Course({DAY: each}) for each in whole]
@@ -68,9 +72,7 @@ def courses(aggregates: Aggregates, metric: str, segment: str, whole: list[Compa
     shown = [{period: by_plan[0][arm] for period, by_plan in found.items()} for arm in range(len(whole))]
     if LAST_THIRD not in found:
         return list(map(Course, shown))
-    own, sign = aggregates.segments[segment].for_metric(metric), analysis.config.metrics[metric].sign
-    assert own.metric
-    plain = own.metric(metric).compare(own.plans[PLAIN], own.counts, aggregates.arms) if PLAIN in own.plans else None
+    sign = analysis.config.metrics[metric].sign
     happens_once = any(once_only.happens_once(aggregates, series) for series in analysis.config.parts[metric])
 
     def course(arm: int) -> Course:
@@ -82,14 +84,14 @@ def courses(aggregates: Aggregates, metric: str, segment: str, whole: list[Compa
         if change is None and not periods[0].whole_stands_in:
             change = trend.change_without_interval(first, last)
         corrected = change and change._replace(p_value=min(change.p_value * len(whole), 1.0))
-        took_lead = any(_is_gain(each, sign) for each in (first, whole[arm]))
-        return Course(shown[arm], corrected, happens_once and took_lead)
+        can_catch_up = happens_once and any(_is_gain(each, sign) for each in (first, whole[arm]))
+        return Course(shown[arm], corrected, can_catch_up)
 
     return list(map(course, range(len(whole))))
 
 
 def _is_gain(found: Comparison, sign: int) -> bool:
-    return found.contrast is not None and min(sign * end for end in found.contrast.interval(USUAL_ALPHA)) > 0
+    return found.contrast is not None and min(gains(found.contrast, sign, USUAL_ALPHA)) > 0
 
 
 def thirds(analysis: Analysis, metric: str) -> list[list[str]]:

@@ -82,12 +82,13 @@ def _score(aggregates: Aggregates, metric: str, segment: Segment, consequences: 
     # Zeros move a quantile's rank, and do not shrink its effect.
     is_shrunk = definition.is_diluted_by_open_windows and not definition.quantile
     scale = segment.share_closed(aggregates.analysis, metric) if is_shrunk else 1.0
-    for estimator, plan in segment.plans.items():
-        plan, is_primary = _usable(plan, metric, aggregates, segment), estimator == segment.primary
-        comparisons = sums.compare(plan, segment.counts, aggregates.arms)
+    plans = {estimator: _usable(plan, metric, aggregates, segment) for estimator, plan in segment.plans.items()}
+    compared = {estimator: sums.compare(plan, segment.counts, aggregates.arms) for estimator, plan in plans.items()}
+    for estimator, plan in plans.items():
+        comparisons, is_primary = compared[estimator], estimator == segment.primary
         diluted = _diluted(aggregates, metric, segment, plan, comparisons) if segment.name == TRIGGERED else None
         has_course = is_primary and segment.name in ("all", config.decision.segment) and not plan.failure
-        courses = periods.courses(aggregates, metric, segment.name, comparisons) if has_course else None
+        courses = periods.courses(aggregates, metric, segment, compared) if has_course else None
         for arm, found in enumerate(comparisons, start=1):
             if found.contrast and plan.needs_predictions and leaked(consequences.health) & set(series):
                 reason = "no interval: the predictions were not cross-fitted; see the check prediction_leak"
