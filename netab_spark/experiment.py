@@ -32,10 +32,11 @@ from netab_spark.randomization.drawn import how_drawn
 from netab_spark.units.assignments import Assignments, ClusterArms, get_arms
 from netab_spark.units.covariates import Covariates, get_covariates, uses_covariates
 from netab_spark.units.entries import Entries, EntryDays, entries_of
-from netab_spark.units.exposed_profile import Exposure, get_exposure, get_second_hop
+from netab_spark.units.exposed_profile import Exposure, get_exposure, get_row_indexes, get_second_hop
 from netab_spark.units.groups import Labelled, read_groups
 from netab_spark.units.labels import tables_of_blocks
 from netab_spark.units.row_order import group_count, most_groups
+from netab_spark.units.sketch import sketch_graph
 from netab_spark.units.surroundings import get_surroundings
 from netab_spark.units.triggers import Triggers, triggers_of
 from netab_spark.validation.contracts import Health, enforce
@@ -145,9 +146,19 @@ class Experiment:
         return drawn.strata.groups if drawn else group_count(self.arms.clusters, len(self.covariates.segments))
 
     @cached_property
+    def row_indexes(self) -> Stored:
+        return get_row_indexes(self.profile, self.store, by_unit=self.config.units_draw)
+
+    @cached_property
+    def graph_sketch(self) -> dict[str, str]:
+        return sketch_graph(self.profile, self.store)
+
+    @cached_property
     def exposure(self) -> Exposure:
         kinds = len(self.scheme.chances_by_kind)
-        return get_exposure(self.profile, self.arms, self.groups, self.store, self.slot, self.entry_days, kinds)
+        return get_exposure(
+            self.profile, self.row_indexes, self.arms, self.groups, self.store, self.slot, self.entry_days, kinds
+        )
 
     @property
     def entry_days(self) -> EntryDays | None:
@@ -187,17 +198,19 @@ class Experiment:
 
         return {name: self.shared[name].rows if name in self.shared else read(name) for name in self.config.fact_tables}
 
-    def totals(self, date: dt.date) -> Totals:
-        """From the running sums, which are brought up to this date."""
+    def summed(self, date: dt.date) -> dict[str, Facts]:
+        """The running sums of each fact table, brought up to this date. They need no profile."""
 
         def own(rows: OutcomeRows) -> Facts:
             slot = f"experiments/{self.config.key}/{slot_of(rows.name)}"
             return Facts(rows, date, Summing([rows], date).running(self.store, slot)[rows])
 
         shared = {name: facts.through(date) for name, facts in self.shared.items()}
-        facts = {name: shared.get(name) or own(rows) for name, rows in self.facts.items()}
+        return {name: shared.get(name) or own(rows) for name, rows in self.facts.items()}
+
+    def totals(self, date: dt.date, summed: Mapping[str, Facts] | None = None) -> Totals:
         levels = self.profile.frame.join(self.arms.frame, "cluster_id", "inner").select("unit_id", "level")
-        return Totals(self.config, date, facts, self.profile.frame.select("unit_id"), levels)
+        return Totals(self.config, date, summed or self.summed(date), self.profile.frame.select("unit_id"), levels)
 
     @cached_property
     def design(self) -> Design:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from threading import Lock
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -83,6 +84,8 @@ class CatalogBackend(Backend):
     def __init__(self, spark: SparkSession, database: str, form: str | None) -> None:
         self._spark, self._database, self._format = spark, quote_table(database), form
         self._records: dict[str, dict[str, bytes]] = {}
+        self._one_at_a_time = Lock()
+        """Two threads that commit to the table of records at once would conflict."""
 
     def _source(self, table: str) -> Source:
         spec = TableSpec.model_validate({"table": f"{self._database}.{table}", "format": self._format})
@@ -98,13 +101,15 @@ class CatalogBackend(Backend):
         return owner, self._records[owner]
 
     def record(self, name: str) -> bytes | None:
-        return self._records_beside(name)[1].get(digest(name))
+        with self._one_at_a_time:
+            return self._records_beside(name)[1].get(digest(name))
 
     def put_record(self, name: str, content: bytes) -> None:
-        owner, known = self._records_beside(name)
         row = self._spark.createDataFrame([(name, bytearray(content))], "name string, content binary").coalesce(1)
-        self._source(self.RECORDS).replace_part(row, {"owner_key": owner, "record_key": digest(name)})
-        known[digest(name)] = content
+        with self._one_at_a_time:
+            owner, known = self._records_beside(name)
+            self._source(self.RECORDS).replace_part(row, {"owner_key": owner, "record_key": digest(name)})
+            known[digest(name)] = content
 
     def _name(self, slot: str, name: str) -> str:
         return f"netab_store_{digest(slot)[:16]}_{name.replace('-', '_')}"

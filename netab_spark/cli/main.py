@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 import io
 import logging
@@ -60,7 +61,10 @@ def run(command: str | None = None) -> NoReturn:
         SparkContext._ensure_initialized()
         exit_when_full(SparkContext._jvm)
         sys.stderr = _jvm_stderr(SparkContext._jvm)
-    sys.exit(main([command, *sys.argv[1:]] if command else None))
+    status = main([command, *sys.argv[1:]] if command else None)
+    # Or Python would search all that it has imported for garbage, which takes over half a second.
+    gc.freeze()
+    sys.exit(status)
 
 
 def _jvm_stderr(jvm: Any) -> TextIO:

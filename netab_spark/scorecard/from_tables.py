@@ -6,6 +6,7 @@ import datetime as dt
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -25,8 +26,10 @@ from netab_spark.results.schema import Scorecard
 from netab_spark.scorecard.pipeline import conclude, wanted_sums
 from netab_spark.scorecard.record import Stopwatch, TableFindings
 from netab_spark.scorecard.segments import make_segments
+from netab_spark.spark.overlap import overlapped
 from netab_spark.table_checks import check_tables, design_changed, stale_predictions
 from netab_spark.table_checks.context import WithTables
+from netab_spark.units.surroundings import graph_traits
 from netab_spark.validation.contracts import Health
 
 log = logging.getLogger(__name__)
@@ -41,20 +44,39 @@ def score(experiment: Experiment, date: dt.date) -> Scorecard:
     return finish(inputs, found, watch)
 
 
-@spark_errors()
-def read_inputs(experiment: Experiment, date: dt.date) -> Inputs:
-    config, tables, covariates = experiment.config, experiment.tables, experiment.covariates
-    check_segments(config, covariates.segments, has_triggers="triggers" in tables)
+def _read_design(experiment: Experiment, date: dt.date) -> Analysis:
+    """It also builds what the sums will need of the graph and the arms. None of that needs the outcomes."""
+    config, covariates = experiment.config, experiment.covariates
+    check_segments(config, covariates.segments, has_triggers="triggers" in experiment.tables)
     entered = experiment.entries.shares_entered(experiment.phase.first_scored, date) if experiment.entries else ()
+    at_once = partial(overlapped, experiment.tables.spark)
+    at_once(
+        lambda: experiment.arms,
+        lambda: experiment.row_indexes,
+        lambda: experiment.publishing and experiment.graph_sketch,
+    )
     # How long a unit has been there is one more covariate.
     design = replace(experiment.design, covariates=experiment.design.covariates + bool(entered))
     analysis = Analysis.of(config, date, design, covariates.features, experiment.arms.drawn)
-    _ = experiment.exposure
-    if not analysis.is_scored:
-        return Inputs(experiment=experiment, analysis=analysis)
-    totals = experiment.totals(date)
+    at_once(
+        lambda: experiment.exposure,
+        lambda: analysis.has_second_hop and experiment.second_hop,
+        lambda: analysis.needs(Needs.FIT) and graph_traits(experiment.profile, experiment.store),
+    )
+    return replace(analysis, entered=entered) if analysis.is_scored else analysis
+
+
+@spark_errors()
+def read_inputs(experiment: Experiment, date: dt.date) -> Inputs:
+    config, tables = experiment.config, experiment.tables
+    if date < experiment.phase.first_scored:
+        return Inputs(experiment=experiment, analysis=_read_design(experiment, date))
+    analysis, summed = overlapped(
+        tables.spark, partial(_read_design, experiment, date), partial(experiment.summed, date)
+    )
+    totals = experiment.totals(date, summed)
     timed = [index for facts in totals.facts.values() for index in facts.rows.series if facts.rows.is_timed(index)]
-    analysis = replace(analysis, has_triggers=experiment.triggers is not None, timed_series=timed, entered=entered)
+    analysis = replace(analysis, has_triggers=experiment.triggers is not None, timed_series=timed)
     inputs = Inputs(experiment=experiment, analysis=analysis, totals=totals)
     if experiment.triggers:
         triggered, so_far, contract = experiment.triggers.checked(date, experiment.profile.frame)

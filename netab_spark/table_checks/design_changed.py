@@ -122,7 +122,7 @@ def _compared(experiment: Experiment, published: Scorecard, date: dt.date) -> tu
 
 def _as_of(experiment: Experiment, date: dt.date) -> dict[str, Any]:
     """The sketches and the sizes. Assignments that grow are taken as they stood on this date."""
-    arms, graph = experiment.arms, sketch.sketch_graph(experiment.profile, experiment.store)
+    arms, graph = experiment.arms, experiment.graph_sketch
     names = list(experiment.phase.arms)
     if experiment.grows and experiment.dated:
         units = experiment.dated.units_by(date)

@@ -50,10 +50,20 @@ class Exposure:
     """Each slot's, under blocks or saturations."""
 
 
+def get_row_indexes(profile: Profile, store: Store, *, by_unit: bool) -> Stored:
+    return cached(store, f"{profile.slot}/seats", AsTable, _row_indexes, profile.stored, by_unit, version=9)
+
+
 def get_exposure(
-    profile: Profile, arms: ClusterArms, groups: int, store: Store, slot: str, entry: EntryDays | None, kinds: int
+    profile: Profile,
+    row_indexes: Stored,
+    arms: ClusterArms,
+    groups: int,
+    store: Store,
+    slot: str,
+    entry: EntryDays | None,
+    kinds: int,
 ) -> Exposure:
-    row_indexes = cached(store, f"{profile.slot}/seats", AsTable, _row_indexes, profile.stored, arms.by_unit, version=9)
     total_degree = sum(degree * units for degree, units in profile.degrees().items())
     shared = row_indexes, profile.units, profile.id_bytes, total_degree, groups
     if arms.clusters <= MAX_SENT_CLUSTERS and not (arms.by_unit or arms.laid_out):
