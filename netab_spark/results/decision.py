@@ -97,13 +97,13 @@ def _decide_arm(arm: str, verdicts: Sequence[Verdict], standing: Sequence[Verdic
     gains = [each.label for each in deciding if each.verdict == "better"]
     if not gains and not all(each.is_guardrail for each in deciding):
         goals = [each for each in deciding if not each.is_guardrail]
-        why = f"no gain from {arm} is clear{_changed(goals, 'inconclusive') or _too_soon(deciding)}"
+        why = f"no gain from {arm} is clear{_changed(goals, 'inconclusive') or _held_back(deciding)}"
         return Decision(WAIT, why, waits_for=_waits_for(sorted(goals, key=_nearness)[-1:]))
     so_far = f"{arm} improves {_listing(gains)}, but" if gains else arm
     if unsafe := [each for each in verdicts if each.is_guardrail and each.verdict != "safe"]:
         hint = " (with no events, that takes an absolute_margin)" if any(each.is_constant for each in unsafe) else ""
         names = _listing([each.label for each in unsafe])
-        aside = _changed(unsafe, "inconclusive") or _too_soon(unsafe) or hint
+        aside = _changed(unsafe, "inconclusive") or _held_back(unsafe) or hint
         return Decision(WAIT, f"{so_far} is not shown to be safe for {names}{aside}", waits_for=_waits_for(unsafe))
     if losses := [each for each in verdicts if each.has_late_loss]:
         names = _listing([each.metric for each in losses])
@@ -139,9 +139,9 @@ def _nearness(goal: Verdict) -> float:
     return change.worst / (change.estimate - change.worst)
 
 
-def _too_soon(verdicts: Sequence[Verdict]) -> str:
+def _held_back(verdicts: Sequence[Verdict]) -> str:
     held = next((each for each in verdicts if each.held_back), None)
-    return f" ({held.metric} cannot count yet: {held.held_back})" if held else ""
+    return f" ({held.metric} is held back: {held.held_back})" if held else ""
 
 
 def _standing_harms(arm: str, today: DecisionDay, history: Sequence[DecisionDay]) -> list[Verdict]:

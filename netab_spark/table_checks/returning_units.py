@@ -6,11 +6,19 @@ they are the majority, as where each day brings new users. And if an arm drove u
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import datetime as dt
+from collections.abc import Iterator
 
 import numpy as np
+from pyspark.sql import functions as F
 from scipy import special
 
+from netab_spark.config.phases import Phase
+from netab_spark.experiment import Experiment
+from netab_spark.inference.terms import Array
+from netab_spark.io.frames import index_in, join_ids
+from netab_spark.units.entries import Entries
+from netab_spark.units.labels import read_blocks, tables_of_blocks
 from netab_spark.table_checks.context import WithTables
 from netab_spark.validation.contracts import Health
 
@@ -35,8 +43,7 @@ def check(context: WithTables) -> Iterator[Health]:
     if share < FEW_RETURNED and left_out > units:
         why = "the log shows few of the earlier units in this phase"
         advice = f" So a launch waits until these latecomers are the majority. {CURE}, or log every exposure."
-    # Where blocks have their own chances, the arms differ in their mix of blocks.
-    elif not before.scheme.has_unequal_chances and _p_value(list(counts.values())) < ALPHA:
+    elif p_value(_by_kind(experiment, log, before, date)) < ALPHA:
         rates = ", ".join(f"{name} {back / (back + gone):.1%}" for name, (back, gone) in counts.items())
         why = "who has come back in this phase depends on the earlier arm"
         advice = f" The share that came back depends on the earlier arm ({rates}), so the arms are not alike. {CURE}."
@@ -45,12 +52,33 @@ def check(context: WithTables) -> Iterator[Health]:
     yield Health("returning_units", status, share, detail + advice, bears_on=metrics, holds_back=why)
 
 
-def _p_value(counts: Sequence[tuple[int, int]]) -> float:
-    """Of Pearson's test that the arms have one share."""
-    if len(counts) < 2:
+def _by_kind(experiment: Experiment, log: Entries, before: Phase, date: dt.date) -> Array:
+    """Shaped (kind of block, earlier arm, 2): the units that have come back, and the rest."""
+    scheme, counts = before.scheme, np.zeros((len(before.scheme.kinds), len(before.arms), 2))
+    if not (scheme.has_unequal_chances and scheme.block_column):
+        counts[0] = [log.returns_by(date).get(arm, (0, 0)) for arm in range(len(before.arms))]
+        return counts
+    units = log.returners(date).withColumn("cluster_id", F.col("unit_id"))
+    sources = tables_of_blocks(experiment.tables, scheme.block_column)
+    blocks = read_blocks(sources, scheme.block_column, units, before.start, by_unit=True)
+    named = join_ids(units, blocks, "cluster_id", "left").withColumn("at", index_in([*scheme.names], F.col("label")))
+    kinds = list(scheme.names.values())
+    for at, arm, is_back, count in named.groupBy("at", "earlier_arm", "is_back").count().collect():
+        counts[0 if at is None else kinds[at], arm, int(not is_back)] += count
+    return counts
+
+
+def p_value(counts: Array) -> float:
+    """Of the Cochran-Mantel-Haenszel test that, within each kind of block, the arms have one share. The arms differ
+    in their mix of those kinds."""
+    counts = counts[counts.sum(axis=(1, 2)) > 1]
+    by_arm, by_side, units = counts.sum(axis=2), counts.sum(axis=1), counts.sum(axis=(1, 2))
+    shares = by_arm / units[:, None]
+    expected = np.einsum("ka,ks->as", shares, by_side)
+    if (seen := by_arm.any(axis=0)).sum() < 2 or expected[seen].min() < FEWEST_EXPECTED:
         return 1.0
-    seen = np.array(counts, float)
-    expected = np.outer(seen.sum(axis=1), seen.sum(axis=0)) / seen.sum()
-    if expected.min() < FEWEST_EXPECTED:
-        return 1.0
-    return float(special.chdtrc(len(counts) - 1, ((seen - expected) ** 2 / expected).sum()))
+    weights = by_side.prod(axis=1) / (units - 1)
+    covariance = np.diag(weights @ shares) - shares.T * weights @ shares
+    excess = counts[..., 0].sum(axis=0) - expected[:, 0]
+    solved, _, rank, _ = np.linalg.lstsq(covariance, excess, rcond=1e-9)
+    return float(special.chdtrc(rank, excess @ solved)) if rank else 1.0

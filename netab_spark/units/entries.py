@@ -83,6 +83,11 @@ class Entries:
             (returned if day and day <= str(date) else rest)[arm] += units
         return {arm: (returned[arm], rest[arm]) for arm in returned + rest}
 
+    def returners(self, date: dt.date) -> DataFrame:
+        """Those that had one arm in the phase before: `unit_id`, that `earlier_arm`, and `is_back` by this date."""
+        earlier = self.stored.frame.where("unit_id IS NOT NULL AND earlier_arm >= 0")
+        return earlier.selectExpr("unit_id", "earlier_arm", f"coalesce(entry <= DATE '{date}', false) AS is_back")
+
     def shares_entered(self, first: dt.date, last: dt.date) -> tuple[float, ...]:
         """On each of these days, of those who have by the last."""
         counts = [0] * ((last - first).days + 1)

@@ -113,7 +113,7 @@ def test_a_trigger_that_one_arm_logs_late_is_found(case):
 
 def test_an_open_window_shows_no_gain(case):
     it = case("window-still-open")
-    assert it.score("2026-03-02").endswith("(bought cannot count yet: its window is open until 2026-03-07)")
+    assert it.score("2026-03-02").endswith("(bought is held back: its window is open until 2026-03-07)")
     assert it.plain("bought") == it.means((it.table("outcomes").groupby("unit_id").orders.max() > 0) * 1)
     row = one(it.rows, is_primary=True)
     assert row["seq_ci_lower"] > 0 and row["verdict"] == "inconclusive"

@@ -149,3 +149,22 @@ def test_the_survivors_of_an_earlier_phase_do_not_clear_its_harm(own_lab):
     lab.run("scorecard", "--from", DATES[0], "--to", DATES[1])
     assert f"treatment {1 - is_gone[lot < 0.2].mean():.1%}" in lab.health("returning_units", date=DATES[1])["detail"]
     assert decision(lab)["decision"] == "Do not launch"
+
+
+@pytest.mark.parametrize(("driven_away", "status"), [(0, "pass"), (0.4, "warn")])
+def test_coming_back_is_compared_within_blocks_that_have_their_own_chances(own_lab, driven_away, status):
+    """The south has four times the treated share, and far fewer of its users come back whatever their arm."""
+    graph, rng = ring_of_villages(100, 30), np.random.default_rng(0)
+    lab = put_in_lab(own_lab, graph).estimators("dim")
+    del lab.config["tables"]["clusters"]
+    lab.config |= {"randomized_by": "unit", "arms": {"control": 0.8, "treatment": 0.2}}
+    lab.config["blocks"] = {"arms": {"south": {"control": 0.2, "treatment": 0.8}}}
+    lab.config["phases"] = [{"from": DATES[1], "arms": {"control": 0.5, "treatment": 0.5}}]
+    lot, is_south = rng.random(graph.size), rng.random(graph.size) < 0.5
+    treated = lot[:, None] < np.where(is_south[:, None], 0.8, [0.2, 0.5])
+    is_back = rng.random(graph.size) < np.where(is_south, 0.5, 0.9) * (1 - driven_away * treated[:, 0])
+    seen = [(unit, day) for unit, day in np.ndindex(graph.size, 2) if not day or is_back[unit]]
+    arms, blocks = np.where(treated, "treatment", "control"), np.where(is_south, "south", "north")
+    lab.table("assignments", [(u, arms[u, day], blocks[u], DATES[day]) for u, day in seen], "unit_id,arm,block,date")
+    lab.table("outcomes", [(u, DATES[day], rng.normal(5)) for u, day in seen]).score(DATES[1])
+    assert lab.health("returning_units", date=DATES[1])["status"] == status
