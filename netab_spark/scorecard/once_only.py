@@ -6,11 +6,27 @@ The arm in which more units have had one has fewer left, so a steady gain can lo
 from __future__ import annotations
 
 from netab_spark.aggregate.aggregates import Aggregates
+from netab_spark.aggregate.analysis import Analysis
 from netab_spark.inference.compare import UNITS
 from netab_spark.inference.metric import TOTALS
+from netab_spark.inference.terms import Needs, Products, column
 
 MOST_REPEATS = 0.02
 """For each unit that has had the event."""
+
+
+def sums(analysis: Analysis) -> list[Products]:
+    every = (_rows_around_trigger(analysis, series) for series in analysis.config.checked_series)
+    return list(filter(None, every))
+
+
+def _rows_around_trigger(analysis: Analysis, series: int) -> Products | None:
+    """For one that counts from the trigger: its rows, and those before that."""
+    part = list(analysis.config.series.values())[series]
+    if not (part.since and analysis.has_triggers):
+        return None
+    table = analysis.config.fact_tables.index(part.table)
+    return Products([column(f"so_far_{table}_rows_{which}{series}", Needs.DAY) for which in ("of", "before")], [1])
 
 
 def happens_once(aggregates: Aggregates, series: int) -> bool:
@@ -19,7 +35,11 @@ def happens_once(aggregates: Aggregates, series: int) -> bool:
     source = aggregates.everyone.source(series)
     total, units = source(TOTALS).sum(axis=(0, 1, 3))
     share_inside = total / (total + aggregates.outside.get(series, 0.0)) if total > 0 else 1.0
-    return never_repeats(aggregates.active_rows[series] * share_inside, units, float(source(UNITS).sum()))
+    rows = aggregates.active_rows[series] * share_inside
+    if block := _rows_around_trigger(aggregates.analysis, series):
+        of_members, before = source(block).sum(axis=(0, 1, 3))
+        rows = min(aggregates.active_rows[series], of_members - before)
+    return never_repeats(rows, units, float(source(UNITS).sum()))
 
 
 def never_repeats(rows: float, units: float, population: float) -> bool:

@@ -10,7 +10,7 @@ from netab_spark.aggregate.jobs import Wanted
 from netab_spark.checks import run_checks, sums_for_checks
 from netab_spark.results.decided import decisions_of
 from netab_spark.results.schema import SCHEMA_VERSION, Row, Scorecard
-from netab_spark.scorecard import curves, periods
+from netab_spark.scorecard import curves, once_only, periods
 from netab_spark.scorecard.consequences import Consequences
 from netab_spark.scorecard.record import Stopwatch, TableFindings, run_record
 from netab_spark.scorecard.rows import make_rows
@@ -23,7 +23,7 @@ def wanted_sums(analysis: Analysis) -> Wanted:
     of_saturations = analysis.for_saturations.plans.values() if analysis.saturations and plans else ()
     of_estimators = (block for plan in (*usable, *of_saturations) for block in plan.blocks)
     of_metrics = [*of_estimators, *own_sums(analysis), *curves.sums(analysis)]
-    return Wanted(of_metrics, periods.sums(analysis), sums_for_checks(analysis))
+    return Wanted(of_metrics, periods.sums(analysis), [*sums_for_checks(analysis), *once_only.sums(analysis)])
 
 
 def conclude(aggregates: Aggregates, reading: TableFindings, watch: Stopwatch) -> Scorecard:

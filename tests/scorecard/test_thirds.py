@@ -47,6 +47,17 @@ def test_a_late_loss_on_an_event_that_happens_once_is_neither_a_harm_nor_a_launc
     assert "on signed_up has reversed" in page
 
 
+def test_an_event_that_some_had_before_their_trigger_still_happens_once(own_lab):
+    """A fifth have signed up before they trigger. After that, the treatment doubles the daily chance."""
+    rng, units = np.random.default_rng(0), np.arange(GRAPH.size)
+    was_early = units[:, None] % 5 == 0
+    signs_up = np.where(was_early, 0, rng.geometric(np.where(TREATED, 0.4, 0.2))) == DAY
+    own_lab.table("triggers", [(unit, DATES[1]) for unit in units], "unit_id,date")
+    metrics = {"signed_up": {"column": "a", "type": "conversion", "since": "trigger"}}
+    row = scored(own_lab, metrics, a=signs_up)[0]
+    assert (row["verdict"], row["code"]) == ("inconclusive", "catching_up")
+
+
 def test_an_empty_first_third_does_not_hide_a_change(own_lab):
     lab, rng = own_lab, np.random.default_rng(0)
     crashes = (rng.geometric(0.25, TREATED.shape) + 5 == DAY) * TREATED
