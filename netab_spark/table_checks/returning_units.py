@@ -17,9 +17,9 @@ from netab_spark.config.phases import Phase
 from netab_spark.experiment import Experiment
 from netab_spark.inference.terms import Array
 from netab_spark.io.frames import index_in, join_ids
+from netab_spark.table_checks.context import WithTables
 from netab_spark.units.entries import Entries
 from netab_spark.units.labels import read_blocks, tables_of_blocks
-from netab_spark.table_checks.context import WithTables
 from netab_spark.validation.contracts import Health
 
 FEW_RETURNED = 0.2
