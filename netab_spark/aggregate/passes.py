@@ -22,6 +22,7 @@ from netab_spark.aggregate.spill import zeros
 from netab_spark.cache.entries import AsTable
 from netab_spark.cache.keys import cache_key
 from netab_spark.cache.store import Store, Stored
+from netab_spark.inference.terms import Array
 from netab_spark.io.frames import sampled, spark_errors, to_arrow
 from netab_spark.io.join_hints import for_join
 from netab_spark.kernel.exposure import Units
@@ -46,6 +47,7 @@ from netab_spark.shuffle.table_batches import (
 )
 from netab_spark.shuffle.task import Task
 from netab_spark.shuffle.whole_clusters import units_of
+from netab_spark.spark.overlap import overlapped
 from netab_spark.spark.partitioning import in_tasks
 from netab_spark.spark.session import is_connect, is_one_process
 from netab_spark.units.exposed_profile import Exposure
@@ -98,6 +100,7 @@ def run_jobs(jobs: Sequence[Job], tables: Sequence[Indexed], exposure: Exposure,
         places = [place for place, table in enumerate(tables) if not place or wanted.intersection(table.columns.names)]
         task = Task(turn, [tables[place].columns for place in places])
         if is_one_process(spark) and _is_small(tables, exposure):
+            overlapped(spark, *(partial(collected, place) for place in places))
             return on_driver(task, places, lambda place: iter(collected(place).to_batches()))
         try:
             if owner not in _without_python:
@@ -133,10 +136,13 @@ def fetch_sample(tables: Sequence[Indexed], exposure: Exposure, store: Store, un
     row_indexes = for_join(
         store.cache(sampled(exposure.row_indexes.frame, share)), units, round(share * exposure.id_bytes)
     )
+
+    def fetch(table: Indexed) -> list[Array]:
+        return table.columns.encode(to_arrow(table.rows(row_indexes, with_unmatched=False)))
+
+    fetched = overlapped(row_indexes.sparkSession, *(partial(fetch, each) for each in tables))
     table_batches = (
-        TableBatch(0, place, part, records)
-        for place, each in enumerate(tables)
-        for part, records in enumerate(each.columns.encode(to_arrow(each.rows(row_indexes, with_unmatched=False))))
+        TableBatch(0, place, part, records) for place, own in enumerate(fetched) for part, records in enumerate(own)
     )
     return units_of(joined([each.columns for each in tables], table_batches))
 

@@ -11,6 +11,7 @@ from pyspark.sql import SparkSession
 
 from netab_spark.spark.session import is_connect
 
+MOST_AT_ONCE = 4
 Step = Callable[[], Any]
 
 
@@ -19,7 +20,7 @@ def overlapped(spark: SparkSession, *steps: Step) -> list[Any]:
     if is_connect(spark):
         # Its threads share one client, and what a server allows of that differs.
         return [step() for step in steps]
-    with ThreadPoolExecutor(len(steps), "netab") as pool:
+    with ThreadPoolExecutor(MOST_AT_ONCE - 1, "netab") as pool:
         others = [pool.submit(_as_in_this_thread(spark, step)) for step in steps[1:]]
         return [steps[0](), *(each.result() for each in others)]
 
