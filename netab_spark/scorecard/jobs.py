@@ -16,6 +16,7 @@ from netab_spark.errors import ConfigError, suggest
 from netab_spark.experiment import Experiment
 from netab_spark.inference.registry import load_estimators
 from netab_spark.io.frames import spark_errors
+from netab_spark.io.in_memory import in_spark
 from netab_spark.io.sources.find import Tables
 from netab_spark.outcomes.fact_table import extent
 from netab_spark.results.schema import Row
@@ -35,9 +36,6 @@ def open_experiment(
     writable: bool = False,
 ) -> Iterator[Experiment]:
     """Unless `writable`, stored profiles are used but nothing is written."""
-    # It needs pandas, which the daily job would otherwise import before it starts Spark.
-    from netab_spark.io.in_memory import in_spark
-
     load_estimators(config.network.estimators)
     known = config.table_names
     if unknown := [name for name in given or () if name not in known]:

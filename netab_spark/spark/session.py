@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 from pathlib import Path
@@ -23,7 +23,7 @@ from netab_spark.spark.memory import EXIT_WHEN_FULL
 SMALL_BYTES, GZIP_RATIO = 2**20, 4
 # The second option picks the serial collector, and unlike UseSerialGC it yields to one that the user names.
 SMALL_JVM = ["-XX:TieredStopAtLevel=1", "-XX:+NeverActAsServerClassMachine"]
-# Or start-up is held up by full collections, as the heap and the classes outgrow their first room.
+# Or full collections hold up the start, as the heap and the classes outgrow their first room.
 ROOMY_JVM = ["-XX:InitialRAMPercentage=8", "-XX:MetaspaceSize=256m"]
 # Left alone, the optimizing compiler spends a third of a run on Spark's planner. These keep it for the loops over rows.
 LARGE_JVM = [
@@ -66,21 +66,11 @@ def get_session(
         return active
     if "SPARK_REMOTE" in os.environ:
         return SparkSession.builder.getOrCreate()
-    from pyspark import SparkContext
+    from pyspark import SparkConf, SparkContext
 
     if SparkContext._active_spark_context is not None:
         # The active session is per thread. This finds the one that another thread made, and changes nothing in it.
         return SparkSession.builder.getOrCreate()
-    with ThreadPoolExecutor(1) as pool:
-        waiting = pool.submit(meanwhile)
-        spark = _new_session(configs, one_job=one_job)
-        waiting.result()
-    return spark
-
-
-def _new_session(configs: Sequence[Config], *, one_job: bool) -> SparkSession:
-    from pyspark import SparkConf, SparkContext
-
     embedded = not under_spark_submit()
     small = embedded and one_job and all(map(_is_small, configs))
     if embedded:
@@ -90,10 +80,14 @@ def _new_session(configs: Sequence[Config], *, one_job: bool) -> SparkSession:
         tuning = [*SMALL_JVM, *ROOMY_JVM] if small else jvm_options()
         options = [*tuning, *EXIT_WHEN_FULL * one_job, *_quiet_log(), os.environ.get("SPARK_SUBMIT_OPTS", "")]
         os.environ["SPARK_SUBMIT_OPTS"] = " ".join(options)
+    # Starts the JVM alone, so that SparkConf shows what the user has set.
     packages = launch_settings(configs) if embedded else {}
     try:
-        # Starts the JVM alone, so that SparkConf shows what the user has set.
-        SparkContext._ensure_initialized(conf=SparkConf().setAll(list(packages.items())))
+        with ThreadPoolExecutor(1) as pool:
+            # Starting the JVM imports nothing, so another thread may.
+            waiting = pool.submit(meanwhile)
+            SparkContext._ensure_initialized(conf=SparkConf().setAll(list(packages.items())))
+            waiting.result()
     except PySparkRuntimeError:
         if "spark.jars.packages" not in packages:
             raise SetupError(
