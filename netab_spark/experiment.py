@@ -37,7 +37,7 @@ from netab_spark.units.groups import Labelled, read_groups
 from netab_spark.units.labels import tables_of_blocks
 from netab_spark.units.row_order import group_count, most_groups
 from netab_spark.units.sketch import sketch_graph
-from netab_spark.units.surroundings import get_surroundings
+from netab_spark.units.surroundings import get_graph_traits, get_surroundings
 from netab_spark.units.triggers import Triggers, triggers_of
 from netab_spark.validation.contracts import Health, enforce
 
@@ -168,8 +168,13 @@ class Experiment:
     def second_hop(self) -> Stored:
         return get_second_hop(self.profile, self.arms, self.scheme, self.store, self.slot)
 
+    @cached_property
+    def graph_traits(self) -> Stored:
+        return get_graph_traits(self.profile, self.store)
+
     def surroundings(self, totals: Totals) -> Stored:
-        return get_surroundings(self.profile, list(filter(None, [self.covariates.averaged, totals.before])), self.store)
+        averaged = list(filter(None, [self.covariates.averaged, totals.before]))
+        return get_surroundings(self.profile, averaged, self.store) if averaged else self.graph_traits
 
     @property
     def grows(self) -> bool:

@@ -29,7 +29,6 @@ from netab_spark.scorecard.segments import make_segments
 from netab_spark.spark.overlap import overlapped
 from netab_spark.table_checks import check_tables, design_changed, stale_predictions
 from netab_spark.table_checks.context import WithTables
-from netab_spark.units.surroundings import graph_traits
 from netab_spark.validation.contracts import Health
 
 log = logging.getLogger(__name__)
@@ -61,7 +60,7 @@ def _read_design(experiment: Experiment, date: dt.date) -> Analysis:
     at_once(
         lambda: experiment.exposure,
         lambda: analysis.has_second_hop and experiment.second_hop,
-        lambda: analysis.needs(Needs.FIT) and graph_traits(experiment.profile, experiment.store),
+        lambda: analysis.needs(Needs.FIT) and experiment.graph_traits,
     )
     return replace(analysis, entered=entered) if analysis.is_scored else analysis
 

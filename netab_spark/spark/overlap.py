@@ -6,8 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from pyspark import inheritable_thread_target
-from pyspark.sql import SparkSession
+from py4j.clientserver import ClientServer
 
 from netab_spark.spark.session import is_connect
 
@@ -15,21 +14,23 @@ MOST_AT_ONCE = 4
 Step = Callable[[], Any]
 
 
-def overlapped(spark: SparkSession, *steps: Step) -> list[Any]:
+def overlapped(spark: Any, *steps: Step) -> list[Any]:
     """Their results. Once all have ended, the first in this order that failed raises, as if they had taken turns."""
-    if is_connect(spark):
-        # Its threads share one client, and what a server allows of that differs.
+    if not _has_pinned_threads(spark):
         return [step() for step in steps]
-    with ThreadPoolExecutor(MOST_AT_ONCE - 1, "netab") as pool:
-        others = [pool.submit(_as_in_this_thread(spark, step)) for step in steps[1:]]
-        return [steps[0](), *(each.result() for each in others)]
+    context = spark.sparkContext._jsc.sc()
 
-
-def _as_in_this_thread(spark: Any, step: Step) -> Step:
-    """Each thread has its own job group, scheduler pool and active session. Spark parses SQL by the last."""
-
-    def in_session() -> Any:
+    def as_in_this_thread(step: Step, properties: Any) -> Any:
+        """The properties hold the job group and the scheduler's pool. Spark parses SQL by the active session."""
+        context.setLocalProperties(properties)
         spark._jvm.SparkSession.setActiveSession(spark._jsparkSession)
         return step()
 
-    return inheritable_thread_target(spark)(in_session)
+    with ThreadPoolExecutor(MOST_AT_ONCE - 1, "netab") as pool:
+        others = [pool.submit(as_in_this_thread, step, context.getLocalProperties().clone()) for step in steps[1:]]
+        return [steps[0](), *(each.result() for each in others)]
+
+
+def _has_pinned_threads(spark: Any) -> bool:
+    """Whether each thread of Python's has one of the JVM's to itself."""
+    return not is_connect(spark) and isinstance(spark.sparkContext._gateway, ClientServer)

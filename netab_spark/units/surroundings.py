@@ -34,22 +34,20 @@ class Averaged(NamedTuple):
         return (self.definition, self.content) if self.content else None
 
 
-def graph_traits(profile: Profile, store: Store) -> Stored:
+def get_graph_traits(profile: Profile, store: Store) -> Stored:
     """`unit_id` and the GRAPH_TRAITS."""
     return cached(store, f"{profile.slot}/surroundings", AsTable, _traits, profile, version=1)
 
 
 def get_surroundings(profile: Profile, averaged: Sequence[Averaged], store: Store) -> Stored:
     """`unit_id`, the GRAPH_TRAITS, and `near_<column>`. Like experiments share the table."""
-    if not averaged:
-        return graph_traits(profile, store)
     slot = f"{profile.slot}/surroundings-{digest([each.definition for each in averaged])}"
     return cached(store, slot, AsTable, _with_means, profile, averaged, version=2)
 
 
 def _with_means(store: Store, profile: Profile, averaged: Sequence[Averaged]) -> DataFrame:
     log.info("averaging over each unit's neighbours")
-    units = graph_traits(profile, store).frame
+    units = get_graph_traits(profile, store).frame
     for each in averaged:
         units = join_ids(units, each.frame().select("unit_id", *each.columns), "unit_id", "left")
     means = {f"near_{name}": name for each in averaged for name in each.columns}
