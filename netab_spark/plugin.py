@@ -1,7 +1,7 @@
 """Everything an estimator plugin needs. See docs/plugins.md."""
 
 from netab_spark.inference.estimator import Estimate, Estimator, Unavailable
-from netab_spark.inference.exposures import exposures, probes, share_deviation
+from netab_spark.inference.exposures import exposures, lack_slope, probes, share_deviation
 from netab_spark.inference.readings import Readings
 from netab_spark.inference.sums import Sums
 from netab_spark.inference.terms import Array, Largest, Products, Reach, Request, Term
@@ -21,6 +21,7 @@ __all__ = [
     "Unavailable",
     "Unit",
     "exposures",
+    "lack_slope",
     "probes",
     "share_deviation",
 ]

@@ -17,6 +17,8 @@ MAX_COLUMNS = 300
 SLIGHT = 1.0
 """A penalty of k says that a coefficient is about 1 / sqrt(k) of the noise's standard deviation."""
 CONSTANT, BASELINE, PREDICTED_LEVEL, IF_CONNECTED = "constant", "baseline", "predicted level", ", if connected"
+TIMES = ", times "
+"""In the name of a trait that is another times a factor, which follows from the unit's chances."""
 
 
 @dataclass(frozen=True)
@@ -41,25 +43,30 @@ class Column:
 
 
 def _rarity(arm: int, modifier: str) -> str:
-    return f"{modifier} over the chance of arm {arm}"
+    return f"{modifier}{TIMES}the rarity of arm {arm}"
 
 
-def _for_unequal_chances(unit: Unit, modifiers: dict[str, Term]) -> tuple[dict[str, Term], dict[str, Term]]:
+def _rarities(unit: Unit, modifiers: dict[str, Term]) -> dict[str, Term]:
     """Traits that carry the effect, so that each block counts by its size and not by its chances (Bang and Robins,
-    2005); and the expected exposures, beside which only the draw moves an exposure (Borusyak and Hull, 2023)."""
-    rarities = {
+    2005)."""
+    return {
         _rarity(arm, name): term / chance
         for arm, chance in enumerate(unit.own_chances)
         for name, term in modifiers.items()
     }
+
+
+def _expectations(unit: Unit, by_own_arm: dict[str, Term], by_share: dict[str, Term]) -> dict[str, Term]:
+    """Under unequal chances, the expected values of the columns that the draw moves. Beside them, those columns cannot
+    stand in for what sets the blocks apart (Borusyak and Hull, 2023)."""
     expectations: dict[str, Term] = {}
-    for arm in range(1, len(unit.own_chances)):
+    for arm, chance in enumerate(unit.own_chances[1:], start=1):
         near, far = (shares[arm] for shares in unit.expected_shares)
-        rarity = rarities[_rarity(arm, CONSTANT)]
-        terms = [*(near * each for each in (*modifiers.values(), rarity)), unit.interior * rarity]
-        terms += [far] if len(unit.shares) > 1 else []
-        expectations |= {f"expected {number} of arm {arm}": term for number, term in enumerate(terms)}
-    return rarities, expectations
+        expectations |= {f"{name}{TIMES}the chance of arm {arm}": term * chance for name, term in by_own_arm.items()}
+        expectations |= {f"{name}{TIMES}the expected share {arm}": term * near for name, term in by_share.items()}
+        expectations[f"expected share over the chance of arm {arm}"] = near / chance
+        expectations |= {f"expected second hop of arm {arm}": far} if len(unit.shares) > 1 else {}
+    return expectations
 
 
 class Features:
@@ -89,14 +96,15 @@ class Features:
         reaches = [term * abs(unit.heed - 1).exceeds(0) for term in unit.reaches]
         surroundings = [*unit.surroundings, *corrections, *reaches]
         around = {f"surroundings {number}": term for number, term in enumerate(surroundings)}
-        rarities, expectations = _for_unequal_chances(unit, modifiers)
-        around |= expectations
-        self._traits = {**modifiers, **linear, **pre, **connected, **effects, **rarities, **around}
+        by_own_arm, rarities = {**modifiers, **linear, **pre, **connected}, _rarities(unit, modifiers)
+        expectations = _expectations(unit, by_own_arm | effects, modifiers | effects)
+        self._traits = {**by_own_arm, **effects, **rarities, **expectations, **around}
         self._predicted = {PREDICTED_LEVEL, *effects, *(name + IF_CONNECTED for name in effects)}
+        self._predicted |= {name for name in expectations if name.partition(TIMES)[0] in self._predicted}
         self._modifiers = [*modifiers, *effects, *rarities]
         """The traits that carry the effect in the plain model."""
 
-        traits = [CONSTANT, BASELINE, *linear, *pre, *connected, *rarities]
+        traits = [*by_own_arm, *rarities]
         self.columns = [Column(Feature(trait), level) for level in (None, *range(1, self.levels)) for trait in traits]
         for level in range(1, self.levels):
             self.columns += [Column(Feature(CONSTANT, Share(level, hop))) for hop in range(len(unit.shares))]
@@ -107,6 +115,7 @@ class Features:
         for arm, effect in enumerate(effects, start=1):
             alone, exposed = Feature(effect), Feature(effect, Share(arm))
             self.columns += [Column(alone), Column(alone, arm), Column(exposed)]
+        self.columns += [Column(Feature(trait)) for trait in expectations]
         of_shapes = len(exposures(unit, 1)) * (len(unit.chances) - 1)
         if sum(column.feature.trait != BASELINE for column in self.columns) + of_shapes > MAX_COLUMNS:
             raise Unavailable(f"the regression would have over {MAX_COLUMNS} columns; use fewer arms or covariates")
@@ -152,9 +161,10 @@ class Features:
 
     def expansion(self, gram: Array) -> Array:
         """For each own level, the matrix from [features, y] to [standardized columns, centred y]."""
+        squares, centring = gram.diagonal() / gram[0, 0], self._centring(gram[0] / gram[0, 0])
+        gram = centring.T @ gram @ centring
         means = gram[0] / gram[0, 0]
-        squares = gram.diagonal() / gram[0, 0]
-        variances = squares - means**2
+        variances = gram.diagonal() / gram[0, 0] - means**2
         standardize = np.eye(len(gram))
         standardize[0, -1] = -means[-1]
         for feature, place in self.places.items():
@@ -163,9 +173,19 @@ class Features:
                 scale = variances[alone] ** -0.5 if variances[alone] > 1e-10 * squares[alone] else 0.0
                 standardize[place, place] = scale
                 standardize[self.places[Feature(CONSTANT, feature.exposure)], place] = -means[alone] * scale
-        picked = standardize[:, [self.places[column.feature] for column in self.columns] + [-1]]
+        picked = centring @ standardize[:, [self.places[column.feature] for column in self.columns] + [-1]]
         active = [[each.own_level in (None, level) for each in self.columns] + [True] for level in range(self.levels)]
         return np.asarray(picked * np.array(active)[:, None, :])
+
+    def _centring(self, means: Array) -> Array:
+        """Takes each trait less its mean where it is times a factor. Otherwise the product is nearly the factor itself,
+        and the penalty on what is left is not slight."""
+        centring = np.eye(len(means))
+        for feature, place in self.places.items():
+            trait, times, factor = feature.trait.partition(TIMES)
+            if times and trait != CONSTANT:
+                centring[self.places[Feature(CONSTANT + TIMES + factor)], place] = -means[self.places[Feature(trait)]]
+        return centring
 
     def penalties(self) -> Array:
         return np.array([0.0 if column.feature.trait == CONSTANT else SLIGHT for column in self.columns])

@@ -14,6 +14,7 @@ from netab_spark.plugin import (
     Term,
     Unit,
     exposures,
+    lack_slope,
     probes,
     share_deviation,
 )
@@ -24,6 +25,8 @@ from ._solution import Solution
 
 SECOND_HOP = 1
 """Its place among the probes."""
+TILT, FIRST_PROBE, LACK = 0, 1, -1
+"""Places among the readings."""
 
 
 class Means(NamedTuple):
@@ -42,13 +45,23 @@ def reading_sums(unit: Unit, row: list[Term]) -> dict[str, Request]:
     root = unit.heed**0.5
     sums: dict[str, Request] = {
         "exposed_at_launch": Products([unit.scale], exposures(unit, 1, at_launch=True)),
-        "probe_reached": Reach([root / share_deviation(unit)], row, by_share=True),
     }
     for arm in range(1, len(unit.chances)):
         probing, exposed = ([root * term for term in each(unit, arm)] for each in (probes, exposures))
         sums[f"probes_{arm}"] = Products(probing, row)
-        sums[f"exposed_{arm}"] = Products([*row[:-1], *probing, root * unit.interior], exposed)
+        sums[f"probes_reached_{arm}"] = Reach(list(_slopes(unit, arm).values()), row, by_share=True)
+        sums[f"exposed_{arm}"] = Products([*row[:-1], *probing, root * unit.interior * unit.design_weight], exposed)
     return sums
+
+
+def _slopes(unit: Unit, arm: int) -> dict[int, Term]:
+    """Of the probes that get a pull, on the friends' draws. The others' noise is judged from the spillover's.
+
+    Where chances are unequal, the jackknife misses far less of the spillover's noise than of the lack's.
+    """
+    root = unit.heed**0.5
+    of_lack = {LACK: root * lack_slope(unit, arm)} if unit.own_chances else {}
+    return {FIRST_PROBE: root / share_deviation(unit), **of_lack}
 
 
 def readings(unit: Unit, sums: Sums, solution: Solution, means: Means, arm: int) -> Readings:
@@ -65,8 +78,9 @@ def readings(unit: Unit, sums: Sums, solution: Solution, means: Means, arm: int)
         probing[:, SECOND_HOP], outside_fit[SECOND_HOP] = slope(CONSTANT, 1), 0
     tilt = np.broadcast_to(slope(BASELINE, 0), probing[:, :1].shape)
     target = np.concatenate([tilt, probing], axis=1)
-    pulled = solution.evaluate(target[:, :2], _pull_of_first_probe(unit, sums, solution, arm)).pull
-    assert pulled is not None
+    pulled = np.arange(target.shape[1])[[TILT, *_slopes(unit, arm)]]
+    pull = solution.evaluate(target.take(pulled, axis=1), _pull_of_probes(unit, sums, solution, arm)).pull
+    assert pull is not None
 
     # Each result is linear in the outcomes, so each exposure can be put in their place.
     moments, sides = np.einsum("lfc,lfe->ce", solution.expand[:, :-1, :-1], of_features), [arm, 0, 0]
@@ -77,7 +91,8 @@ def readings(unit: Unit, sums: Sums, solution: Solution, means: Means, arm: int)
     at_launch[len(at_launch) // 2 :] *= solution.has_level
     return Readings(
         values=np.einsum("rpc,rc->rp", target, with_y(solution.fit.coefficients)),
-        pull=pulled,
+        pull=pull,
+        pulled=tuple(pulled.tolist()),
         response=through_fit + np.vstack([by_interior, np.zeros_like(at_launch), outside_fit]),
         at_launch=at_launch,
         one_hop=np.array([fits[2] - fits[1], fits[0] - fits[2]])[:, :-1] @ solution.to_plain @ moments,
@@ -86,9 +101,9 @@ def readings(unit: Unit, sums: Sums, solution: Solution, means: Means, arm: int)
     )
 
 
-def _pull_of_first_probe(unit: Unit, sums: Sums, solution: Solution, arm: int) -> Array:
-    """Beside that through the fit. Shaped (group, level, 2), with none for the tilt."""
-    reached = np.einsum("glf,lf->g", sums.by_group("probe_reached")[:, :, 0], solution.residual) / sums.size
-    pull = np.zeros((len(reached), sums.levels, 2))
-    pull[:, arm, 1], pull[:, 0, 1] = reached / unit.chances[arm], -reached / unit.chances[0]
+def _pull_of_probes(unit: Unit, sums: Sums, solution: Solution, arm: int) -> Array:
+    """Beside that through the fit. Shaped (group, level, pulled reading), with none for the tilt."""
+    reached = np.einsum("glpf,lf->gp", sums.by_group(f"probes_reached_{arm}"), solution.residual) / sums.size
+    pull = np.zeros((len(reached), sums.levels, 1 + reached.shape[1]))
+    pull[:, arm, 1:], pull[:, 0, 1:] = reached / unit.chances[arm], -reached / unit.chances[0]
     return pull

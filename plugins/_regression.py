@@ -1,7 +1,7 @@
 """The regression behind `amii_reg`, `amii_cal` and `exposure_reg`.
 
 An arm's mean is the population's mean fit at launch, plus the interior's mean residual. Both the fit and that mean
-weight each unit by its heed.
+weight each unit by its heed, and that mean also by its design weight.
 """
 
 from dataclasses import replace
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netab_spark.plugin import Array, Estimate, Products, Reach, Request, Sums, Unit
+from netab_spark.plugin import Array, Estimate, Products, Reach, Request, Sums, Term, Unit
 
 from ._bounds import bound_sums, bounded
 from ._features import Features
@@ -36,8 +36,9 @@ class Regression:
         unit, features, root = self._unit, self._features, self._unit.heed**0.5
         row = [root * term for term in (*features.observed(), unit.y / unit.scale)]
         of_interior: dict[str, Request] = {
-            "interior": Products([root * unit.interior], row),
+            "interior": Products([root * unit.interior * weight for weight in _design_weights(unit)], row),
             "interior_scale": unit.heed * unit.interior * unit.scale,
+            "interior_heed": Products([root * unit.interior], [root]),
         }
         return {
             "gram": Products(row, row),
@@ -68,18 +69,24 @@ def _mean_fits(sums: Sums, solution: Solution) -> tuple[Array, Array]:
     return np.einsum("af,afc->ac", launched, expand), np.einsum("f,afc->ac", launched[0], expand)
 
 
+def _design_weights(unit: Unit) -> list[Term]:
+    """The unit's `design_weight` if it had each arm; or one for all arms, where no block has its own chances."""
+    return [mean / own for mean, own in zip(unit.chances, unit.own_chances, strict=False)] or [Term.of(1)]
+
+
 def _interior_residual(sums: Sums, solution: Solution) -> _Residual:
     # The regression is in units of noise. This turns a residual back into the metric's.
-    scale = sums.population("interior_scale") / sums.population("interior")[0, 0]
-    by_arm, expand = sums["interior"][:, :, 0], solution.expand[: sums.arms]
+    scale = sums.population("interior_scale") / sums.population("interior_heed")[0, 0]
+    by_group, arms = sums.by_group("interior"), np.arange(sums.arms)
+    if_drawn = np.broadcast_to(by_group, (*by_group.shape[:2], sums.arms, by_group.shape[-1]))
+    by_arm, expand = sums.replicates(if_drawn[:, arms, arms]), solution.expand[: sums.arms]
     factors = np.einsum("raf,afc->rac", -scale * by_arm / by_arm[..., :1], expand, optimize=True)
 
-    # A group's residuals would count towards whichever arm it drew.
-    by_group = sums.by_group("interior")[:, :, 0]
-    units, totals = by_group[..., 0], np.einsum("glf,lf->gl", by_group, solution.residual)
+    # A group's residuals would count towards whichever arm it drew, with that arm's weight.
+    units, totals = if_drawn[..., 0], np.einsum("glaf,lf->gla", if_drawn, solution.residual)
     level_units = np.where(units.any(axis=0), units.sum(axis=0), 1)
     centred = (totals - units * totals.sum(axis=0) / level_units).sum(axis=1)
-    pull = scale * centred[:, None, None] * np.diag(1 / level_units)[:, : sums.arms]
+    pull = scale * centred[:, None] * np.eye(sums.levels, sums.arms) / level_units
     return _Residual(factors, pull, scale / by_arm[0, :, 0])
 
 

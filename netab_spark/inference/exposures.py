@@ -79,9 +79,13 @@ def probes(unit: Unit, arm: int) -> list[Term]:
     first = of_friends(1)
     linear = [first, _second_hop(arm) * up + _second_hop(0) * down]
     joint = _joint(unit, itself, first, of_friends(2), of_friends(3))
-    if unit.has_kinds:
-        # Given the blocks and the saturations, the draws are as good as independent, so each has this expected value.
-        own = column(f"chance_{arm}") * up + column("chance_0") * down
+    own = column(f"chance_{arm}") * up + column("chance_0") * down
+    if unit.own_chances:
+        # Each draw is taken less its expected value. Otherwise a product of draws would hold a straight line in each,
+        # whose noise the jackknife misses.
+        joint = _joint(unit, itself - own, *(column(f"surprise{power}_{arm}") for power in (1, 2, 3)))
+    elif unit.has_kinds:
+        # Under saturations that line is kept: how the slope differs between them is what shows a threshold.
         expected = _joint(unit, own, *(column(f"lean{power}_{arm}") for power in (1, 2, 3)))
         joint = [each - mean for each, mean in zip(joint, expected, strict=True)]
     if unit.expected_shares:
@@ -106,6 +110,17 @@ def _joint(unit: Unit, itself: Term, first: Term, second: Term, third: Term) -> 
 
 def _lack_of_friends(unit: Unit, arm: int) -> Term:
     """exp(-friends in the arm / FEW), less its expected value. A cluster in neither arm counts as expected."""
-    expected = [column(f"log_lack{arm}_{level}") for level in range(len(unit.chances) + 1)]
+    expected = _log_lacks(unit, arm)
     of_others = total([each for level, each in enumerate(expected) if level not in (0, arm)])
     return (of_others - unit.shares[0][arm] * unit.degree / FEW).exp() - total(expected).exp()
+
+
+def lack_slope(unit: Unit, arm: int) -> Term:
+    """How far the last probe moves with the first, before that is standardized. Most of its noise comes that way."""
+    share_per_probe = 1 / (1 / unit.chances[arm] + 1 / unit.chances[0])
+    return total(_log_lacks(unit, arm)).exp() * unit.degree * (share_per_probe / -FEW)
+
+
+def _log_lacks(unit: Unit, arm: int) -> list[Term]:
+    """The log of the expected lack of friends in the arm, as a sum over the levels of the unit's touches."""
+    return [column(f"log_lack{arm}_{level}") for level in range(len(unit.chances) + 1)]

@@ -17,7 +17,10 @@ class Readings:
     values: Array
     """Shaped (replicate, reading)."""
     pull: Array
-    """Shaped (group, level, 2), for the first two. The others are no straight lines in the friends' draws."""
+    """Shaped (group, level, pulled reading)."""
+    pulled: tuple[int, ...] = (0, 1)
+    """The readings that have a pull: the first two, and any after the second hop that are near a straight line in the
+    friends' draws."""
     response: Array
     """What the estimator would make of each of the arm's `exposures`, if that were the outcome. Shaped (result,
     exposure); the results are the arm's mean, the control's, the mean if a unit alone had the arm, and the readings."""

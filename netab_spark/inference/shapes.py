@@ -6,7 +6,7 @@ the evidence and the estimator's error are jointly normal, and both the weights 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -122,7 +122,7 @@ def weigh(results: Array, left_out: Array, redrawn: Array, readings: Readings) -
     to_evidence = np.eye(len(results))[_MEANS - 1 :]
     to_evidence[_SPILLOVER, :_MEANS] = 1, 0, -1
     evidence, shown = to_evidence @ results, to_evidence @ response
-    noises = np.stack([left_out, _with_other_probes(redrawn, left_out, to_evidence, shown)])
+    noises = np.stack([left_out, _with_other_probes(redrawn, left_out, to_evidence, shown, readings.pulled)])
     noise = _larger(*(to_evidence @ noises @ to_evidence.T))
     noise += _rounding(left_out, redrawn) * np.eye(len(noise))
 
@@ -193,22 +193,26 @@ def _response(readings: Readings) -> Array:
     return np.vstack([np.column_stack(responses), at_launch])
 
 
-def _with_other_probes(redrawn: Array, left_out: Array, to_evidence: Array, shown: Array) -> Array:
+def _with_other_probes(
+    redrawn: Array, left_out: Array, to_evidence: Array, shown: Array, readings: Sequence[int]
+) -> Array:
     """The probes that have no pull get the jackknife's covariance, raised by what that misses of the others'.
 
     Two units' pairs or triples go together no more than their shares do, so the spillover's factor bounds theirs. Of
     the second hop, the jackknife may miss as much as of any of the others, and beside less information.
     """
-    pulled = len(redrawn)
+    pulled = [*range(_MEANS), *(_MEANS + each for each in readings)]
+    others = np.delete(np.arange(len(left_out)), pulled)
+    of_others = left_out[np.ix_(others, others)]
     found = np.zeros_like(left_out)
-    found[:pulled, :pulled] = redrawn
+    found[np.ix_(pulled, pulled)] = redrawn
     by_redraw, by_jackknife = (_through(to_evidence[:_SECOND_HOP], each).diagonal() for each in (found, left_out))
     by_jackknife = np.maximum(by_jackknife, _rounding(left_out, redrawn))
     missed = np.maximum(by_redraw / by_jackknife - 1, 0)
-    of_second_hop = left_out[pulled, pulled] / max(shown[_SECOND_HOP, _SECOND] ** 2, ROUNDING)
-    factors = np.full(len(found) - pulled, 1 + missed[_SPILLOVER])
+    of_second_hop = of_others[0, 0] / max(shown[_SECOND_HOP, _SECOND] ** 2, ROUNDING)
+    factors = np.full(len(others), 1 + missed[_SPILLOVER])
     factors[0] = 1 + missed.max() * of_second_hop / by_jackknife[_SPILLOVER]
-    found[pulled:, pulled:] = left_out[pulled:, pulled:] * np.sqrt(np.outer(factors, factors))
+    found[np.ix_(others, others)] = of_others * np.sqrt(np.outer(factors, factors))
     return found
 
 

@@ -110,6 +110,16 @@ def expose(arms: Arms, units: Units) -> dict[str, Meaning]:
         return np.bincount(units.owners, (units.shares * leanings) ** power, size)
 
     @cache
+    def surprises(arm: int) -> Array:
+        """For each touch: its share, times how far its draw favoured the arm over the control, beyond its chances."""
+        drawn = arms.level.take(units.slots)
+        of_arm, of_control = (((drawn == each) - chance_of(each)) / arms.chances[each] for each in (arm, 0))
+        return np.asarray(units.shares * (of_arm - of_control))
+
+    def surprise(power: int, arm: int) -> Array:
+        return np.bincount(units.owners, math.prod([surprises(arm)] * power), size)
+
+    @cache
     def log_lack(arm: int) -> Array:
         """Over a unit's touches at each level, the sum of the logs of the expected exp(-friends in this arm / FEW),
         given that the cluster has this arm or the control."""
@@ -148,7 +158,9 @@ def expose(arms: Arms, units: Units) -> dict[str, Meaning]:
         columns["design_weight"] = column("chance") / column("own_chance")
         columns |= {"own_chance": of_own_arm} | {f"chance_{arm}": chances[:, arm] for arm in range(count)}
         columns |= {f"expected1_{arm}": partial(expected, arm) for arm in range(count)}
-        columns |= {f"lean{power}_{arm}": partial(lean, power, arm) for power, arm in product((1, 2, 3), range(count))}
+        for power, arm in product((1, 2, 3), range(1, count)):
+            columns[f"lean{power}_{arm}"] = partial(lean, power, arm)
+            columns[f"surprise{power}_{arm}"] = partial(surprise, power, arm)
     for hop in (1, 2):
         first, *others = (column(f"share{hop}_{arm}") for arm in range(count))
         columns[f"share{hop}_{count}"] = column(f"full{hop}") - sum(others, first)

@@ -11,18 +11,19 @@ from scipy import stats
 from netab_spark.aggregate.draw import Draw, Outcome, make_design
 from netab_spark.config.load import load_config
 from netab_spark.errors import ConfigError, InputError
-from netab_spark.inference.exposures import probes
+from netab_spark.inference.exposures import lack_slope, probes, share_deviation
 from netab_spark.inference.terms import Products
 from netab_spark.inference.unit import describe_unit
 from netab_spark.randomization.in_memory import Randomizer
 from netab_spark.randomization.layout import Layout
 from tests.support.frames import analyze, of_graph
 from tests.support.lab import one
-from tests.support.worlds import HALVES, ring_of_villages
+from tests.support.worlds import HALVES, ring_of_villages, score_in_memory
 
 GRAPH = ring_of_villages(100, 20)
 UNITS = replace(GRAPH, cluster=np.arange(GRAPH.size))
 REGION = np.arange(GRAPH.clusters) // 50
+SIDE = 2 * REGION[GRAPH.cluster] - 1
 
 
 def arms(treated):
@@ -59,6 +60,23 @@ def drawn(keys, seed=0, block=REGION):
     units["arm"] = np.array(list(HALVES))[treated]
     units["saturation"] = np.array(["low", "high"])[found.kind] if "saturations" in keys else None
     return units, edges, treated, GRAPH.neighbour_mean(treated)
+
+
+def draws(keys, count):
+    maker, graph = randomizer(keys), UNITS if "saturations" in keys else GRAPH
+    for seed in range(count):
+        assignment = maker.draw(np.random.default_rng(seed), 512)
+        yield Draw(graph, make_design(graph, maker.scheme, drawn=assignment.drawn), assignment)
+
+
+def totals_over_draws(keys, terms_of, y):
+    """Shaped (draw, term): the sum of each term times y."""
+
+    def totals(draw):
+        unit = describe_unit(draw.design, has_pre=False)
+        return draw.source(Outcome(y))(Products(terms_of(unit), [unit.y])).sum(axis=(0, 1, 3))
+
+    return np.array(list(map(totals, draws(keys, 150))))
 
 
 def scored(units, edges, keys, estimators="dim amii_reg"):
@@ -117,6 +135,37 @@ def test_regions_with_their_own_chances_count_by_their_size():
     assert "each drew alone" in one(found.rows, estimator="hajek", status="unavailable")["reason"]
     assert found.decision["decision"] == "Launch"
     assert "set `blocks.arms`" in scored(units, edges, {"blocks": {}}).health("srm", status="fail")["detail"]
+
+
+def effects_of_nothing(level):
+    y = level + np.random.default_rng(0).normal(size=GRAPH.size)
+    return np.array([score_in_memory(draw, "amii_reg", y)[0].effect for draw in draws(REGIONS, 20)])
+
+
+def test_a_trait_that_acts_differently_in_each_region_is_not_taken_for_an_effect():
+    assert np.abs(effects_of_nothing(SIDE * GRAPH.degree / 2)).mean() < 0.15
+
+
+def test_nor_is_one_that_moves_the_baseline_only_a_little():
+    y = 10 + 3 * GRAPH.interior * REGION[GRAPH.cluster]
+    assert abs(effects_of_nothing(y).mean()) < 0.04
+
+
+def test_idle_predictions_leave_no_trace_under_unequal_chances():
+    rng, (draw,) = np.random.default_rng(0), draws(REGIONS, 1)
+    y, predictions = rng.normal(size=GRAPH.size), rng.normal(size=(GRAPH.size, 2))
+    (with_them,), (without,) = (
+        score_in_memory(draw, name, y, predictions=predictions) for name in ("amii_cal", "amii_reg")
+    )
+    assert with_them.contrast.interval(0.05) == approx(without.contrast.interval(0.05))
+
+
+def test_the_interior_of_each_region_counts_alike_in_both_arms():
+    """Four in five of the treated interior units are in one region, and as many of the control's in the other."""
+    traits = np.column_stack([np.ones(GRAPH.size), GRAPH.c, GRAPH.degree, np.log1p(GRAPH.degree)])
+    unexplained = GRAPH.interior - traits @ np.linalg.lstsq(traits, GRAPH.interior, rcond=None)[0]
+    effects = effects_of_nothing(3 * SIDE * unexplained)
+    assert abs(effects.mean()) < 0.1
 
 
 @pytest.mark.parametrize(
@@ -235,14 +284,20 @@ def test_two_saturations_give_the_direct_effect_at_each_and_that_of_a_launch():
     "keys", [REGIONS | {"blocks": {"arms": {"1": arms(0.6)}}}, TWO], ids=["regions", "saturations"]
 )
 def test_every_probe_of_the_shape_has_a_mean_of_zero(keys):
-    maker, graph, totals = randomizer(keys), UNITS if "saturations" in keys else GRAPH, []
-    for seed in range(150):
-        assignment = maker.draw(np.random.default_rng(seed), 512)
-        design = make_design(graph, maker.scheme, drawn=assignment.drawn)
-        block = Products(probes(describe_unit(design, has_pre=False), 1), [1])
-        totals.append(Draw(graph, design, assignment).source(Outcome(graph.degree))(block).sum(axis=(0, 1, 3)))
+    totals = totals_over_draws(keys, lambda unit: probes(unit, 1), np.ones(GRAPH.size))
     # Fixed numbers leave a little, of the order of one over a block's size.
     assert (np.abs(np.mean(totals, axis=0)) < 0.6 * np.std(totals, axis=0)).all()
+
+
+def test_under_unequal_chances_only_the_lack_of_friends_follows_the_first_probe_and_by_its_slope():
+    def terms(unit):
+        first, _, *joint, lack = probes(unit, 1)
+        return [first, *joint, lack, lack_slope(unit, 1) * first * share_deviation(unit)]
+
+    y = np.random.default_rng(0).normal(size=GRAPH.size) * REGION[GRAPH.cluster] * (GRAPH.interior == 0)
+    first, *joint, lack, by_slope = totals_over_draws(REGIONS, terms, y).T
+    assert np.abs(np.corrcoef(first, joint)[0, 1:]).max() < 0.15
+    assert np.std(lack - by_slope) < 0.3 * np.std(lack)
 
 
 @pytest.mark.parametrize(
