@@ -52,22 +52,27 @@ def backtest(history: History, metrics: Sequence[str], rng: np.random.Generator)
     """Each unit takes the outcomes of the one that, after the earlier days, stood where it stands after all of them.
 
     The edges are then as good a guide to the pre-period as they will be at the start, and know nothing of what follows.
+    Ties are many, and who takes a rare large value decides much of the noise, so each draw matches the units anew.
     """
     parts = history.config.parts
     leading = {metric: max(parts[metric], key=lambda index: _correlations(history, index)[0]) for metric in metrics}
     periods = {metric: np.abs(_periods(history, index)) for metric, index in leading.items()}
     was_active, active_later = np.any(list(periods.values()), axis=0)
     is_active = was_active | active_later
-    looks = [dict(look) for look in history.looks]
-    for metric, (earlier, later) in periods.items():
-        # An inactive unit may be in the graph only because it became active later, so it is no model for an active one.
-        donor = np.arange(history.graph.size)
-        for takers, givers in ((is_active, was_active), (~is_active, ~was_active)):
-            if takers.any() and givers.any():
-                donor[takers] = np.flatnonzero(givers)[same_rank((earlier + later)[takers], earlier[givers], rng)]
-        for look in filter(None, looks):
-            look |= _taken(look, parts[metric], donor)
-    return replace(history, looks=looks, backtested=tuple(metrics))
+
+    def matched(rng: np.random.Generator) -> list[dict[str, Array]]:
+        looks = [dict(look) for look in history.looks]
+        for metric, (earlier, later) in periods.items():
+            # An inactive unit may be in the graph only because it became active later, so it models no active one.
+            donor = np.arange(history.graph.size)
+            for takers, givers in ((is_active, was_active), (~is_active, ~was_active)):
+                if takers.any() and givers.any():
+                    donor[takers] = np.flatnonzero(givers)[same_rank((earlier + later)[takers], earlier[givers], rng)]
+            for look in filter(None, looks):
+                look |= _taken(look, parts[metric], donor)
+        return looks
+
+    return replace(history, looks=matched(rng), backtested=tuple(metrics), rematch=matched)
 
 
 def same_rank(values: Array, among: Array, rng: np.random.Generator) -> Array:

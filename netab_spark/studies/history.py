@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -57,6 +57,8 @@ class History:
     """Of a sample, which does not have all that they are made from."""
     backtested: tuple[str, ...] = ()
     """The metrics in which units have taken other units' outcomes, since the edges gave away their own."""
+    rematch: Callable[[np.random.Generator], list[dict[str, Array]]] | None = None
+    """Of a backtest: the looks under another matching of the units."""
     scheme: Scheme | None = None
     """By default, that of the config's last phase."""
     blocks: tuple[Array, list[str]] | None = None
@@ -77,6 +79,9 @@ class History:
                 "saturations: a sample of clusters does not show each friend's arm; plan on a smaller graph"
             )
         return replace(self.graph, cluster=np.arange(self.graph.size))
+
+    def rematched(self, rng: np.random.Generator) -> History:
+        return replace(self, looks=self.rematch(rng)[: len(self.looks)]) if self.rematch else self
 
     def randomizer(self, treatment: float, control: float) -> Randomizer:
         scheme = self.drawn_by.with_two_arms(treatment, control)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -32,6 +33,8 @@ from netab_spark.studies.planted import Planted
 from netab_spark.studies.training import Predictor, trained, why_untrained
 from netab_spark.studies.trial_metric import TrialMetric
 from netab_spark.units.row_order import MOST_GROUPS
+
+log = logging.getLogger(__name__)
 
 NO_EFFECT = Planted()
 Key = tuple[str, str, float]
@@ -120,11 +123,7 @@ def redraw(
     sizes = sizes or dict.fromkeys(config.metrics, 1.0)
     days = range(1 if daily else len(history.looks), len(history.looks) + 1)
     at_launch = planted.lift(graph, np.ones(graph.clusters))
-    metrics = {
-        name: TrialMetric(history, parts, config.metrics[name].quantile, planted)
-        for name, parts in config.parts.items()
-    }
-    truths = {name: [each.truth(day, at_launch * sizes[name]) for day in days] for name, each in metrics.items()}
+    truths: dict[str, list[float]] = defaultdict(list)
     trials: dict[Key, list[Trial]] = defaultdict(list)
     for p in shares:
         randomizer = history.randomizer(p, control or 1 - p)
@@ -137,9 +136,10 @@ def redraw(
         # A sample has only a part of each block, and a log pools its small ones.
         if history.sample_share == 1 and not config.by_unit and (why := randomizer.why_too_small):
             plans = {name: replace(plan, failure=why) for name, plan in plans.items()}
-        if not predictor and any(plan.needs_predictions for plan in plans.values()):
-            predictor = None if why_untrained(history) else trained(history)
-        if not predictor:
+        wants_predictor = not predictor and any(plan.needs_predictions for plan in plans.values())
+        if is_training := wants_predictor and not why_untrained(history):
+            log.info("training the network anew for each draw, metric and look")
+        elif not predictor:
             plans |= {
                 name: replace(plan, failure=why_untrained(history))
                 for name, plan in plans.items()
@@ -148,13 +148,18 @@ def redraw(
         for rep in track(range(first, first + reps), label or f"p = {p}"):
             draw = Draw(graph, design, randomizer.draw(np.random.default_rng([seed, rep]), MOST_GROUPS), history.traits)
             lift = planted.lift(graph, (draw.cluster_level == 1) * 1.0)
+            own = history.rematched(np.random.default_rng([seed, rep, 3]))
+            predict = trained(own) if is_training else predictor
             for metric, parts in config.parts.items():
+                planted_in = TrialMetric(own, parts, config.metrics[metric].quantile, planted)
+                truth = [planted_in.truth(day, at_launch * sizes[metric]) for day in days]
+                truths[metric].append(truth[-1])
                 looks: dict[str, list[Comparison]] = defaultdict(list)
                 for day in days:
-                    outcomes, grid = metrics[metric].outcomes(day, lift * sizes[metric], draw.level)
-                    if predictor:
+                    outcomes, grid = planted_in.outcomes(day, lift * sizes[metric], draw.level)
+                    if predict:
                         outcomes = [
-                            replace(each, predictions=predictor(index, draw.level, each.y, rep))
+                            replace(each, predictions=predict(index, draw.level, each.y, rep))
                             for index, each in zip(parts, outcomes, strict=True)
                         ]
                     sums = draw.quantile(grid, outcomes) if grid else draw.metric(*outcomes)
@@ -163,7 +168,7 @@ def redraw(
                 for name, plan in plans.items():
                     last, definition = looks[name][-1], config.metrics[metric]
                     decides = definition.decides and _can_decide(plan, last, p, history.sample_share)
-                    trial = _trial(looks[name], truths[metric], history, decides=decides)
+                    trial = _trial(looks[name], truth, history, decides=decides)
                     if decides and definition.guardrail and last.effect is not None and not last.contrast:
                         claim = Claim(definition, None, last.control_mean, sums.rare(draw.counts, 1))
                         is_safe = verdict(claim, planned_alpha(config, len(history.looks))) == "safe"
@@ -173,7 +178,7 @@ def redraw(
     return Redrawn(
         history,
         {
-            key: StudyCell.of(each, truths[key[0]][-1], history.sample_share, keep_bias=keep_bias)
+            key: StudyCell.of(each, float(np.mean(truths[key[0]])), history.sample_share, keep_bias=keep_bias)
             for key, each in trials.items()
         },
         trials,

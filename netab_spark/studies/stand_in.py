@@ -115,4 +115,8 @@ def _without_pre(history: History) -> History:
     def kept(columns: dict[str, Array]) -> dict[str, Array]:
         return {name: each for name, each in columns.items() if name not in dropped}
 
-    return replace(history, looks=list(map(kept, history.looks)), surroundings=kept(history.surroundings))
+    def rematch(rng: np.random.Generator) -> list[dict[str, Array]]:
+        return list(map(kept, history.rematched(rng).looks))
+
+    looks = list(map(kept, history.looks))
+    return replace(history, looks=looks, surroundings=kept(history.surroundings), rematch=rematch)

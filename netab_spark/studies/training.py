@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
 from functools import cache
 
@@ -10,8 +9,6 @@ from netab_spark.extras import require_extra
 from netab_spark.graph.cluster_sample import SampledGraph
 from netab_spark.graph.memory import Array
 from netab_spark.studies.history import History
-
-log = logging.getLogger(__name__)
 
 Predictor = Callable[[int, Array, Array, int], Array]
 """From a series' number, each unit's arm, its outcome and the draw's number to predictions, shaped (unit, arm)."""
@@ -31,7 +28,6 @@ def trained(history: History) -> Predictor:
     from netab_spark.predictors.fit import memory_predictor
 
     settings, look = history.config.network.train, history.looks[-1]
-    log.info("training the network anew for each draw, metric and look")
 
     @cache
     def of_series(index: int) -> Callable[[Array, Array, int], Array]:

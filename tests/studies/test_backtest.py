@@ -10,6 +10,8 @@ from netab_spark.errors import ConfigError
 from netab_spark.graph.memory import MemoryGraph, symmetric
 from netab_spark.studies.backtest import backtest, given_away, same_rank
 from netab_spark.studies.history import History, Period
+from netab_spark.studies.planning import redraw
+from netab_spark.studies.planted import Planted
 from netab_spark.studies.stand_in import StandIns
 from tests.support.lab import one
 from tests.support.worlds import put_in_lab
@@ -69,6 +71,26 @@ def test_a_backtest_by_hand(base_lab):
     assert found.looks[1]["y0"][:4].tolist() == [0, 9, 9, 0] and found.looks[1]["y0"][4] in (3, 4, 0)
     assert found.looks[1]["pre0"].tolist() == [2, 1, 1, 2, 0]
     assert found.looks[1]["y1"] is y and found.looks[0] == {} and look["y0"] is y
+
+
+def test_each_draw_of_a_backtest_has_its_own_matching(base_lab):
+    """One of 200 tied units was to send 1,000. Its taker is among the 300 that tie after all the days."""
+    config, pairs = load_config(base_lab.config), replies(400, 1)
+    pre, y = np.repeat([1.0, 0], 200), np.repeat([0.0, 1, 0], [200, 100, 100])
+    y[0] = 1000
+    days = [{"pre0": pre, "y0": y / 2}, {"pre0": pre, "y0": y}]
+    history = backtest(History(config, graph_of(pairs, 400), days, {}), ["y"], np.random.default_rng(0))
+    shorter = replace(history, looks=history.looks[:1])
+    matchings = [shorter.rematched(np.random.default_rng(seed)).looks for seed in range(5)]
+    assert len({int(look["y0"].argmax()) for (look,) in matchings}) > 3
+    assert {look["y0"].max() for (look,) in matchings} == {500}
+
+    def errors(first_matching):
+        again = history.rematched(np.random.default_rng(first_matching))
+        found = redraw(again.scored_by("dim"), [0.5], 5, 0, daily=False, planted=Planted(0.5))
+        return found.cells["y", "dim", 0.5].errors
+
+    assert errors(1).tolist() == errors(2).tolist()
 
 
 def test_a_quantiles_values_go_with_their_unit(base_lab):
