@@ -62,8 +62,10 @@ def run(command: str | None = None) -> NoReturn:
         exit_when_full(SparkContext._jvm)
         sys.stderr = _jvm_stderr(SparkContext._jvm)
     status = main([command, *sys.argv[1:]] if command else None)
-    # Or Python would search all that it has imported for garbage, which takes over half a second.
-    gc.freeze()
+    # Python's last search for garbage takes over half a second. Without it, extensions such as torch's report leaks,
+    # which `spark-submit` would pour into the JSON.
+    if not (under_spark_submit() or "torch" in sys.modules):
+        gc.freeze()
     sys.exit(status)
 
 
