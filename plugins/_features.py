@@ -42,6 +42,10 @@ class Column:
     """If set, the column is 0 for the units of other levels."""
 
 
+def _assigns_all(unit: Unit) -> bool:
+    return sum(unit.chances) > 1 - 1e-9
+
+
 def _rarity(arm: int, modifier: str) -> str:
     return f"{modifier}{TIMES}the rarity of arm {arm}"
 
@@ -60,7 +64,9 @@ def _expectations(unit: Unit, by_own_arm: dict[str, Term], by_share: dict[str, T
     """Under unequal chances, the expected values of the columns that the draw moves. Beside them, those columns cannot
     stand in for what sets the blocks apart (Borusyak and Hull, 2023)."""
     expectations: dict[str, Term] = {}
-    for arm, chance in enumerate(unit.own_chances[1:], start=1):
+    # Where everyone has an arm, the control's follow from the others'.
+    first = int(_assigns_all(unit))
+    for arm, chance in enumerate(unit.own_chances[first:], start=first):
         near, far = (shares[arm] for shares in unit.expected_shares)
         expectations |= {f"{name}{TIMES}the chance of arm {arm}": term * chance for name, term in by_own_arm.items()}
         expectations |= {f"{name}{TIMES}the expected share {arm}": term * near for name, term in by_share.items()}
@@ -96,33 +102,43 @@ class Features:
         reaches = [term * abs(unit.heed - 1).exceeds(0) for term in unit.reaches]
         surroundings = [*unit.surroundings, *corrections, *reaches]
         around = {f"surroundings {number}": term for number, term in enumerate(surroundings)}
-        by_own_arm, rarities = {**modifiers, **linear, **pre, **connected}, _rarities(unit, modifiers)
-        expectations = _expectations(unit, by_own_arm | effects, modifiers | effects)
-        self._traits = {**by_own_arm, **effects, **rarities, **expectations, **around}
-        self._predicted = {PREDICTED_LEVEL, *effects, *(name + IF_CONNECTED for name in effects)}
-        self._predicted |= {name for name in expectations if name.partition(TIMES)[0] in self._predicted}
+        own, rarities = {**modifiers, **linear, **pre, **connected}, _rarities(unit, modifiers)
         self._modifiers = [*modifiers, *effects, *rarities]
         """The traits that carry the effect in the plain model."""
 
-        traits = [*by_own_arm, *rarities]
-        self.columns = [Column(Feature(trait), level) for level in (None, *range(1, self.levels)) for trait in traits]
-        for level in range(1, self.levels):
-            self.columns += [Column(Feature(CONSTANT, Share(level, hop))) for hop in range(len(unit.shares))]
-            self.columns.append(Column(Feature(BASELINE, Share(level))))
-            self.columns += [
-                Column(Feature(name, Share(level))) for name in rarities if name == _rarity(level, CONSTANT)
-            ]
-        for arm, effect in enumerate(effects, start=1):
-            alone, exposed = Feature(effect), Feature(effect, Share(arm))
-            self.columns += [Column(alone), Column(alone, arm), Column(exposed)]
-        self.columns += [Column(Feature(trait)) for trait in expectations]
-        of_shapes = len(exposures(unit, 1)) * (len(unit.chances) - 1)
-        if sum(column.feature.trait != BASELINE for column in self.columns) + of_shapes > MAX_COLUMNS:
+        columns = self._columns([*own, *rarities], [*own, *rarities], list(effects))
+        expectations = _expectations(unit, own | effects, modifiers | effects)
+        if self._width(columns) > MAX_COLUMNS:
             raise Unavailable(f"the regression would have over {MAX_COLUMNS} columns; use fewer arms or covariates")
-        self.columns += [Column(Feature(trait)) for trait in around]
+        if self._width(columns) + len(expectations) > MAX_COLUMNS:
+            # A trait may act by own arm only beside its expected value, so with no room for both, neither is there.
+            columns = self._columns([*own, *rarities], [*modifiers, *rarities], list(effects))
+            expectations = _expectations(unit, modifiers | effects, modifiers | effects)
+        self._traits = {**own, **effects, **rarities, **expectations, **around}
+        self._predicted = {PREDICTED_LEVEL, *effects, *(name + IF_CONNECTED for name in effects)}
+        self._predicted |= {name for name in expectations if name.partition(TIMES)[0] in self._predicted}
+        self.columns = columns + [Column(Feature(trait)) for trait in (*expectations, *around)]
         features = dict.fromkeys(column.feature for column in self.columns)
         self.places = {feature: place for place, feature in enumerate(features)}
         """Each feature's place in `observed` and `launched`. The first is the constant."""
+
+    def _columns(self, traits: list[str], by_own_arm: list[str], effects: list[str]) -> list[Column]:
+        """Of the unit's own traits, and of its exposures. `effects` are the predicted ones."""
+        columns = [Column(Feature(trait)) for trait in traits]
+        columns += [Column(Feature(trait), level) for level in range(1, self.levels) for trait in by_own_arm]
+        for level in range(1, self.levels):
+            columns += [Column(Feature(CONSTANT, Share(level, hop))) for hop in range(len(self._unit.shares))]
+            columns += [
+                Column(Feature(name, Share(level))) for name in (BASELINE, _rarity(level, CONSTANT)) if name in traits
+            ]
+        for arm, effect in enumerate(effects, start=1):
+            alone, exposed = Feature(effect), Feature(effect, Share(arm))
+            columns += [Column(alone), Column(alone, arm), Column(exposed)]
+        return columns
+
+    def _width(self, columns: list[Column]) -> int:
+        of_shapes = len(exposures(self._unit, 1)) * (len(self._unit.chances) - 1)
+        return sum(column.feature.trait != BASELINE for column in columns) + of_shapes
 
     def _term(self, feature: Feature, share_of: Callable[[Share], Term | None]) -> Term:
         trait, exposure = self._traits[feature.trait], feature.exposure
@@ -146,7 +162,7 @@ class Features:
                 return full[exposure.hop] if exposure.level == arm else None
             if not exposure.hop:
                 return self._unit.outside
-            return self._unit.shares[1][exposure.level] if sum(self._unit.chances) > 1 - 1e-9 else None
+            return self._unit.shares[1][exposure.level] if _assigns_all(self._unit) else None
 
         return [self._term(feature, share) for feature in self.places]
 

@@ -146,6 +146,28 @@ def test_a_trait_that_acts_differently_in_each_region_is_not_taken_for_an_effect
     assert np.abs(effects_of_nothing(SIDE * GRAPH.degree / 2)).mean() < 0.15
 
 
+@pytest.mark.parametrize(
+    ("chances", "covariates"),
+    [([(0.8, 0.2), (0.2, 0.2)], 0), ([(0.4, 0.2, 0.2, 0.2), (0.1, 0.5, 0.2, 0.2)], 30)],
+    ids=["only the control's chance differs", "too wide for the traits to act by arm"],
+)
+def test_nor_with_unassigned_clusters_or_many_arms(chances, covariates):
+    names, rng = ["control", "b", "c", "d"][: len(chances[0])], np.random.default_rng(0)
+    traits = {f"x{number}": rng.normal(size=GRAPH.size) for number in range(covariates)}
+    units, edges = of_graph(GRAPH, 0 * REGION, y=SIDE * GRAPH.degree / 2 + rng.normal(size=GRAPH.size))
+    usual, own = (dict(zip(names, each, strict=True)) for each in chances)
+    keys = {"arms": usual, "blocks": {"arms": {"1": own}}, "network": {"covariates": list(traits)}}
+
+    def effect():
+        lots = (np.arange(50) + 0.5) / 50
+        level = np.concatenate([rng.permutation(np.searchsorted(np.cumsum(each), lots)) for each in chances])
+        arm = np.array([*names, None])[level[GRAPH.cluster]]
+        drawn = units.assign(arm=arm, block=REGION[GRAPH.cluster], **traits)
+        return one(scored(drawn, edges, keys, "amii_reg").rows, arm="b")["effect"]
+
+    assert abs(np.mean([effect() for _ in range(6)])) < 0.2
+
+
 def test_nor_is_one_that_moves_the_baseline_only_a_little():
     y = 10 + 3 * GRAPH.interior * REGION[GRAPH.cluster]
     assert abs(effects_of_nothing(y).mean()) < 0.04
