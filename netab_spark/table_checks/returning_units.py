@@ -38,13 +38,13 @@ def check(context: WithTables) -> Iterator[Health]:
         context.config.timeline[experiment.phase.number - 2],
     )
     returned, left_out = (sum(each[side] for each in by_arm.values()) for side in (0, 1))
-    counts = {name: by_arm[place] for place, name in enumerate(before.arms) if place in by_arm}
     share, why, advice = returned / max(units, 1), None, ""
     if share < FEW_RETURNED and left_out > units:
         why = "the log shows few of the earlier units in this phase"
         advice = f" So a launch waits until these latecomers are the majority. {CURE}, or log every exposure."
-    elif p_value(_by_kind(experiment, log, before, date)) < ALPHA:
-        rates = ", ".join(f"{name} {back / (back + gone):.1%}" for name, (back, gone) in counts.items())
+    elif p_value(counts := _by_kind(experiment, log, before, date)) < ALPHA:
+        shares = zip(before.arms, shares_back(counts), strict=True)
+        rates = ", ".join(f"{name} {back:.1%}" for name, back in shares if np.isfinite(back))
         why = "who has come back in this phase depends on the earlier arm"
         advice = f" The share that came back depends on the earlier arm ({rates}), so the arms are not alike. {CURE}."
     detail = f"Of this phase's {units:,} units, {returned:,} were in an earlier one; {left_out:,} have not come back."
@@ -66,6 +66,14 @@ def _by_kind(experiment: Experiment, log: Entries, before: Phase, date: dt.date)
     for at, arm, is_back, count in named.groupBy("at", "earlier_arm", "is_back").count().collect():
         counts[0 if at is None else kinds[at], arm, int(not is_back)] += count
     return counts
+
+
+def shares_back(counts: Array) -> Array:
+    """Of each arm, if it had everyone's mix of the kinds of block that it is in. NaN for one with no units."""
+    by_arm = counts.sum(axis=2)
+    weights = by_arm.sum(axis=1, keepdims=True) * (by_arm > 0)
+    with np.errstate(invalid="ignore"):
+        return np.asarray((weights * counts[..., 0] / np.maximum(by_arm, 1)).sum(axis=0) / weights.sum(axis=0))
 
 
 def p_value(counts: Array) -> float:

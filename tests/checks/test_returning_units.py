@@ -2,7 +2,7 @@ import numpy as np
 from pytest import approx
 from scipy import stats
 
-from netab_spark.table_checks.returning_units import p_value
+from netab_spark.table_checks.returning_units import p_value, shares_back
 
 
 def test_two_kinds_of_block_by_hand():
@@ -20,6 +20,7 @@ def test_one_kind_of_block_gives_pearsons_test():
 def test_blocks_that_come_back_at_their_own_rates_are_no_sign_of_harm():
     counts = np.array([[[720, 80], [180, 20]], [[60, 140], [240, 560]], [[0, 0], [0, 0]]], float)
     assert p_value(counts) == approx(1)
+    assert shares_back(counts) == approx([0.6, 0.6])
     assert p_value(counts.sum(axis=0)[None]) < 1e-9
 
 
