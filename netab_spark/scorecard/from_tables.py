@@ -14,6 +14,7 @@ from netab_spark.aggregate.analysis import Analysis, check_segments
 from netab_spark.aggregate.gather import Found, gather
 from netab_spark.aggregate.inputs import Inputs
 from netab_spark.aggregate.jobs import SIZE, rows_block
+from netab_spark.cache.keys import fingerprint_of
 from netab_spark.errors import NetabError, SetupError, first_line
 from netab_spark.experiment import Experiment
 from netab_spark.fingerprint import Unsure
@@ -70,6 +71,9 @@ def read_inputs(experiment: Experiment, date: dt.date) -> Inputs:
     config, tables = experiment.config, experiment.tables
     if date < experiment.phase.first_scored:
         return Inputs(experiment=experiment, analysis=_read_design(experiment, date))
+    for name in ("edges", "clusters"):
+        # A table that is not there should not wait for the outcomes to be summed.
+        fingerprint_of(tables[name], experiment.store)
     analysis, summed = overlapped(
         tables.spark, partial(_read_design, experiment, date), partial(experiment.summed, date)
     )
