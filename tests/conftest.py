@@ -36,6 +36,7 @@ def spark(tmp_path_factory):
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.python.sql.dataFrameDebugging.enabled": "false",
+        "spark.python.unix.domain.socket.enabled": str(sys.platform == "linux").lower(),
         "spark.sql.session.timeZone": "Pacific/Kiritimati",
         "spark.sql.warehouse.dir": str(home / "warehouse"),
         "spark.hadoop.fs.viewfs.mounttable.test.link./tmp": tmp_path_factory.getbasetemp().as_uri(),

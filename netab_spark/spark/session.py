@@ -9,6 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
@@ -30,6 +31,7 @@ LARGE_JVM = [
     *("-XX:Tier4InvocationThreshold=100000", "-XX:Tier4MinInvocationThreshold=12000"),
     *("-XX:Tier4CompileThreshold=200000", "-XX:Tier4BackEdgeThreshold=200000"),
 ]
+LONGEST_SOCKET_FOLDER = 60
 SMALL_CONF = {
     "spark.buffer.pageSize": "1m",
     "spark.sql.adaptive.enabled": "false",
@@ -113,11 +115,19 @@ def get_session(
             "spark.sql.shuffle.partitions": str(max(4 * (os.cpu_count() or 1), 16)),
         }
         defaults |= SMALL_CONF if small else {}
+        defaults |= _unix_sockets(SparkContext._jvm)
     if embedded:
         conf.set("spark.ui.showConsoleProgress", str(sys.stderr.isatty()).lower())
     for key, value in defaults.items():
         conf.setIfMissing(key, value)
     return SparkSession.builder.config(conf=conf).getOrCreate()
+
+
+def _unix_sockets(jvm: Any) -> dict[str, str]:
+    """Over TCP, the JVM and a Python worker that both have much to send can stall for good. This needs Spark 4.1."""
+    folder = str(jvm.System.getProperty("java.io.tmpdir"))
+    is_possible = sys.platform == "linux" and len(folder) <= LONGEST_SOCKET_FOLDER
+    return {"spark.python.unix.domain.socket.enabled": "true"} if is_possible else {}
 
 
 def jvm_options() -> list[str]:
