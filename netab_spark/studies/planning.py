@@ -123,6 +123,18 @@ def redraw(
     sizes = sizes or dict.fromkeys(config.metrics, 1.0)
     days = range(1 if daily else len(history.looks), len(history.looks) + 1)
     at_launch = planted.lift(graph, np.ones(graph.clusters))
+
+    def planted_in(own: History) -> dict[str, tuple[TrialMetric, list[float]]]:
+        """Each metric, with its true effect on each day."""
+        metrics = {
+            name: TrialMetric(own, parts, config.metrics[name].quantile, planted)
+            for name, parts in config.parts.items()
+        }
+        return {
+            name: (each, [each.truth(day, at_launch * sizes[name]) for day in days]) for name, each in metrics.items()
+        }
+
+    metrics = planted_in(history)
     truths: dict[str, list[float]] = defaultdict(list)
     trials: dict[Key, list[Trial]] = defaultdict(list)
     for p in shares:
@@ -145,18 +157,19 @@ def redraw(
                 for name, plan in plans.items()
                 if plan.needs_predictions
             }
+        predict = trained(history) if is_training else predictor
         for rep in track(range(first, first + reps), label or f"p = {p}"):
             draw = Draw(graph, design, randomizer.draw(np.random.default_rng([seed, rep]), MOST_GROUPS), history.traits)
             lift = planted.lift(graph, (draw.cluster_level == 1) * 1.0)
-            own = history.rematched(np.random.default_rng([seed, rep, 3]))
-            predict = trained(own) if is_training else predictor
+            if history.rematch:
+                own = history.rematched(np.random.default_rng([seed, rep, 3]))
+                metrics, predict = planted_in(own), trained(own) if is_training else predictor
             for metric, parts in config.parts.items():
-                planted_in = TrialMetric(own, parts, config.metrics[metric].quantile, planted)
-                truth = [planted_in.truth(day, at_launch * sizes[metric]) for day in days]
+                trial_metric, truth = metrics[metric]
                 truths[metric].append(truth[-1])
                 looks: dict[str, list[Comparison]] = defaultdict(list)
                 for day in days:
-                    outcomes, grid = planted_in.outcomes(day, lift * sizes[metric], draw.level)
+                    outcomes, grid = trial_metric.outcomes(day, lift * sizes[metric], draw.level)
                     if predict:
                         outcomes = [
                             replace(each, predictions=predict(index, draw.level, each.y, rep))
