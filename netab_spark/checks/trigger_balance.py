@@ -10,6 +10,7 @@ from itertools import chain
 from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.aggregate.analysis import Analysis
 from netab_spark.config.fields import TRIGGERED
+from netab_spark.config.model import Config
 from netab_spark.inference.compare import Counts, Plan, compare, make_plan
 from netab_spark.inference.corrections import bonferroni
 from netab_spark.inference.probes import MeanAmong, Spillover
@@ -58,13 +59,18 @@ def at_which_row(unit: Unit, before: Term, rows: Term, among: Term = _TRIGGERED)
     return [make_plan(number, unit), make_plan(share, unit)]
 
 
+def row_count(config: Config, series: int, which: str) -> Term:
+    """A unit's rows `of` a series, or those `before` or `just_before` its start."""
+    table = config.fact_tables.index(list(config.series.values())[series].table)
+    return column(f"so_far_{table}_rows_{which}{series}", Needs.DAY)
+
+
 def rows_before(analysis: Analysis, series: int, start: str, among: Term) -> Tests:
     config, tests = analysis.config, Tests()
-    table = config.fact_tables.index(list(config.series.values())[series].table)
-    rows = column(f"so_far_{table}_rows_of{series}", Needs.DAY)
+    rows = row_count(config, series, "of")
     for when in ("before", "just_before") if series in analysis.timed_series else ("before",):
         phrase = f"The arms differ in how many rows of {config.label_of(series)} come {when.replace('_', ' ')} {start}"
-        before = column(f"so_far_{table}_rows_{when}{series}", Needs.DAY)
+        before = row_count(config, series, when)
         tests[phrase] = at_which_row(analysis.unit, before, rows, among)
     return tests
 

@@ -7,9 +7,10 @@ from __future__ import annotations
 
 from netab_spark.aggregate.aggregates import Aggregates
 from netab_spark.aggregate.analysis import Analysis
+from netab_spark.checks.trigger_balance import row_count
 from netab_spark.inference.compare import UNITS
 from netab_spark.inference.metric import TOTALS
-from netab_spark.inference.terms import Needs, Products, column
+from netab_spark.inference.terms import Products
 
 MOST_REPEATS = 0.02
 """For each unit that has had the event."""
@@ -25,8 +26,7 @@ def _rows_around_trigger(analysis: Analysis, series: int) -> Products | None:
     part = list(analysis.config.series.values())[series]
     if not (part.since and analysis.has_triggers):
         return None
-    table = analysis.config.fact_tables.index(part.table)
-    return Products([column(f"so_far_{table}_rows_{which}{series}", Needs.DAY) for which in ("of", "before")], [1])
+    return Products([row_count(analysis.config, series, which) for which in ("of", "before")], [1])
 
 
 def happens_once(aggregates: Aggregates, series: int) -> bool:

@@ -56,7 +56,8 @@ def _by_kind(experiment: Experiment, log: Entries, before: Phase, date: dt.date)
     """Shaped (kind of block, earlier arm, 2): the units that have come back, and the rest."""
     scheme, counts = before.scheme, np.zeros((len(before.scheme.kinds), len(before.arms), 2))
     if not (scheme.has_unequal_chances and scheme.block_column):
-        counts[0] = [log.returns_by(date).get(arm, (0, 0)) for arm in range(len(before.arms))]
+        by_arm = log.returns_by(date)
+        counts[0] = [by_arm.get(arm, (0, 0)) for arm in range(len(before.arms))]
         return counts
     units = log.returners(date).withColumn("cluster_id", F.col("unit_id"))
     sources = tables_of_blocks(experiment.tables, scheme.block_column)
