@@ -22,6 +22,15 @@ def with_outcomes(lab, lifts):
     return lab.table("outcomes", [(unit, DATES[day], y[unit, day]) for unit, day in np.ndindex(y.shape)])
 
 
+def ramped_by_unit(lab, graph):
+    """A fifth are treated on the first day, and half from the second."""
+    put_in_lab(lab, graph).estimators("dim")
+    del lab.config["tables"]["clusters"]
+    lab.config |= {"randomized_by": "unit", "arms": {"control": 0.8, "treatment": 0.2}}
+    lab.config["phases"] = [{"from": DATES[1], "arms": {"control": 0.5, "treatment": 0.5}}]
+    return lab
+
+
 def decision(lab):
     return lab.run("results", "--decisions").rows[-1]
 
@@ -118,10 +127,7 @@ def test_a_ramp_in_a_log_has_only_the_units_that_it_sees(own_lab):
 def test_a_minority_of_latecomers_does_not_speak_for_a_log_of_first_exposures(own_lab, late_share, action):
     """The treatment harms those who came before the step, and helps those who come after it."""
     graph, rng = ring_of_villages(60, 30), np.random.default_rng(0)
-    lab = put_in_lab(own_lab, graph).estimators("dim")
-    del lab.config["tables"]["clusters"]
-    lab.config |= {"randomized_by": "unit", "arms": {"control": 0.8, "treatment": 0.2}}
-    lab.config["phases"] = [{"from": DATES[1], "arms": {"control": 0.5, "treatment": 0.5}}]
+    lab = ramped_by_unit(own_lab, graph)
     late = (rng.random(graph.size) < late_share).astype(int)
     treated = rng.random(graph.size) < np.where(late, 0.5, 0.2)
     y = 5 + treated * (2 * late - 1) + rng.normal(0, 0.5, graph.size)
@@ -135,10 +141,7 @@ def test_a_minority_of_latecomers_does_not_speak_for_a_log_of_first_exposures(ow
 def test_the_survivors_of_an_earlier_phase_do_not_clear_its_harm(own_lab):
     """The treatment drives away most of the weak users, and changes nothing for the rest."""
     graph, rng = ring_of_villages(100, 30), np.random.default_rng(0)
-    lab = put_in_lab(own_lab, graph).estimators("dim")
-    del lab.config["tables"]["clusters"]
-    lab.config |= {"randomized_by": "unit", "arms": {"control": 0.8, "treatment": 0.2}}
-    lab.config["phases"] = [{"from": DATES[1], "arms": {"control": 0.5, "treatment": 0.5}}]
+    lab = ramped_by_unit(own_lab, graph)
     lot, is_weak = rng.random(graph.size), rng.random(graph.size) < 0.25
     is_gone = (lot < 0.2) & is_weak & (rng.random(graph.size) < 0.8)
     y = (np.where(is_weak, 1, 5) + rng.normal(0, 0.3, graph.size)) * ~is_gone
@@ -155,11 +158,8 @@ def test_the_survivors_of_an_earlier_phase_do_not_clear_its_harm(own_lab):
 def test_coming_back_is_compared_within_blocks_that_have_their_own_chances(own_lab, driven_away, status):
     """The south has four times the treated share, and far fewer of its users come back whatever their arm."""
     graph, rng = ring_of_villages(100, 30), np.random.default_rng(0)
-    lab = put_in_lab(own_lab, graph).estimators("dim")
-    del lab.config["tables"]["clusters"]
-    lab.config |= {"randomized_by": "unit", "arms": {"control": 0.8, "treatment": 0.2}}
+    lab = ramped_by_unit(own_lab, graph)
     lab.config["blocks"] = {"arms": {"south": {"control": 0.2, "treatment": 0.8}}}
-    lab.config["phases"] = [{"from": DATES[1], "arms": {"control": 0.5, "treatment": 0.5}}]
     lot, is_south = rng.random(graph.size), rng.random(graph.size) < 0.5
     treated = lot[:, None] < np.where(is_south[:, None], 0.8, [0.2, 0.5])
     is_back = rng.random(graph.size) < np.where(is_south, 0.5, 0.9) * (1 - driven_away * treated[:, 0])
