@@ -18,7 +18,7 @@ from pyspark.sql import functions as F
 
 from benchmarks.measure import shuffled_bytes
 from benchmarks.parallel import Row
-from netab_spark.aggregate.passes import to_tasks
+from netab_spark.aggregate.routing import to_tasks
 from netab_spark.inference.terms import ONE, Products, Reach, column
 from netab_spark.kernel.aggregation_plan import AggregationPlan
 from netab_spark.kernel.exposure import Arms

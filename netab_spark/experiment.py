@@ -26,7 +26,7 @@ from netab_spark.io.sources.find import Tables
 from netab_spark.io.sources.own_clusters import Entered
 from netab_spark.outcomes.fact_rows import Clocks, OutcomeRows
 from netab_spark.outcomes.facts import Facts
-from netab_spark.outcomes.running import Summing, slot_of
+from netab_spark.outcomes.running import slot_of, sum_dates
 from netab_spark.outcomes.totals import Totals
 from netab_spark.randomization.drawn import how_drawn
 from netab_spark.units.assignments import Assignments, ClusterArms, get_arms
@@ -182,6 +182,11 @@ class Experiment:
         return bool(self.entries or (self.dated and self.dated.is_log))
 
     @property
+    def has_same_units(self) -> bool:
+        """Whether each day's totals are wanted by the kernel alone, and for the same units."""
+        return not (self.grows or self.config.network.newcomers or self.config.network.train.enabled)
+
+    @property
     def everyone(self) -> DataFrame:
         """The weighted profile with each unit's `level`, `group` and covariates, for the jobs that do not score."""
         arms = self.arms.grouped(self.groups).select("cluster_id", "level", "group")
@@ -208,7 +213,7 @@ class Experiment:
 
         def own(rows: OutcomeRows) -> Facts:
             slot = f"experiments/{self.config.key}/{slot_of(rows.name)}"
-            return Facts(rows, date, Summing([rows], date).running(self.store, slot)[rows])
+            return Facts(rows, date, sum_dates([rows], [date], self.store, slot, has_same_units=self.has_same_units))
 
         shared = {name: facts.through(date) for name, facts in self.shared.items()}
         return {name: shared.get(name) or own(rows) for name, rows in self.facts.items()}

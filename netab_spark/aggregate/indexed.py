@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 from pyspark.sql import DataFrame
 
 from netab_spark.inference.terms import column
 from netab_spark.io.frames import join_ids
+from netab_spark.outcomes.prefix_sums import PrefixSum
 from netab_spark.shuffle.join import Columns, LongColumns, ProfileColumns, StepColumns
-from netab_spark.shuffle.table_batches import PARTITION_STRIDE
+from netab_spark.shuffle.shipping import by_value
+from netab_spark.shuffle.table_batches import CHUNK_COLUMNS, PARTITION_STRIDE, pack
 from netab_spark.units.exposed_profile import Exposure
 from netab_spark.units.lookup import LookupTable
 
@@ -33,13 +36,29 @@ class Indexed:
         how = "left" if with_unmatched and self.lookup.most_unmatched else "inner"
         return join_ids(self.lookup.frame, row_indexes, "unit_id", how).selectExpr(*self.selection)
 
+    def packed(self, row_indexes: DataFrame) -> DataFrame:
+        """Its chunks."""
+        return self.rows(row_indexes).mapInArrow(by_value(partial(pack, self.columns.encode)), CHUNK_COLUMNS)
+
 
 def indexed(exposure: Exposure, lookups: Iterable[LookupTable], wanted: Collection[str]) -> list[Indexed]:
     """The profile, and then the lookup tables that have some of the `wanted` columns."""
     distinct = {lookup.name: lookup for lookup in lookups}.values()
-    row_index = _row_index_or_unmatched(max((lookup.most_unmatched for lookup in distinct), default=0))
-    others = (_of_lookup(lookup, row_index if lookup.most_unmatched else "row_index", wanted) for lookup in distinct)
-    return [_of_profile(exposure), *filter(None, others)]
+    most = max((lookup.most_unmatched for lookup in distinct if not isinstance(lookup.table, PrefixSum)), default=0)
+
+    def of(lookup: LookupTable) -> Indexed | None:
+        own = _of_lookup(lookup, _row_index_or_unmatched(most) if lookup.most_unmatched else "row_index", wanted)
+        # Its stored chunks have all its columns, and row indexes of their own for the unmatched ids.
+        return whole_table(lookup) if own and isinstance(lookup.table, PrefixSum) else own
+
+    return [_of_profile(exposure), *filter(None, map(of, distinct))]
+
+
+def whole_table(lookup: LookupTable) -> Indexed:
+    """With all its columns, which are doubles and never null."""
+    own = lookup.columns[1:]
+    columns = Columns([name for each in own for name in lookup.names_of(each)])
+    return Indexed(lookup, columns, [_row_index_or_unmatched(lookup.most_unmatched), *own])
 
 
 def _of_profile(exposure: Exposure) -> Indexed:
@@ -53,9 +72,7 @@ def _of_profile(exposure: Exposure) -> Indexed:
 
 
 def _of_lookup(lookup: LookupTable, row_index: str, wanted: Collection[str]) -> Indexed | None:
-    used = [
-        name for name in lookup.cells or lookup.frame.columns if any(each in wanted for each in lookup.names_of(name))
-    ]
+    used = [name for name in lookup.cells or lookup.columns if any(each in wanted for each in lookup.names_of(name))]
     if not used:
         return None
     names = [each for name in lookup.cells or used for each in lookup.names_of(name)]

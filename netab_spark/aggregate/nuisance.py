@@ -29,8 +29,8 @@ from netab_spark.kernel.exposure import Units
 from netab_spark.kernel.fitting_sample import sample_of
 from netab_spark.kernel.job import Job
 from netab_spark.kernel.values import Values
-from netab_spark.outcomes.facts import Facts
-from netab_spark.outcomes.running import Summed, Summing
+from netab_spark.outcomes.facts import Facts, Summed
+from netab_spark.outcomes.running import sum_afresh
 from netab_spark.outcomes.thresholds import Thresholds
 from netab_spark.outcomes.totals import Totals
 from netab_spark.version import VERSION
@@ -134,10 +134,10 @@ def _early_totals(members: Sequence[Inputs]) -> list[Totals]:
     @cache
     def summed(outcomes: object, date: dt.date) -> Summed:
         alike = (each.rows for own in todays if _fitting_date(own) == date for each in own.facts.values())
-        return Summing([rows for rows in alike if rows.outcomes is outcomes], date, with_periods=False).afresh(store)
+        return sum_afresh([rows for rows in alike if rows.outcomes is outcomes], [date], store)
 
     def through(facts: Facts, date: dt.date) -> Facts:
-        return facts.through(date) or Facts(facts.rows, date, summed(facts.rows.outcomes, date)[facts.rows])
+        return facts.through(date) or Facts(facts.rows, date, summed(facts.rows.outcomes, date))
 
     def early(totals: Totals, date: dt.date) -> Totals:
         return replace(totals, date=date, facts={name: through(each, date) for name, each in totals.facts.items()})

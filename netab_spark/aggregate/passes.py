@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache, partial, reduce
+from functools import cache, partial
 from heapq import merge
 from itertools import chain, islice
 from typing import Any
@@ -14,11 +14,12 @@ import pyarrow as pa
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 
 from netab_spark.aggregate.indexed import Indexed
+from netab_spark.aggregate.routing import FEWEST_UNITS, numbered, task_count, to_tasks
 from netab_spark.aggregate.spill import zeros
+from netab_spark.aggregate.stored_prefixes import prefix_chunks
 from netab_spark.cache.entries import AsTable
 from netab_spark.cache.keys import cache_key
 from netab_spark.cache.store import Store, Stored
@@ -27,6 +28,7 @@ from netab_spark.io.frames import sampled, spark_errors, to_arrow
 from netab_spark.io.join_hints import for_join
 from netab_spark.kernel.exposure import Units
 from netab_spark.kernel.job import Job, Vector, columns_of
+from netab_spark.outcomes.prefix_sums import PrefixSum
 from netab_spark.shuffle.join import joined
 from netab_spark.shuffle.partial_aggregates import (
     HELD_BYTES,
@@ -39,30 +41,22 @@ from netab_spark.shuffle.partial_aggregates import (
 from netab_spark.shuffle.shipping import Batches, by_value
 from netab_spark.shuffle.table_batches import (
     BATCH,
-    CHUNK_COLUMNS,
-    PARTITION_STRIDE,
     TableBatch,
     into_table_batches,
-    pack,
 )
 from netab_spark.shuffle.task import Task
 from netab_spark.shuffle.whole_clusters import units_of
 from netab_spark.spark.overlap import overlapped
-from netab_spark.spark.partitioning import in_tasks
 from netab_spark.spark.session import is_connect, is_one_process
 from netab_spark.units.exposed_profile import Exposure
-from netab_spark.units.row_order import MOST_GROUPS, partition_count
 
 log = logging.getLogger(__name__)
 
-FEWEST_UNITS, MOST_UNITS = 25_000, 500_000
-"""For a task."""
 FEW_NUMBERS = 2_000_000
 UNMERGED_TASKS = 2
 """The partial aggregates of so few go straight to the driver."""
 COLLECTED_BYTES = 32 * 2**20
 """Sums that are more than a task holds, as hundreds of metrics give, are fetched in parts of this size."""
-MOST_TABLES = 2**14
 
 Partials = Iterable[PartialAggregate]
 
@@ -77,12 +71,13 @@ def run_jobs(jobs: Sequence[Job], tables: Sequence[Indexed], exposure: Exposure,
 
     @cache
     def chunks(place: int) -> DataFrame:
+        if isinstance(table := tables[place].lookup.table, PrefixSum):
+            return prefix_chunks(table, exposure, store)
         own = _chunks(tables[place], exposure, store)
         return store.cache(own) if len(turns) > 1 and not tables[place].lookup.stored else own
 
     def on_executors(task: Task, places: Sequence[int]) -> Partials:
-        numbered = (chunks(place).withColumn("table", F.lit(number)) for number, place in enumerate(places))
-        return _sum_on_executors(task, reduce(lambda left, right: left.union(right), numbered), exposure.units)
+        return _sum_on_executors(task, numbered(map(chunks, places)), exposure.units)
 
     def on_driver(task: Task, places: Sequence[int], in_order: Callable[[int], Batches]) -> Partials:
         streams = (
@@ -158,17 +153,11 @@ def _chunks(table: Indexed, exposure: Exposure, store: Store) -> DataFrame:
 
 
 def _packed(table: Indexed, row_indexes: Stored, units: int, id_bytes: int) -> DataFrame:
-    rows = table.rows(for_join(row_indexes.frame, units, id_bytes))
-    return rows.mapInArrow(by_value(partial(pack, table.columns.encode)), CHUNK_COLUMNS)
+    return table.packed(for_join(row_indexes.frame, units, id_bytes))
 
 
 def _sum_on_executors(task: Task, chunks: DataFrame, units: int) -> Partials:
-    """Each task hands on a table of all groups, so there are no more tasks than the units or the cores call for."""
-    spark: Any = chunks.sparkSession
-    cores = partition_count(units) if is_connect(spark) else spark.sparkContext.defaultParallelism
-    tasks = min(max(-(-units // MOST_UNITS), min(cores, units // FEWEST_UNITS), 1), partition_count(units))
-    # Or some tasks would have twice the partitions of others.
-    tasks = MOST_GROUPS if tasks > MOST_GROUPS // 4 else tasks
+    tasks = task_count(chunks.sparkSession, units)
     partials = to_tasks(chunks, tasks).mapInArrow(by_value(task), PARTIAL_COLUMNS)
     if (size := sum(job.summed_bytes for job in task.jobs)) > HELD_BYTES:
         in_parts = partials.repartition(-(-size // COLLECTED_BYTES), "job", "start")
@@ -177,12 +166,6 @@ def _sum_on_executors(task: Task, chunks: DataFrame, units: int) -> Partials:
         return chain(list(islice(fetched, 1)), fetched)
     partials = partials if tasks <= UNMERGED_TASKS else _merged(partials.repartition("job", "start"))
     return read_partials(to_arrow(partials).to_batches())
-
-
-def to_tasks(chunks: DataFrame, tasks: int) -> DataFrame:
-    """Each gets whole partitions, in order. Spark sorts by a single number several times as fast as by three."""
-    by_partition = in_tasks(chunks, f"block div {PARTITION_STRIDE // BATCH}", tasks)
-    return by_partition.sortWithinPartitions(F.expr(f"(block * {MOST_TABLES} + table) * 2 + part"))
 
 
 def _merged(partials: DataFrame) -> DataFrame:

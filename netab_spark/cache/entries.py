@@ -143,6 +143,14 @@ class AsTable(Entry[DataFrame | Described, Stored]):
                 backend.drop(slot, other)
         return Stored(slot, self.key, facts, lambda: written, name)
 
+    def delete(self) -> None:
+        """At once, so it is only for a table that no run should still be reading."""
+        backend = self.store.backend
+        if backend and self.store.writable and (names := backend.tables(self.slot)):
+            self.forget()
+            for name in filter(lambda name: name.partition("-")[0].isdigit(), names):
+                backend.drop(self.slot, name)
+
     def forget(self) -> None:
         """The slot's table is no longer used, and a later write deletes it."""
         self.store.unsaved.pop(self.slot, None)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import logging
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pyspark.sql import DataFrame
 
@@ -17,18 +17,16 @@ log = logging.getLogger(__name__)
 
 KEPT_DAYS = 7
 """The results through this many days are kept, each in the slot of its weekday, since late rows are common."""
+CHANGED, NOTHING_STORED = "a definition or an early day has changed", "nothing stored was used"
 
 Through = Callable[[dt.date], Fingerprint]
 """Changes whenever the result through a day could."""
 Extend = Callable[[dt.date, DataFrame | None], DataFrame]
 """Adds the rows from a day on to an earlier result, if there is one."""
-Describe = Callable[[dt.date, dict[str, Any]], dict[str, Any]]
-"""The same for the facts that are kept with a result."""
 
 
 class Resumed(NamedTuple):
     frame: DataFrame
-    facts: dict[str, Any]
     after: dt.date | None
     """The last day that came from the store."""
     why_not: str | None = None
@@ -42,13 +40,12 @@ def resume(
     date: dt.date,
     fingerprint: Through,
     extend: Extend,
-    describe: Describe = lambda first, earlier: {},
     *,
     trust: bool = True,
 ) -> Resumed:
     """The result from `first` through `date`, stored or cached. Without `trust`, what is stored is thrown away."""
     if isinstance(key := fingerprint(date), Unsure):
-        return Resumed(store.cache(extend(first, None)), describe(first, {}), None, key.why)
+        return Resumed(store.cache(extend(first, None)), None, key.why)
     slots = [name, *(f"{name}-{number}" for number in range(1, KEPT_DAYS))]
     kept = {slot: AsTable(store, slot, None).facts() for slot in slots if trust}
     held = {slot: dt.date.fromisoformat(facts["through"]) for slot, facts in kept.items() if facts}
@@ -57,17 +54,16 @@ def resume(
     usable = {slot: through for slot, through in held.items() if first <= through <= date}
     through, earlier = _last_unchanged(store, usable, fingerprint)
     if earlier and through == date:
-        return Resumed(earlier.frame, earlier.facts, through)
+        return Resumed(earlier.frame, through)
     since = through + dt.timedelta(1) if through else first
     result = extend(since, earlier.frame if earlier else None)
-    facts = describe(since, earlier.facts if earlier else {}) | {"through": str(date)}
     slot = slots[date.toordinal() % KEPT_DAYS]
-    why_not = None if through else "a definition or an early day has changed" if usable else "nothing stored was used"
+    why_not = None if through else CHANGED if usable else NOTHING_STORED
     if held.get(slot, date) > date:
-        return Resumed(store.cache(result), facts, through, why_not)
+        return Resumed(store.cache(result), through, why_not)
     in_use = slot in held and held[slot] in (through, max(held.values()))
-    stored = AsTable(store, slot, key).write(Described(result, lambda _: facts), in_use=in_use)
-    return Resumed(stored.frame, facts, through, why_not)
+    stored = AsTable(store, slot, key).write(Described(result, lambda _: {"through": str(date)}), in_use=in_use)
+    return Resumed(stored.frame, through, why_not)
 
 
 def _last_unchanged(

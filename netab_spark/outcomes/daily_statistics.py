@@ -12,7 +12,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from netab_spark.dates import days_between
+from netab_spark.dates import Span, days_between
 from netab_spark.fingerprint import digest
 from netab_spark.outcomes.fact_rows import OutcomeRows
 from netab_spark.outcomes.fact_table import ROWS
@@ -35,8 +35,8 @@ def name_of(measure: str) -> str:
 class DailyStatistics:
     members: Sequence[OutcomeRows]
     origin: dt.date
-    values: Callable[[dt.date, dt.date], DataFrame]
-    """As `OutcomeTable.values`, from one day through another."""
+    values: Callable[[Sequence[Span]], DataFrame]
+    """As `OutcomeTable.values`."""
     checksums: Sequence[str] = ()
     """More measures, for the audit."""
 
@@ -47,8 +47,8 @@ class DailyStatistics:
         of_cells = (sql for cell in cells for sql in (cell.active, *chain(*cell.fills)))
         return list(dict.fromkeys([ROWS, *of_rows, *of_cells, *self.checksums]))
 
-    def read(self, first: dt.date, last: dt.date) -> ByDate:
-        found = self.values(first, last).groupBy("day").agg(*map(F.expr, self._measures)).collect()
+    def read(self, spans: Sequence[Span]) -> ByDate:
+        found = self.values(spans).groupBy("day").agg(*map(F.expr, self._measures)).collect()
         names = list(map(name_of, self._measures))
         return {self._label(day): dict(zip(names, results, strict=True)) for day, *results in found}
 
@@ -60,11 +60,16 @@ class DailyStatistics:
         name = name_of(measure)
         return [found for day in days if (found := by_date.get(self._label(day), {}).get(name)) is not None]
 
-    def rows(self, by_date: ByDate, last: dt.date) -> int:
-        return sum(self.results(by_date, ROWS, range((last - self.origin).days + 1)))
+    def rows(self, by_date: ByDate, days: range) -> list[int]:
+        return self.results(by_date, ROWS, days)
 
-    def days_of(self, rows: OutcomeRows, by_date: ByDate, last: dt.date) -> tuple[dict[dt.date, DayCounts], int]:
-        """Those that have rows, and the number of rows with no date."""
+    def content(self, by_date: ByDate, days: range) -> str:
+        names = sorted({name_of(sql) for rows in self.members for sql in (ROWS, *_hashes(rows))})
+        labels = filter(by_date.__contains__, map(self._label, days))
+        return digest([(label, [by_date[label][name] for name in names]) for label in labels])
+
+    def days_of(self, rows: OutcomeRows, by_date: ByDate, last: dt.date) -> dict[dt.date, DayCounts]:
+        """Those that have rows."""
         count, (parity, content) = name_of(ROWS), map(name_of, _hashes(rows))
         checked = [rows.cells[index] for index in rows.checked_series]
         read_from = {cell.column or cell.expression: name_of(cell.filled) for cell in rows.cells.values()}
@@ -82,7 +87,7 @@ class DailyStatistics:
             )
 
         dates = (date for date in days_between(rows.first, last) if str(date) in by_date)
-        return {date: day(by_date[str(date)]) for date in dates}, by_date.get(NO_DATE, {}).get(count, 0)
+        return {date: day(by_date[str(date)]) for date in dates}
 
 
 def _hashes(rows: OutcomeRows) -> tuple[str, str]:

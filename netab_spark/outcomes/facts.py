@@ -3,37 +3,79 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from netab_spark.dates import days_between
+from netab_spark.inference.terms import Term
 from netab_spark.outcomes.fact_rows import REVISION, OutcomeRows
-from netab_spark.outcomes.running import RunningTotals
+from netab_spark.outcomes.known_days import KnownDays
+from netab_spark.outcomes.own_clock import row_counts
+from netab_spark.outcomes.presence import packing
+from netab_spark.outcomes.volume import DayCounts
 from netab_spark.units.lookup import LookupTable
 from netab_spark.validation.contracts import Health, enforce
+
+
+@dataclass(frozen=True)
+class RunningTotals:
+    """One experiment's, through one date."""
+
+    rows: OutcomeRows
+    date: dt.date
+    known: KnownDays
+    terms: Mapping[str, Term]
+    """For each of `SharedRows.totals`, and each tally."""
+    lookups: Sequence[LookupTable]
+    """Those that the terms read."""
+    columns: Mapping[str, str]
+    """For the totals that Spark can read too, their names in `by_id`."""
+
+    @property
+    def by_id(self) -> LookupTable:
+        return self.lookups[0]
+
+    @property
+    def counted_days(self) -> range:
+        """The days in the tallies, from the first that was read."""
+        return self.known.shared.tallied(self.rows, self.date)
+
+    @property
+    def counted_dates(self) -> list[dt.date]:
+        return [self.known.shared.first + dt.timedelta(day) for day in self.counted_days]
+
+    @property
+    def counts(self) -> list[str]:
+        """The names of the counts and the tallies."""
+        return [*row_counts(self.rows), *packing(self.counted_days)]
+
+    @cached_property
+    def days(self) -> dict[dt.date, DayCounts]:
+        """Those that have rows."""
+        return self.known.statistics.days_of(self.rows, self.known.by_date, self.date)
+
+
+Summed = dict[tuple[OutcomeRows, dt.date], RunningTotals]
 
 
 @dataclass(frozen=True)
 class Facts:
     rows: OutcomeRows
     date: dt.date
-    by_date: Mapping[dt.date, RunningTotals]
+    summed: Summed
     """This date's, and those that were summed with them."""
 
     @property
     def sums(self) -> RunningTotals:
-        return self.by_date[self.date]
+        return self.summed[self.rows, self.date]
 
     def through(self, date: dt.date) -> Facts | None:
-        return Facts(self.rows, date, self.by_date) if date in self.by_date else None
+        return Facts(self.rows, date, self.summed) if (self.rows, date) in self.summed else None
 
     def counts(self, series: int, date: dt.date) -> bool:
         """Whether rows of this date may be in a series."""
         return self.rows.counts(series, date, self.date)
-
-    @property
-    def lookup(self) -> LookupTable:
-        return self.sums.table.lookup
 
     @property
     def without_pre(self) -> list[str]:
@@ -63,7 +105,7 @@ class Facts:
         during = [day for day in empty if day >= rows.first_scored and day not in config.accepted_days(rows.name)]
         found = {
             "not_numbers": len(broken),
-            "null_dates": self.sums.null_dates,
+            "null_dates": self.sums.known.null_dates,
             "allowed_empty_days" if config.allow_empty_days else "empty_days": len(during),
             "unknown_rows": scored_rows - matched_rows,
             "blank_cells": sum(day.blank_cells for day in days.values()),

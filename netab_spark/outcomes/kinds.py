@@ -70,10 +70,16 @@ class MetricKind:
     def checksum(self, value: str, states: Sequence[str]) -> Checksum:
         return Checksum("sum", f"{self.states(value, range(0))[0].of_row} * {WEIGHT}", f"{states[0]} * {WEIGHT}")
 
+    def checksum_of_rows(self, value: str) -> str:
+        return self.checksum(value, ["first_state", "second_state"]).over_rows
+
     def difference(self, through: Sequence[str], before: Sequence[str]) -> str:
-        """The result over the days that the first states have, and the second lack. Rounding leaves no crumbs."""
-        whole, early = (column(f"coalesce({states[0]}, 0D)") for states in (through, before))
-        return self.of_sum((whole - early) * abs(whole - early).exceeds(abs(whole) * ROUNDING)).sql
+        """The result over the days that the first states have, and the second lack."""
+        return self.of_difference(*(column(f"coalesce({states[0]}, 0D)") for states in (through, before))).sql
+
+    def of_difference(self, whole: Term, early: Term) -> Term:
+        """The same, if a sum is the only state. Rounding leaves no crumbs."""
+        return self.of_sum((whole - early) * abs(whole - early).exceeds(abs(whole) * ROUNDING))
 
     def of_sum(self, total: Term) -> Term:
         """The result, if a sum is the only state."""

@@ -44,7 +44,7 @@ class Totals:
 
     def _result(self, prefix: str, index: int) -> tuple[LookupTable, str]:
         facts = self.facts[self._series[index].table]
-        return facts.lookup, facts.sums.columns[f"{prefix}{index}"]
+        return facts.sums.by_id, facts.sums.columns[f"{prefix}{index}"]
 
     # Caps and floors
 
@@ -54,7 +54,7 @@ class Totals:
         for name, facts in self.facts.items():
             if own := [key for key in percentiles if self._series[key.series].table == name]:
                 sizes = F.array(*(F.col(self._result(key.prefix, key.series)[1]) * SIGNS[key.kind] for key in own))
-                members = join_ids(facts.lookup.frame, self.population, "unit_id", "semi")
+                members = join_ids(facts.sums.by_id.frame, self.population, "unit_id", "semi")
                 keyed = members.select(F.posexplode(sizes).alias("key", "value"), F.lit(0).alias("level"))
                 seen = distributions(keyed.where("value > 0"))
                 found |= {key: at_percentile(percentiles[key], seen.get((place, 0))) for place, key in enumerate(own)}
@@ -87,7 +87,7 @@ class Totals:
 
     @property
     def lookups(self) -> list[LookupTable]:
-        of_facts = (lookup for facts in self.facts.values() for lookup in (facts.lookup, *facts.sums.other_lookups))
+        of_facts = (lookup for facts in self.facts.values() for lookup in facts.sums.lookups)
         counts = self.thresholds.lookups.values() if self.has_quantiles else ()
         return list({lookup.name: lookup for lookup in (*of_facts, *counts)}.values())
 
@@ -102,10 +102,12 @@ class Totals:
     def frame(self, *prefixes: str) -> DataFrame:
         """The population's `unit_id`, with `y<i>` and any `pre<i>`, or just those with these prefixes."""
         every = product(prefixes or self.config.prefixes, range(len(self._series)))
-        values = {f"{prefix}{index}": self.value(prefix, index) for prefix, index in every}
+        return self._by_unit({f"{prefix}{index}": self.value(prefix, index) for prefix, index in every})
+
+    def _by_unit(self, values: Mapping[str, Term]) -> DataFrame:
         wanted, rows = {name for term in values.values() for name in term.columns}, self.population
         for lookup in self.lookups:
-            if names := {own: name for own in lookup.frame.columns if (name := f"{lookup.name}_{own}") in wanted}:
+            if names := {own: name for own in lookup.columns if (name := f"{lookup.name}_{own}") in wanted}:
                 own = lookup.frame.selectExpr("unit_id", *(f"double({own}) AS {name}" for own, name in names.items()))
                 rows = join_ids(rows, own, "unit_id", "left")
         filled = rows.selectExpr("unit_id", *(f"coalesce({name}, 0D) AS {name}" for name in wanted))
@@ -128,9 +130,9 @@ class Totals:
     def check_alone(self) -> None:
         """The contracts, with passes of their own, for the jobs that do not score."""
         indexes = range(len(self._series))
-        sums = {f"s{i}": F.expr(" + ".join(f"sum({prefix}{i})" for prefix in self.config.prefixes)) for i in indexes}
-        found = summarize(self.frame(), **sums)
-        not_finite = [i for i in indexes if not np.isfinite(found[f"s{i}"])]
-        for facts in self.facts.values():
-            members = join_ids(facts.lookup.frame, self.population, "unit_id", "semi")
-            facts.check(int(summarize(members, rows=F.sum(facts.sums.columns["rows"]))["rows"]), not_finite)
+        values = {f"{prefix}{i}": self.value(prefix, i) for prefix, i in product(self.config.prefixes, indexes)}
+        rows = {f"rows{place}": facts.sums.terms["rows"] for place, facts in enumerate(self.facts.values())}
+        found = summarize(self._by_unit(values | rows), **{name: F.sum(name) for name in values | rows})
+        not_finite = [i for i in indexes if not all(np.isfinite(found[f"{each}{i}"]) for each in self.config.prefixes)]
+        for name, facts in zip(rows, self.facts.values(), strict=True):
+            facts.check(int(found[name]), not_finite)

@@ -202,7 +202,7 @@ def _fingerprints(context: WithTables) -> dict[str, str | None]:
 
 def _use_of_store(context: WithTables) -> dict[str, object]:
     """`read_again` says why each table was read whole, although the store might have spared that."""
-    experiment, tables = context.inputs.experiment, {name: facts.sums.table for name, facts in context.facts.items()}
+    experiment, tables = context.inputs.experiment, {name: facts.sums.known for name, facts in context.facts.items()}
     sources = [experiment.tables[name] for name in experiment.inputs if not experiment.tables[name].pinned_table()]
     reasons = {each.name: found.why for each in sources if isinstance(found := each.quick_fingerprint, Unsure)}
     return {

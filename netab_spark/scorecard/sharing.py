@@ -14,11 +14,12 @@ from netab_spark.errors import first_line
 from netab_spark.experiment import Experiment
 from netab_spark.fingerprint import digest
 from netab_spark.io.frames import spark_errors
-from netab_spark.outcomes.backfill import MOST_DATES, adds_up, sum_dates
+from netab_spark.outcomes.backfill import MOST_DATES
 from netab_spark.outcomes.fact_rows import OutcomeRows, first_day, series_of
 from netab_spark.outcomes.fact_table import OutcomeTable
 from netab_spark.outcomes.facts import Facts
-from netab_spark.outcomes.running import slot_of
+from netab_spark.outcomes.prefix_sums import adds_up
+from netab_spark.outcomes.running import slot_of, sum_dates
 
 log = logging.getLogger(__name__)
 
@@ -120,5 +121,5 @@ def _sum_together(name: str, experiments: Sequence[Experiment], dates: Sequence[
     )
     members = [OutcomeRows(name, outcomes, each.config, each.phase.first_scored, each.clocks) for each in experiments]
     slot = f"experiments/{lead.config.key}/{'shared-' * (len(members) > 1)}{slot_of(name)}"
-    sums = sum_dates(members, dates, lead.store, slot)
-    return [Facts(rows, dates[-1], sums[rows]) for rows in members]
+    sums = sum_dates(members, dates, lead.store, slot, has_same_units=all(each.has_same_units for each in experiments))
+    return [Facts(rows, dates[-1], sums) for rows in members]

@@ -8,7 +8,7 @@ row's cost does not grow with the population, and a full chunk costs far less.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import pairwise
+from itertools import pairwise, starmap
 from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
@@ -27,7 +27,7 @@ PACKED_BYTES = 32 * 2**20
 CHUNK = 4096
 """In bytes. Spark bounds an Arrow batch by its rows, and not by their size."""
 CHUNK_COLUMNS = "block long, part int, chunk binary"
-_CHUNKS = pa.schema({"block": pa.int64(), "part": pa.int32(), "chunk": pa.binary()})
+CHUNKS = pa.schema({"block": pa.int64(), "part": pa.int32(), "chunk": pa.binary()})
 
 Encode = Callable[[pa.Table], Sequence[Array]]
 """From a table's rows to the records of each of its parts."""
@@ -100,12 +100,16 @@ def into_table_batches(table: int, encode: Encode, batches: Iterable[pa.RecordBa
 def pack(encode: Encode, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """From a table's rows to its chunks."""
     for parts in _encoded(encode, batches):
-        for part, records in parts:
-            blocks = _blocks(records)
-            bounds = _bounds(blocks, np.arange(len(records)) // max(CHUNK // records.itemsize, 1))
-            buffers = [None, pa.py_buffer((bounds * records.itemsize).astype(np.int32)), pa.py_buffer(records)]
-            chunks = pa.Array.from_buffers(pa.binary(), len(bounds) - 1, buffers)
-            yield pa.record_batch([blocks[bounds[:-1]], np.full(len(chunks), part, np.int32), chunks], schema=_CHUNKS)
+        yield from starmap(as_chunks, parts)
+
+
+def as_chunks(part: int, records: Array) -> pa.RecordBatch:
+    """The records are in the order of their row indexes."""
+    blocks = _blocks(records)
+    bounds = _bounds(blocks, np.arange(len(records)) // max(CHUNK // records.itemsize, 1))
+    buffers = [None, pa.py_buffer((bounds * records.itemsize).astype(np.int32)), pa.py_buffer(records)]
+    chunks = pa.Array.from_buffers(pa.binary(), len(bounds) - 1, buffers)
+    return pa.record_batch([blocks[bounds[:-1]], np.full(len(chunks), part, np.int32), chunks], schema=CHUNKS)
 
 
 def unpack(layouts: Sequence[Sequence[np.dtype]], batches: Iterable[pa.RecordBatch]) -> Iterator[TableBatch]:

@@ -27,7 +27,7 @@ from netab_spark.io.frames import join_ids, to_arrow
 from netab_spark.outcomes.fact_rows import Clocks, OutcomeRows, series_of
 from netab_spark.outcomes.fact_table import OutcomeTable, extent
 from netab_spark.outcomes.facts import Facts
-from netab_spark.outcomes.running import Summing
+from netab_spark.outcomes.running import sum_afresh
 from netab_spark.outcomes.totals import Totals
 from netab_spark.randomization.in_memory import Randomizer
 from netab_spark.units.labels import read_blocks, tables_of_blocks
@@ -244,7 +244,7 @@ def _totals(experiment: Experiment, stand_in: Config, dates: Sequence[dt.date]) 
     every = [
         OutcomeRows.read(tables, name, stand_in, stand_in.start_date, Clocks(triggers)) for name in stand_in.fact_tables
     ]
-    sums = {rows: Summing([rows], last, dates, with_periods=False).afresh(store)[rows] for rows in every}
+    sums = {rows: sum_afresh([rows], dates, store) for rows in every}
 
     def through(date: dt.date) -> Totals:
         facts = {rows.name: Facts(rows, date, own) for rows, own in sums.items()}

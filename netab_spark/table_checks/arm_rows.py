@@ -94,7 +94,7 @@ def _gaps(context: WithTables, table: int, facts: Facts) -> Iterator[Gap]:
     units, by_day = seen[..., 0], seen[..., 1:].reshape(*seen.shape[:2], -1, 2)
     days = [day for date, day in facts.sums.days.items() if date >= facts.rows.first_scored]
     are_events = facts.rows.allows("allow_empty_days") or all(n == day.rows for day in days for n in day.active)
-    dates = [facts.sums.table.first + dt.timedelta(day) for day in counted]
+    dates = facts.sums.counted_dates
     alpha = ALPHA / len(counted) / len(context.facts)
     for place, date in enumerate(dates):
         yield from gaps_on(date, units, by_day[:, :, place], context.arms, are_events, alpha)

@@ -92,7 +92,7 @@ def _fault(what: str, outage: Outage, series: Collection[int]) -> Fault:
 def _of_unmatched(context: WithTables, table: int, facts: Facts) -> Iterator[Fault]:
     """Days whose rows all have unknown ids. To the metrics, the table has stopped."""
     sample, days = context.sample.source(), facts.sums.days
-    dates = [facts.sums.table.first + dt.timedelta(day) for day in facts.sums.counted_days]
+    dates = facts.sums.counted_dates
     matched = dict(
         zip(dates, sample(presence_block(table, facts, context.analysis.unit)).sum(axis=(0, 1, 3))[2::2], strict=True)
     )

@@ -32,5 +32,5 @@ class WithTables(Aggregates):
         earlier = self.published.health if self.published else ()
         if not any(row["check"] == check and row["status"] == "fail" for row in earlier):
             return []
-        first_counted = facts.sums.table.first + dt.timedelta(facts.sums.counted_days[0])
+        first_counted = facts.sums.counted_dates[0]
         return [date for date in facts.sums.days if facts.rows.first_scored <= date < first_counted]

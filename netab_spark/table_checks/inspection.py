@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain
@@ -83,7 +83,7 @@ class Inspection:
         no_pre_period = config.model_copy(update={"network": config.network.model_copy(update={"pre_days": 0})})
         rows = OutcomeRows(self.facts.rows.name, self._opened(first), no_pre_period, first)
         by_date = self._cached(f"days-{first}", AsJson, _read_days, Span(rows, first, last))
-        return _statistics(rows, first).days_of(rows, by_date, last)[0]
+        return _statistics(rows, first).days_of(rows, by_date, last)
 
     def copies_on(self, date: dt.date) -> int:
         """The largest number that divides how often the day has each of its rows, whole."""
@@ -104,7 +104,7 @@ def _statistics(rows: OutcomeRows, first: dt.date) -> DailyStatistics:
 
 
 def _read_days(_: Store, span: Span) -> ByDate:
-    return _statistics(span.rows, span.first).read(span.first, span.last)
+    return _statistics(span.rows, span.first).read([(span.first, span.last)])
 
 
 def _count_copies(_: Store, day: Span) -> int:
@@ -121,13 +121,13 @@ def _count_by_arm(_: Store, day: Span, profile: Profile, arms: ClusterArms, grou
     filled = (sql for index in rows.checked_series for sql in chain(*rows.cells[index].fills))
     measures = ["count(DISTINCT unit_id)", "count(*)", *filled]
     units = profile.frame.join(arms.grouped(groups), "cluster_id", "inner").select("unit_id", "level", "group")
-    members = join_ids(_values(rows, day.first, day.first, day.last), units, "unit_id", "inner")
+    members = join_ids(_values(rows, day.first, [(day.first, day.last)]), units, "unit_id", "inner")
     found = np.zeros((groups, arms.arms + 1, len(measures)))
     for group, level, *counts in members.groupBy("group", "level").agg(*map(F.expr, measures)).collect():
         found[group, level] = counts
     return found[:, :-1]
 
 
-def _values(rows: OutcomeRows, origin: dt.date, first: dt.date, last: dt.date) -> DataFrame:
+def _values(rows: OutcomeRows, origin: dt.date, spans: Sequence[tuple[dt.date, dt.date]]) -> DataFrame:
     names = {rows.cells[index]: name for index, (name, _) in rows.series.items()}
-    return rows.outcomes.values(names, origin, [(first, last)])
+    return rows.outcomes.values(names, origin, spans)

@@ -9,7 +9,7 @@ from netab_spark.validation.contracts import Health
 
 
 def check(context: WithTables) -> Iterator[Health]:
-    audits = {name: audit for name, facts in context.facts.items() if (audit := facts.sums.table.audit)}
+    audits = {name: audit for name, facts in context.facts.items() if (audit := facts.sums.known.audit)}
     if findings := [f"{audit.finding} in {name}" for name, audit in audits.items() if audit.finding]:
         detail = (
             f"The audit found {' and '.join(findings)}, although no metadata shows a change. "

@@ -68,7 +68,7 @@ def get_exposure(
     shared = row_indexes, profile.units, profile.id_bytes, total_degree, groups
     if arms.clusters <= MAX_SENT_CLUSTERS and not (arms.by_unit or arms.laid_out):
         listed = cached(store, f"{slot}/levels", AsArrow, _levels, arms, version=1)
-        lookup = replace(LookupTable.of("profile", profile.stored), frame=profile.weighted)
+        lookup = replace(LookupTable.of("profile", profile.stored), table=profile.weighted)
         return Exposure(lookup, *shared, np.asarray(listed["level"], np.int8), listed["cluster_id"].combine_chunks())
     stored = cached(store, f"{slot}/exposure", AsTable, _with_slots, profile, arms, groups, entry, version=9)
     level, variants = levels_of_slots(arms.arms, groups), kinds * (entry.days if entry else 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import count
@@ -19,12 +20,24 @@ def new_name(kind: str) -> str:
     return f"{kind}{next(_numbers)}"
 
 
+class Deferred(ABC):
+    """A table that the kernel gets in another way, so that its frame is seldom needed."""
+
+    @property
+    @abstractmethod
+    def columns(self) -> list[str]: ...
+
+    @property
+    @abstractmethod
+    def frame(self) -> DataFrame: ...
+
+
 @dataclass(frozen=True)
 class LookupTable:
     """A table with one row a `unit_id`. Those with the same `name` are the same table."""
 
     name: str
-    frame: DataFrame
+    table: DataFrame | Deferred
     missing: float = 0.0
     """The value for a unit that has no row."""
     most_unmatched: int = 0
@@ -40,6 +53,14 @@ class LookupTable:
     @staticmethod
     def of(name: str, stored: Stored) -> LookupTable:
         return LookupTable(f"{name}{stored.identity}", stored.frame, stored=stored)
+
+    @property
+    def columns(self) -> list[str]:
+        return self.table.columns
+
+    @property
+    def frame(self) -> DataFrame:
+        return self.table.frame if isinstance(self.table, Deferred) else self.table
 
     def names_of(self, name: str) -> list[str]:
         """Of the columns that the kernel makes of this one."""
