@@ -15,6 +15,8 @@ from netab_spark.shuffle.table_batches import TableBatch, as_records, in_runs, l
 
 Parts = Iterable[tuple[int, Iterable[Array]]]
 """Each table's number, and its records."""
+Runs = Iterable[tuple[Array, Array]]
+"""Some records at a time, each time after the places of their units."""
 
 
 @dataclass(frozen=True)
@@ -34,15 +36,17 @@ class Columns:
     def arrange(self, row_indexes: Array, parts: Iterable[Array]) -> dict[str, Array]:
         """In the order of the sorted `row_indexes`. A cell that should have one row, and has several, is infinite."""
         values = np.full((len(self.names), len(row_indexes)), self.missing)
-        times_given = np.zeros(values.shape, np.intp)
-        for records in map(np.concatenate, in_runs(parts)):
-            self._enter(values, times_given, _places(row_indexes, records), records)
-        values[times_given > 1] = np.inf
+        runs = map(np.concatenate, in_runs(parts))
+        self._enter(values, ((_places(row_indexes, records), records) for records in runs))
         return dict(zip(self.names, values, strict=True))
 
-    def _enter(self, values: Array, times_given: Array, unit: Array, records: Array) -> None:
-        values[:, unit] = records["values"].T
-        times_given += np.bincount(unit, minlength=values.shape[1])
+    def _enter(self, values: Array, runs: Runs) -> None:
+        times_given = np.zeros(values.shape[1], np.intp)
+        for unit, records in runs:
+            for column, own in zip(values, records["values"].T, strict=True):
+                column[unit] = own
+            times_given += np.bincount(unit, minlength=len(times_given))
+        values[:, times_given > 1] = np.inf
 
 
 class LongColumns(Columns):
@@ -52,10 +56,13 @@ class LongColumns(Columns):
     def layouts(self) -> list[np.dtype]:
         return [layout(1, keyed=True)]
 
-    def _enter(self, values: Array, times_given: Array, unit: Array, records: Array) -> None:
-        places = np.ravel_multi_index((records["key"], unit), values.shape)
-        values.ravel()[places] = records["values"][:, 0]
-        np.add.at(times_given.ravel(), places, 1)
+    def _enter(self, values: Array, runs: Runs) -> None:
+        times_given = np.zeros(values.shape, np.intp)
+        for unit, records in runs:
+            places = np.ravel_multi_index((records["key"], unit), values.shape)
+            values.ravel()[places] = records["values"][:, 0]
+            np.add.at(times_given.ravel(), places, 1)
+        values[times_given > 1] = np.inf
 
 
 @dataclass(frozen=True)
@@ -68,11 +75,12 @@ class StepColumns(Columns):
     def layouts(self) -> list[np.dtype]:
         return [layout(len(self.names) // self.steps, keyed=True)]
 
-    def _enter(self, values: Array, times_given: Array, unit: Array, records: Array) -> None:
+    def _enter(self, values: Array, runs: Runs) -> None:
         by_step = values.reshape(-1, self.steps, values.shape[1])
-        places = np.ravel_multi_index((records["key"], unit), by_step.shape[1:])
-        for totals, own in zip(by_step, records["values"].T, strict=True):
-            totals += list(accumulate(np.bincount(places, own, totals.size).reshape(totals.shape)))
+        for unit, records in runs:
+            places = np.ravel_multi_index((records["key"], unit), by_step.shape[1:])
+            for totals, own in zip(by_step, records["values"].T, strict=True):
+                totals += list(accumulate(np.bincount(places, own, totals.size).reshape(totals.shape)))
 
 
 @dataclass(frozen=True)
@@ -97,6 +105,8 @@ class ProfileColumns(Columns):
 
 
 def _places(row_indexes: Array, records: Array) -> Array:
+    if np.array_equal(row_indexes, records["row_index"]):
+        return np.arange(len(row_indexes))
     unit = np.searchsorted(row_indexes, records["row_index"])
     if (row_indexes.take(unit, mode="clip") != records["row_index"]).any():
         raise ValueError("a table has rows that the profile lacks; run with --fresh")
