@@ -55,10 +55,9 @@ def test_the_audit_finds_a_changed_day_and_fresh_trusts_nothing(lab, tmp_path_fa
 
 @pytest.mark.slow
 def test_a_change_that_a_backfill_finds_reaches_all_its_dates(lab, tmp_path_factory):
-    """The first date's audit reads day 1, and the last date's reads day 2."""
     on_a_remote_disk(lab, tmp_path_factory, days=5)
     score(lab, 2)
-    write_day(lab, 2, b3=3)
+    write_day(lab, 1, b3=3)
     rows = lab.run("scorecard", "--from", "2026-03-03", "--to", "2026-03-05").rows
     assert [row["effect"] for row in rows] == approx([days * DIM - 1 for days in (3, 4, 5)])
 

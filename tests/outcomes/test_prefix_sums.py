@@ -1,0 +1,153 @@
+"""A large table's prefix sums give what a table of states does, whatever the store has been through."""
+
+import datetime as dt
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from pytest import approx
+
+from netab_spark.aggregate.stored_prefixes import MOST_DAYS_KEPT, will_be_read
+from netab_spark.config.windows import periods_of
+from tests.support.lab import DAY, closely, one
+from tests.support.worlds import put_in_lab, ring_of_villages
+
+GRAPH, LEVEL = ring_of_villages(20, 10), np.arange(20) % 2
+METRICS = yaml.safe_load("""
+plain: {column: y}
+rate: {numerator: y, denominator: {type: count}}
+recent: {column: y, cap: 9, days: {last: 3}}
+retained: {column: y, type: conversion, days: {from: 3, to: 5}}
+after_seeing: {column: y, since: trigger}
+top: {column: y, type: max}
+""")
+
+
+def stops_read(days):
+    ends = {end for each in periods_of(range(days), days).values() for end in (each.start, each.stop)}
+    return sorted(ends - {0} | {days})
+
+
+def test_daily_runs_find_all_that_they_read_for_six_weeks_and_the_store_stays_bounded():
+    kept, built_again = set(), {}
+    for day in range(1, 400):
+        in_use = stops_read(day)
+        built_again[day] = set(in_use) - kept - {day}
+        assert all(stop - 1 in kept for stop in built_again[day])
+        kept = {stop for stop in kept if will_be_read(stop, in_use)} | set(in_use)
+        assert len(kept) <= MOST_DAYS_KEPT + 4
+    assert not any(built_again[day] for day in range(1, 43))
+
+
+def day(number):
+    return str(dt.date.fromisoformat(DAY) + dt.timedelta(number - 1))
+
+
+class Large:
+    """Ids from 200 on are outside the population."""
+
+    def __init__(self, lab, monkeypatch):
+        self.lab, self.rng, self.days, self._patch = lab, np.random.default_rng(0), {}, monkeypatch
+        put_in_lab(lab, GRAPH, LEVEL).estimators("dim").config |= {"store": "store"}
+        lab.config["tables"]["outcomes"] = "days"
+        monkeypatch.setattr("netab_spark.outcomes.running.MANY_ROWS", 1)
+        monkeypatch.setattr("netab_spark.aggregate.passes.FEW_NUMBERS", 0)
+
+    def write(self, *numbers):
+        for number in numbers:
+            rows = {"unit_id": self.rng.integers(230, size=300), "y": self.rng.normal(2, 3, 300).round(2)}
+            self.days[number] = pd.DataFrame(rows)
+            (folder := self.lab.folder / f"days/date={day(number)}").mkdir(parents=True, exist_ok=True)
+            self.days[number].to_parquet(folder / "rows.parquet")
+
+    def effect(self, numbers):
+        rows = pd.concat(map(self.days.get, numbers))
+        totals, is_treated = np.bincount(rows.unit_id, rows.y, 230)[:200], LEVEL[GRAPH.cluster] == 1
+        return totals[is_treated].mean() - totals[~is_treated].mean()
+
+    def check(self, rows, last):
+        row = one(rows, date=day(last))
+        days = range(1, last + 1)
+        periods = {"": days, "day_": days[-1:], "first_third_": days[: last // 3], "last_third_": days[-(last // 3) :]}
+        assert [row[f"{name}effect"] for name in periods] == approx(list(map(self.effect, periods.values())))
+
+    def from_states(self, number):
+        """The rows and the health that a table of states gives, in a warehouse of its own."""
+        config = self.lab.config
+        with self._patch.context() as patch:
+            patch.setattr("netab_spark.outcomes.running.MANY_ROWS", 10**9)
+            patch.setattr(self.lab, "config", config | {"output": "other", "store": "other/store"})
+            return self.lab.score(day(number)).rows, self.health(number)
+
+    def health(self, number):
+        rows = self.lab.run("results", "--health", "--date", day(number)).rows
+        return [
+            {key: row[key] for key in ("check", "status", "value")} for row in rows if row["check"] != "store_audit"
+        ]
+
+    def stored(self):
+        """By the days that each has."""
+        manifests = self.lab.folder.glob("store/experiments/*/totals-prefixes/*/manifest.json")
+        named = ((file.parent, json.loads(file.read_text()).get("data")) for file in manifests)
+        return {int(folder.name.partition("-")[2]): folder / name for folder, name in named if name}
+
+
+@pytest.fixture
+def large(lab, monkeypatch):
+    return Large(lab, monkeypatch)
+
+
+@pytest.mark.slow
+def test_every_number_and_check_is_that_of_a_table_of_states(large):
+    lab = large.lab
+    lab.table("triggers", enumerate(map(day, large.rng.integers(1, 9, 230).tolist())), "unit_id,date")
+    lab.estimators("dim amii_reg").config["metrics"] = METRICS
+    lab.config["network"]["pre_days"] = 1
+    large.write(*range(7))
+    lab.score(day(4))
+    rows = lab.score(day(6)).rows
+    assert large.stored() and lab.health("outside_share", date=day(6), metric="plain")["value"] > 0
+    assert (rows, large.health(6)) == tuple(map(closely, large.from_states(6)))
+
+
+@pytest.mark.slow
+def test_a_day_adds_one_table_and_a_restated_day_or_another_graph_reaches_all_after_it(large):
+    lab = large.lab
+    large.write(*range(1, 8))
+    rows = lab.run("scorecard", "--from", day(3), "--to", day(5)).rows
+    for last in (3, 4, 5):
+        large.check(rows, last)
+    before = large.stored()
+    large.check(lab.score(day(6)).rows, 6)
+    assert large.stored() == before | {6: large.stored()[6]}
+
+    large.write(4)
+    large.check(lab.score(day(7)).rows, 7)
+    assert [stop for stop in before if large.stored()[stop] != before[stop]] == [5]
+    large.check(lab.score(day(6)).rows, 6)
+
+    # Other names put the clusters, and so the units, in another order.
+    lab.table("clusters", [(unit, 19 - cluster) for unit, cluster in enumerate(GRAPH.cluster)])
+    lab.table("assignments", [(19 - cluster, ("control", "treatment")[arm]) for cluster, arm in enumerate(LEVEL)])
+    large.check(lab.score(day(7)).rows, 7)
+
+
+@pytest.mark.slow
+def test_the_audit_finds_sums_of_other_days_and_a_lost_file_is_built_again(large):
+    large.write(1, 2, 3, 4)
+    large.lab.score(day(2))
+    first, second = (large.stored()[stop] for stop in (1, 2))
+    shutil.rmtree(second)
+    shutil.copytree(first, second)
+    manifest = second.with_name("manifest.json")
+    size = json.loads(first.with_name("manifest.json").read_text())["bytes"]
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"bytes": size}))
+
+    large.check(large.lab.score(day(3)).rows, 3)
+    assert "not those of their days" in large.lab.health("store_audit", status="warn")["detail"]
+    next(large.stored()[1].glob("*.parquet")).unlink()
+    large.check(large.lab.score(day(4)).rows, 4)
+    assert large.lab.health("store_audit", date=day(4))["status"] == "pass"
