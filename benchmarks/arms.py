@@ -18,5 +18,5 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
         arms, name = ["control", *(f"treatment{n}" for n in range(1, count))], f"arms{count}"
         own: dict[str, Any] = {"arms": dict.fromkeys(arms, f"1/{count}"), "metrics": {"m0": {"column": "m0"}}}
         config = world.config(name, world.experiment(2, arms), experiment=name, **own)
-        cases[f"{count} arms"] = from_state(world, config, scored=1, then=2)
+        cases[f"{count} arms"] = from_state(world, config, then=2)
     yield from ratios(cases, repeats=2)

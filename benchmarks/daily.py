@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from benchmarks.data import ESTIMATORS, World, day
+from benchmarks.data import ESTIMATORS, START, World, day
 from benchmarks.measure import baseline, ratios, scorecard
+from netab_spark.config.load import find_configs, load_config
+from netab_spark.config.windows import periods_of
 from netab_spark.spark.session import jvm_options
 
 
@@ -25,10 +27,18 @@ def bare_sums(world: World) -> dict[str, Callable[[], float]]:
     return {"bare sum per unit": timed, "the same, with netab's JVM options": lambda: timed(*jvm_options())}
 
 
-def from_state(world: World, config: Path, *, scored: int, then: int) -> Callable[[], float]:
-    """Times day `then`, each time from the store as it stood after day `scored`."""
-    warehouse, saved = world.folder / "warehouse", world.folder / f"after-{config.stem}-{scored}"
-    scorecard(config, day(scored))
+def days_behind(config: Path, then: int) -> list[int]:
+    """Those whose totals this day reads. A daily job would have scored them, among all the others."""
+    starts = {(load_config(each).start_date - START).days for each in find_configs([str(config)])}
+    periods = ((start, days) for start in starts for days in periods_of(range(then - start), then - start).values())
+    return sorted({start + end for start, days in periods for end in (days.start, days.stop) if end} - {then})
+
+
+def from_state(world: World, config: Path, *, then: int) -> Callable[[], float]:
+    """Times this day, each time from the store as it stood the day before."""
+    warehouse, saved = world.folder / "warehouse", world.folder / f"before-{config.stem}-{then}"
+    for number in days_behind(config, then):
+        scorecard(config, day(number))
     shutil.rmtree(saved, ignore_errors=True)
     shutil.copytree(warehouse, saved)
 
@@ -41,8 +51,11 @@ def from_state(world: World, config: Path, *, scored: int, then: int) -> Callabl
 
 
 def forget_totals(world: World) -> None:
-    for totals in filter(Path.is_dir, world.folder.glob("warehouse/netab_store/experiments/*/totals*")):
-        shutil.rmtree(totals)
+    for totals in world.folder.glob("warehouse/netab_store/experiments/*/totals*"):
+        if totals.is_dir():
+            shutil.rmtree(totals)
+        else:
+            totals.unlink()
 
 
 def run(folder: Path) -> Iterator[dict[str, Any]]:
@@ -58,10 +71,10 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
         return scorecard(config, day(14)).seconds
 
     cases = bare_sums(world) | {
-        "daily run": from_state(world, config, scored=13, then=14),
+        "daily run": from_state(world, config, then=14),
         "daily run, all 14 days summed again": restated,
-        "daily run with amii, wide": from_state(world, wide, scored=13, then=14),
-        "daily run with amii, long": from_state(world, with_amii, scored=13, then=14),
+        "daily run with amii, wide": from_state(world, wide, then=14),
+        "daily run with amii, long": from_state(world, with_amii, then=14),
         "tea-tasting, difference in means": lambda: baseline("tea-tasting", world.folder, day(14)).seconds,
     }
     yield from ratios(cases, repeats=3)

@@ -19,7 +19,7 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
     for name, world in worlds.items():
         config = world.config("dense", world.experiment(3))
         world.forget_experiments()
-        cases[name] = from_state(world, config, scored=2, then=3)
+        cases[name] = from_state(world, config, then=3)
         with open_experiment(load_config(config)) as experiment:
             means = experiment.profile.frame.selectExpr("avg(degree) AS neighbours", "avg(c) AS clusters")
             yield {"case": f"a unit of the {name} graph", **means.collect()[0].asDict()}

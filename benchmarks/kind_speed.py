@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from benchmarks.daily import daily_world
+from benchmarks.daily import daily_world, days_behind
 from benchmarks.data import World, day
 from benchmarks.measure import scorecard
 from netab_spark.config.load import load_config
@@ -46,7 +46,8 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
     for (name, metrics), number in product(SCORECARDS.items(), DAYS):
         world.forget_experiments()
         config = world.config(name, {**world.experiment(max(DAYS)), "facts": facts}, metrics=metrics)
-        scorecard(config, day(number - 1))
+        for earlier in days_behind(config, number):
+            scorecard(config, day(earlier))
         cost = scorecard(config, day(number))
         _verify(world, name, config, number)
         floor = floor or cost.seconds

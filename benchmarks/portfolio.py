@@ -32,7 +32,7 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
     for size in SIZES:
         world.forget_experiments()
         members = portfolio(world, size, starts=(1, 3))
-        cases[f"{size} experiments"] = from_state(world, members, scored=LAST - 1, then=LAST)
+        cases[f"{size} experiments"] = from_state(world, members, then=LAST)
     yield from ratios(cases | {f"a backfill of {LAST} days": backfill}, repeats=3)
 
 

@@ -22,5 +22,5 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
         tables = world.experiment(2, arms) | {"predictions": world.predictions(list(metrics), arms)}
         name, chances = f"{metric_count}x{arm_count}", dict.fromkeys(arms, 1 / arm_count)
         config = world.config(name, tables, [*ESTIMATORS, "amii"], experiment=name, metrics=metrics, arms=chances)
-        cases[f"{metric_count} metrics, {arm_count} arms"] = from_state(world, config, scored=1, then=2)
+        cases[f"{metric_count} metrics, {arm_count} arms"] = from_state(world, config, then=2)
     yield from ratios(cases, repeats=1)

@@ -18,4 +18,4 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
     )
     world.forget_experiments()
     cases = {"by cluster": by_cluster, "by unit": by_unit}
-    yield from ratios({name: from_state(world, each, scored=13, then=14) for name, each in cases.items()}, repeats=2)
+    yield from ratios({name: from_state(world, each, then=14) for name, each in cases.items()}, repeats=2)

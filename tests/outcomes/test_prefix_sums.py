@@ -84,9 +84,8 @@ class Large:
 
     def health(self, number):
         rows = self.lab.run("results", "--health", "--date", day(number)).rows
-        return [
-            {key: row[key] for key in ("check", "status", "value")} for row in rows if row["check"] != "store_audit"
-        ]
+        others = (row for row in rows if row["check"] != "store_audit")
+        return [{key: row[key] for key in ("check", "status", "value")} for row in others]
 
     def stored(self):
         """By the days that each has."""
