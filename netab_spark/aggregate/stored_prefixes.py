@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import chain
+from itertools import chain, islice, pairwise
 
 import numpy as np
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from netab_spark.aggregate.indexed import whole_table
 from netab_spark.aggregate.routing import numbered, task_count, to_tasks
 from netab_spark.cache.entries import AsTable, Described
-from netab_spark.cache.incremental import KEPT_DAYS
 from netab_spark.cache.keys import cache_key
+from netab_spark.cache.leases import Leases
 from netab_spark.cache.store import Store, Stored
 from netab_spark.fingerprint import digest
 from netab_spark.io.join_hints import for_join
@@ -31,6 +33,7 @@ log = logging.getLogger(__name__)
 
 MOST_DAYS_KEPT = 28
 """Further back, only those in use are kept, and moving one on by a day takes a job."""
+HASH = f"sum(pmod(xxhash64(block, part, chunk), {2**31}))"
 
 
 class _Unsound(Exception):
@@ -42,11 +45,8 @@ def prefix_chunks(wanted: PrefixSum, exposure: Exposure, store: Store) -> DataFr
     sums, order = wanted.of, exposure.row_indexes.identity
     if order not in sums.built:
         sums.built[order] = _Prefixes(sums, exposure, store).build()
-    return _group(sums.built[order][wanted.stop], wanted.group)
-
-
-def _group(stored: Stored, group: int) -> DataFrame:
-    return stored.frame.where(f"part = {group}").selectExpr("block", "0 AS part", "chunk")
+    chunks = sums.built[order][wanted.stop].frame
+    return chunks.where(f"part = {wanted.group}").selectExpr("block", "0 AS part", "chunk")
 
 
 @dataclass(frozen=True)
@@ -58,38 +58,52 @@ class _Prefixes:
     store: Store
 
     def build(self) -> dict[int, Stored]:
-        audit = self.sums.days.audit
-        trust = not (audit and audit.finding)
-        try:
-            built = self._build(trust=trust)
-        except _Unsound:
-            log.warning("the audit found %s, so all days are summed again", WRONG_TOTALS)
-            if audit:
-                audit.finding = WRONG_TOTALS
-            trust, built = False, self._build(trust=False)
-        for stop in range(1, max(built)):
-            if stop not in built and not (trust and not self.store.is_fresh and will_be_read(stop, list(built))):
-                self._entry(stop).delete()
+        audit, in_use = self.sums.days.audit, self.sums.stops
+        leases = Leases(self.store, self.sums.slot.rpartition("/")[0])
+        built = None if self.store.is_fresh or (audit and audit.finding) else self._from_store()
+        if built is None:
+            leases.cancel(lambda slot: slot.startswith(self._family) and slot not in map(self._slot, in_use))
+            built = self._extend_each({}, is_audited=False)
+        kept = (stop for stop in range(1, in_use[-1] + 1) if will_be_read(stop, in_use))
+        leases.renew(map(self._slot, kept), self.sums.days.shared.last)
         return built
 
-    def _build(self, *, trust: bool) -> dict[int, Stored]:
-        """Without `trust`, the rows are all there is to go by."""
-        built: dict[int, Stored] = {}
-        for stop in self.sums.stops:
-            previous = max(built, default=0)
-            stored = ((each, self._entry(each).read()) for each in range(stop, previous, -1) if trust)
-            start, earlier = next((pair for pair in stored if pair[1]), (previous, built.get(previous)))
-            if earlier and start == stop:
-                built[stop] = earlier
-                continue
-            made = Described(self._extended(earlier, range(start, stop)), partial(self._audited, stop, trust))
+    def _from_store(self) -> dict[int, Stored] | None:
+        """None if the audit has a finding. Each that is read must be as it was written, when it gave its checksums."""
+        stored: dict[int, Stored] = {}
+        for previous, stop in pairwise([0, *self.sums.stops]):
+            nearest = ((each, found) for each in range(stop, previous, -1) if (found := self._entry(each).read()))
+            stored |= dict(islice(nearest, 1))
+        try:
+            _require_unchanged(list(stored.values()))
+            return self._extend_each(stored, is_audited=True)
+        except _Unsound:
+            log.warning("the audit found %s, so all days are summed again", WRONG_TOTALS)
+            if audit := self.sums.days.audit:
+                audit.finding = WRONG_TOTALS
+            return None
+
+    def _extend_each(self, stored: Mapping[int, Stored], *, is_audited: bool) -> dict[int, Stored]:
+        built = dict(stored)
+        for stop in (stop for stop in self.sums.stops if stop not in stored):
+            start = max((each for each in built if each < stop), default=0)
+            log.info("adding days %d to %d to the prefix sums", start + 1, stop)
+            chunks = self._extended(built.get(start), range(start, stop))
+            made = Described(chunks, partial(self._describe, stop, is_audited))
             built[stop] = self._entry(stop).write(made, in_use=False)
         return built
 
+    @cached_property
+    def _family(self) -> str:
+        name = digest(self.sums.days.shared.definition, self.exposure.row_indexes.slot)
+        return f"{self.sums.slot}-prefixes/{name[:12]}"
+
+    def _slot(self, stop: int) -> str:
+        return f"{self._family}-{stop}"
+
     def _entry(self, stop: int) -> AsTable:
-        order = self.exposure.row_indexes
-        key = cache_key(self.store, self.sums.content(stop), order, BATCH, version=1)
-        return AsTable(self.store, f"{self.sums.slot}-prefixes/{digest(order.slot)[:12]}-{stop}", key)
+        key = cache_key(self.store, self.sums.content(stop), self.exposure.row_indexes, BATCH, version=1)
+        return AsTable(self.store, self._slot(stop), key)
 
     @cached_property
     def _row_indexes(self) -> DataFrame:
@@ -101,21 +115,31 @@ class _Prefixes:
         addends = [each for each in dict.fromkeys(chain(*after)) if each.among(days)]
         rows = sums.added(addends, days, by_unit=sum(sums.days.rows(days)) > ROWS_A_UNIT * units)
         new = whole_table(LookupTable("added", rows, most_unmatched=sums.most_ids)).packed(self._row_indexes)
-        chunks = numbered([new, *(_group(earlier, group) for group in range(len(before)) if earlier)])
+        chunks = new.withColumn("table", F.lit(0))
+        if earlier:
+            # A cached table keeps its plan, so reading it once for each group would multiply the plan each time.
+            own = earlier.frame.where("chunk IS NOT NULL")
+            chunks = chunks.union(own.selectExpr("block", "0 AS part", "chunk", "1 + part AS table"))
         tables, groups = ([[each.name for each in own] for own in some] for some in ([addends, *before], after))
         adding = by_value(Adding(tables, groups, (WEIGHTS.name, ROWS.name)))
         return to_tasks(chunks, task_count(chunks.sparkSession, units)).mapInArrow(adding, SUM_COLUMNS)
 
-    def _audited(self, stop: int, is_checked: bool, written: DataFrame) -> dict[str, object]:
-        if is_checked:
-            of_tasks = written.where("checksums IS NOT NULL").select("checksums").collect()
-            checksums = np.sum([np.frombuffer(row.checksums) for row in of_tasks], axis=0)
-            if not (of_tasks and self.sums.are_sound(stop, checksums.tolist())):
-                raise _Unsound
-        return {}
+    def _describe(self, stop: int, is_audited: bool, written: DataFrame) -> dict[str, int]:
+        hashed, of_tasks = written.selectExpr(HASH, "collect_list(checksums)").collect()[0]
+        checksums = np.sum(list(map(np.frombuffer, of_tasks)), axis=0)
+        if is_audited and not (of_tasks and self.sums.are_sound(stop, checksums.tolist())):
+            raise _Unsound
+        return {"hash": hashed}
 
 
-def will_be_read(stop: int, in_use: list[int]) -> bool:
-    """Windows and thirds only move forward. The last week is for restated days, and a run of yesterday may go on."""
-    age = max(in_use) - stop
-    return age < KEPT_DAYS or stop + 1 in in_use or (stop > min(in_use) and age < MOST_DAYS_KEPT)
+def _require_unchanged(tables: Sequence[Stored]) -> None:
+    if not tables:
+        return
+    hashes = numbered(each.frame for each in tables).groupBy("table").agg(F.expr(HASH)).collect()
+    if [hashed for _, hashed in sorted(hashes)] != [each.facts["hash"] for each in tables]:
+        raise _Unsound
+
+
+def will_be_read(stop: int, in_use: Sequence[int]) -> bool:
+    """Windows and thirds only move forward."""
+    return stop in in_use or max(min(in_use), max(in_use) - MOST_DAYS_KEPT) < stop

@@ -146,9 +146,11 @@ class AsTable(Entry[DataFrame | Described, Stored]):
     def delete(self) -> None:
         """At once, so it is only for a table that no run should still be reading."""
         backend = self.store.backend
-        if backend and self.store.writable and (names := backend.tables(self.slot)):
+        if backend is None or not self.store.writable:
+            return
+        if names := [name for name in backend.tables(self.slot) if name.partition("-")[0].isdigit()]:
             self.forget()
-            for name in filter(lambda name: name.partition("-")[0].isdigit(), names):
+            for name in names:
                 backend.drop(self.slot, name)
 
     def forget(self) -> None:

@@ -46,7 +46,7 @@ def resume(
     """The result from `first` through `date`, stored or cached. Without `trust`, what is stored is thrown away."""
     if isinstance(key := fingerprint(date), Unsure):
         return Resumed(store.cache(extend(first, None)), None, key.why)
-    slots = [name, *(f"{name}-{number}" for number in range(1, KEPT_DAYS))]
+    slots = _slots(name)
     kept = {slot: AsTable(store, slot, None).facts() for slot in slots if trust}
     held = {slot: dt.date.fromisoformat(facts["through"]) for slot, facts in kept.items() if facts}
     for slot in slots if not held and (store.is_fresh or not trust) else ():
@@ -64,6 +64,17 @@ def resume(
     in_use = slot in held and held[slot] in (through, max(held.values()))
     stored = AsTable(store, slot, key).write(Described(result, lambda _: {"through": str(date)}), in_use=in_use)
     return Resumed(stored.frame, through, why_not)
+
+
+def retire(store: Store, name: str) -> None:
+    """Deletes what `resume` has kept."""
+    for entry in (AsTable(store, slot, None) for slot in _slots(name)):
+        if entry.facts():
+            entry.delete()
+
+
+def _slots(name: str) -> list[str]:
+    return [name, *(f"{name}-{number}" for number in range(1, KEPT_DAYS))]
 
 
 def _last_unchanged(

@@ -29,7 +29,7 @@ def with_dates_between(shared: SharedRows, dates: Sequence[dt.date], firsts: Sum
         return summed
     totals = [total for own in growing.values() for total in own.values() if total.days]
     origin, *cuts = sorted({day for total in totals for day in (total.days.start, total.days.stop)})
-    steps = _steps(shared, totals, origin, cuts, ends[shared.members[0]][1].by_id.most_unmatched)
+    steps = _steps(shared, totals, origin, cuts, ends[shared.members[0]][1].lookups[0].most_unmatched)
 
     def before(total: Total, day: int) -> Term:
         return steps.column(f"{_name(total)}_{cuts.index(day)}") if day in cuts else Term.of(0)
@@ -42,7 +42,7 @@ def with_dates_between(shared: SharedRows, dates: Sequence[dt.date], firsts: Sum
         # The pre-period and the tallies of its days are the same as on either of the two dates.
         first, last = ends[rows]
         terms = {**first.terms, **last.terms, **{name: term(total) for name, total in own.items()}}
-        summed[rows, date] = RunningTotals(rows, date, last.known, terms, [last.by_id, first.by_id, steps], {})
+        summed[rows, date] = RunningTotals(rows, date, last.known, terms, [*last.lookups, *first.lookups, steps], {})
     return summed
 
 

@@ -29,12 +29,8 @@ class RunningTotals:
     """For each of `SharedRows.totals`, and each tally."""
     lookups: Sequence[LookupTable]
     """Those that the terms read."""
-    columns: Mapping[str, str]
-    """For the totals that Spark can read too, their names in `by_id`."""
-
-    @property
-    def by_id(self) -> LookupTable:
-        return self.lookups[0]
+    by_id: Mapping[str, tuple[LookupTable, str]]
+    """The table and the column of each total that Spark can read as it is."""
 
     @property
     def counted_days(self) -> range:

@@ -55,7 +55,8 @@ def resume_days(shared: SharedRows, store: Store, slot: str, *, trust: bool = Tr
     first, last, fingerprint = shared.first, shared.last, shared.fingerprint(shared.last)
     if isinstance(fingerprint, Unsure):
         return replace(read_days(shared), why_not_resumed=fingerprint.why)
-    entry = AsJson(store, f"{slot}-days", shared.definition)
+    # Each phase has its own.
+    entry = AsJson(store, f"{slot}-days-{max(rows.first_scored for rows in shared.members)}", shared.definition)
     kept = (trust and entry.read()) or {"fingerprints": {}, "days": {}}
     through = _last_unchanged(shared, kept["fingerprints"])
     stored_days = days_between(first, through) if through else []

@@ -56,8 +56,8 @@ def limit_at(limits: Limits, prefix: str, index: int, kind: str) -> float | None
 
 def limited(total: Term, series: Series, limits: Limits, prefix: str, index: int) -> Term:
     """Adding total * 0 keeps the NaN of a bad value."""
-    # A sum of fractions may fall short by its rounding.
-    value = total if series.at_least is None else total.exceeds(series.at_least * (1 - 1e-12))
+    # A sum of fractions may fall short by its rounding, and a difference of two long sums by theirs.
+    value = total if series.at_least is None else total.exceeds(series.at_least * (1 - 1e-10))
     for kind, bound in (("cap", Term.at_most), ("floor", Term.at_least)):
         if (at := limit_at(limits, prefix, index, kind)) is not None:
             value = bound(value, at)

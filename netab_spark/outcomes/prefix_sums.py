@@ -82,11 +82,11 @@ class PrefixSums:
         self.built: dict[str, dict[int, Stored]] = {}
         """For each order of the units, by the day before which they stop."""
         self._lookups: dict[tuple[int, int], LookupTable] = {}
+        self._all = [each for rows in days.shared.members for each in self._totals(rows, days.shared.last).values()]
         latest, by_anchor = {ROWS, WEIGHTS}, dict[int, set[Addend]]()
-        for rows in self._shared.members:
-            for total in self._totals(rows, self._shared.last).values():
-                own = by_anchor.setdefault(total.anchor, set()) if _slides(total) else latest
-                own.add(Addend.of(total))
+        for total in self._all:
+            own = by_anchor.setdefault(total.anchor, set()) if _slides(total) else latest
+            own.add(Addend.of(total))
         self._anchors = sorted(by_anchor)
         groups = [latest, *(by_anchor[anchor] for anchor in self._anchors)]
         self._groups = [sorted(group, key=lambda addend: addend.name) for group in groups]
@@ -154,7 +154,10 @@ class PrefixSums:
     def content(self, stop: int) -> str:
         """Changes whenever the sums before this day do."""
         names = [[each.name for each in group] for group in self.groups(stop)]
-        return digest(self._shared.definition, names, self.most_ids, self.days.content(stop))
+        # The rows' hashes leave out how near a row is to its unit's start, which some counts depend on.
+        counts = sorted({total.kind.checksum_of_rows(total.value) for total in self._all if total.series is None})
+        of_counts = [self.days.checksums(each, range(stop)) for each in counts]
+        return digest(self._shared.definition, names, self.most_ids, self.days.content(stop), of_counts)
 
     def are_sound(self, stop: int, checksums: Sequence[float]) -> bool:
         """Whether those of the columns, in their order, are those of their days."""

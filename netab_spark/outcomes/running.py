@@ -10,6 +10,8 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from netab_spark.cache.incremental import retire
+from netab_spark.cache.leases import Leases
 from netab_spark.cache.store import Store
 from netab_spark.fingerprint import digest
 from netab_spark.outcomes.audit import WRONG_TOTALS, Audit
@@ -17,7 +19,7 @@ from netab_spark.outcomes.backfill import with_dates_between
 from netab_spark.outcomes.fact_rows import OutcomeRows
 from netab_spark.outcomes.facts import RunningTotals, Summed
 from netab_spark.outcomes.known_days import KnownDays, read_days, resume_days
-from netab_spark.outcomes.prefix_sums import PrefixSums, is_prefix_sum
+from netab_spark.outcomes.prefix_sums import PrefixSums
 from netab_spark.outcomes.shared_rows import SharedRows
 from netab_spark.outcomes.state_table import StateTable
 from netab_spark.units.lookup import LookupTable
@@ -50,6 +52,8 @@ def sum_dates(
 
     The dates follow each other. With more than two, every series must add up, and no unit may enter late.
     """
+    for rows in members:
+        Leases(store, f"experiments/{rows.config.key}").expire(dates[0])
     shared = SharedRows(members, dates[-1])
     days = resume_days(shared, store, slot)
     audit = days.audit
@@ -70,7 +74,9 @@ def _sum(
     shared = days.shared
     is_large = max(days.rows(range(shared.day(shared.last) + 1)), default=0) >= MANY_ROWS
     if is_large and has_same_units and store.backend and shared.fingerprint(shared.last):
-        table = StateTable(days, dates[-1], is_elsewhere=is_prefix_sum)
+        table = StateTable(days, dates[-1], has_prefix_sums=True)
+        if table.is_empty:
+            retire(store, slot)
         others = {} if table.is_empty else _resumed(days, table, store, slot, trust)
         return _with_prefix_sums(PrefixSums(days, slot), dates, others)
     firsts = _resumed(days, StateTable(days, dates[0]), store, slot, trust)
@@ -93,12 +99,12 @@ def _resumed(days: KnownDays, table: StateTable, store: Store, slot: str, trust:
 def _of_table(
     days: KnownDays, columns: Mapping[tuple[OutcomeRows, dt.date], Mapping[str, str]], lookup: LookupTable
 ) -> Summed:
-    return {
-        (rows, date): RunningTotals(
-            rows, date, days, {name: lookup.column(own) for name, own in names.items()}, [lookup], names
-        )
-        for (rows, date), names in columns.items()
-    }
+    def through(rows: OutcomeRows, date: dt.date) -> RunningTotals:
+        terms = {name: lookup.column(own) for name, own in columns[rows, date].items()}
+        by_id = {name: (lookup, own) for name, own in columns[rows, date].items()}
+        return RunningTotals(rows, date, days, terms, [lookup], by_id)
+
+    return {(rows, date): through(rows, date) for rows, date in columns}
 
 
 def _with_prefix_sums(sums: PrefixSums, dates: Sequence[dt.date], others: Summed) -> Summed:

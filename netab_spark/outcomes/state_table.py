@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -17,8 +17,8 @@ from netab_spark.outcomes.fact_rows import OutcomeRows
 from netab_spark.outcomes.kinds import EARLIEST, KINDS
 from netab_spark.outcomes.known_days import KnownDays
 from netab_spark.outcomes.own_clock import own_start, wait_of
+from netab_spark.outcomes.prefix_sums import is_prefix_sum
 from netab_spark.outcomes.presence import TALLY, packing
-from netab_spark.outcomes.shared_rows import Total
 from netab_spark.outcomes.states import States, extended, summed
 from netab_spark.units.lookup import LookupTable, new_name
 
@@ -33,13 +33,13 @@ class StateTable:
         also: Sequence[dt.date] = (),
         *,
         with_periods: bool = True,
-        is_elsewhere: Callable[[OutcomeRows, Total], bool] | None = None,
+        has_prefix_sums: bool = False,
     ) -> None:
         """`also` are earlier dates to sum through, which only `afresh` can. Only the `date` has periods.
 
-        With `is_elsewhere`, it leaves out those totals, and the tallies.
+        With `has_prefix_sums`, it leaves out what those have.
         """
-        self._days, self._shared, self._date, self._is_elsewhere = days, days.shared, date, is_elsewhere
+        self._days, self._shared, self._date, self._has_prefix_sums = days, days.shared, date, has_prefix_sums
         self._states = States()
         self._results: dict[str, str] = {}
         self.columns: dict[tuple[OutcomeRows, dt.date], dict[str, str]] = {}
@@ -51,16 +51,16 @@ class StateTable:
                 self.columns[rows, each] = self._through(rows, each, with_periods and each == date)
 
     def _through(self, rows: OutcomeRows, date: dt.date, with_periods: bool) -> dict[str, str]:
-        states, is_elsewhere, results = self._states, self._is_elsewhere, {}
+        states, results = self._states, {}
         for name, total in self._shared.totals(rows, date).items():
-            if (is_elsewhere and is_elsewhere(rows, total)) or (total.prefix in PERIODS and not with_periods):
+            if (self._has_prefix_sums and is_prefix_sum(rows, total)) or (total.prefix in PERIODS and not with_periods):
                 continue
             results[name] = states.result(total.kind, total.value, total.days, total.anchor)
             if total.series is not None and total.prefix == WHOLE and rows.own_window(total.series):
                 (start,) = states.unchecked(EARLIEST, own_start(rows, total.series, total.anchor), total.days)
                 has_closed = f"{start} <= {self._shared.day(date) - wait_of(rows, total.series)}"
                 results[name] = f"if({has_closed}, {results[name]}, NULL)"
-        for name, days in () if is_elsewhere else packing(self._shared.tallied(rows, date)).items():
+        for name, days in () if self._has_prefix_sums else packing(self._shared.tallied(rows, date)).items():
             results[name] = KINDS["sum"].result(states.unchecked(KINDS["sum"], TALLY, days))
         names = {name: f"r{digest(sql)[:12]}" for name, sql in results.items()}
         self._results |= {names[name]: sql for name, sql in results.items()}
@@ -91,7 +91,7 @@ class StateTable:
 
     def _fingerprint(self, last: dt.date) -> Fingerprint:
         content = self._days.content(self._shared.day(last) + 1)
-        return combined(self._shared.fingerprint(last), content, self._is_elsewhere is None)
+        return combined(self._shared.fingerprint(last), content, self._has_prefix_sums)
 
     def is_sound(self, states: DataFrame) -> bool:
         """Whether they give the checksums of their days."""

@@ -43,18 +43,18 @@ class Totals:
         return list(self.config.series.values())
 
     def _result(self, prefix: str, index: int) -> tuple[LookupTable, str]:
-        facts = self.facts[self._series[index].table]
-        return facts.sums.by_id, facts.sums.columns[f"{prefix}{index}"]
+        return self.facts[self._series[index].table].sums.by_id[f"{prefix}{index}"]
 
     # Caps and floors
 
     @cached_property
     def limits(self) -> Limits:
         found, percentiles = given_limits(self._series, self.config.prefixes)
-        for name, facts in self.facts.items():
+        for name in self.facts:
             if own := [key for key in percentiles if self._series[key.series].table == name]:
-                sizes = F.array(*(F.col(self._result(key.prefix, key.series)[1]) * SIGNS[key.kind] for key in own))
-                members = join_ids(facts.sums.by_id.frame, self.population, "unit_id", "semi")
+                lookups, columns = zip(*(self._result(key.prefix, key.series) for key in own), strict=True)
+                sizes = F.array(*(F.col(column) * SIGNS[key.kind] for key, column in zip(own, columns, strict=True)))
+                members = join_ids(lookups[0].frame, self.population, "unit_id", "semi")
                 keyed = members.select(F.posexplode(sizes).alias("key", "value"), F.lit(0).alias("level"))
                 seen = distributions(keyed.where("value > 0"))
                 found |= {key: at_percentile(percentiles[key], seen.get((place, 0))) for place, key in enumerate(own)}

@@ -11,7 +11,11 @@ import yaml
 from pytest import approx
 
 from netab_spark.aggregate.stored_prefixes import MOST_DAYS_KEPT, will_be_read
+from netab_spark.config.metrics import Series
 from netab_spark.config.windows import periods_of
+from netab_spark.inference.terms import column
+from netab_spark.outcomes.kinds import kind_of
+from netab_spark.outcomes.limits import limited
 from tests.support.lab import DAY, closely, one
 from tests.support.worlds import put_in_lab, ring_of_villages
 
@@ -38,7 +42,7 @@ def test_daily_runs_find_all_that_they_read_for_six_weeks_and_the_store_stays_bo
         built_again[day] = set(in_use) - kept - {day}
         assert all(stop - 1 in kept for stop in built_again[day])
         kept = {stop for stop in kept if will_be_read(stop, in_use)} | set(in_use)
-        assert len(kept) <= MOST_DAYS_KEPT + 4
+        assert len(kept) <= MOST_DAYS_KEPT + 2
     assert not any(built_again[day] for day in range(1, 43))
 
 
@@ -72,6 +76,7 @@ class Large:
         row = one(rows, date=day(last))
         days = range(1, last + 1)
         periods = {"": days, "day_": days[-1:], "first_third_": days[: last // 3], "last_third_": days[-(last // 3) :]}
+        periods = {name: own for name, own in periods.items() if last >= 3 or "third" not in name}
         assert [row[f"{name}effect"] for name in periods] == approx(list(map(self.effect, periods.values())))
 
     def from_states(self, number):
@@ -135,18 +140,39 @@ def test_a_day_adds_one_table_and_a_restated_day_or_another_graph_reaches_all_af
 
 
 @pytest.mark.slow
-def test_the_audit_finds_sums_of_other_days_and_a_lost_file_is_built_again(large):
+@pytest.mark.parametrize(("copied", "then"), [(["bytes"], 2), (["bytes", "facts"], 3)])
+def test_the_audit_finds_sums_of_other_days_and_a_lost_file_is_built_again(large, copied, then):
+    """The table's own hash shows it; or if that went with it, the checksums of the next."""
     large.write(1, 2, 3, 4)
     large.lab.score(day(2))
     first, second = (large.stored()[stop] for stop in (1, 2))
     shutil.rmtree(second)
     shutil.copytree(first, second)
-    manifest = second.with_name("manifest.json")
-    size = json.loads(first.with_name("manifest.json").read_text())["bytes"]
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"bytes": size}))
+    of_first, of_second = (json.loads(each.with_name("manifest.json").read_text()) for each in (first, second))
+    second.with_name("manifest.json").write_text(json.dumps(of_second | {key: of_first[key] for key in copied}))
 
-    large.check(large.lab.score(day(3)).rows, 3)
+    large.check(large.lab.score(day(then)).rows, then)
     assert "not those of their days" in large.lab.health("store_audit", status="warn")["detail"]
     next(large.stored()[1].glob("*.parquet")).unlink()
     large.check(large.lab.score(day(4)).rows, 4)
     assert large.lab.health("store_audit", date=day(4))["status"] == "pass"
+
+
+@pytest.mark.slow
+def test_a_reanalysis_with_many_windows_stores_nothing_and_plans_no_tree(large):
+    """Ten prefix sums, each with four groups of columns, are built one on another in Spark's cache."""
+    windows = {"recent": {"last": 7}, "early": {"from": 2, "to": 7}, "late": {"from": 8, "to": 14}}
+    large.lab.config["metrics"] |= {name: {"column": "y", "days": days} for name, days in windows.items()}
+    large.write(*range(1, 22))
+    rows = large.lab.run("reanalyze", "--date", day(21)).rows
+    spans = {"y": range(1, 22), "recent": range(15, 22), "early": range(2, 8), "late": range(8, 15)}
+    assert {row["metric"]: row["effect"] for row in rows} == approx({key: large.effect(spans[key]) for key in spans})
+    assert not large.stored()
+
+
+def test_a_day_worth_exactly_the_threshold_counts_after_a_long_sum():
+    before = np.random.default_rng(0).uniform(50_000, 100_000, 1000)
+    series = Series(column="y", type="conversion", at_least=0.99)
+    last_day = limited(kind_of(series).of_difference(column("after"), column("before")), series, {}, "y", 0)
+    assert last_day.evaluate({"before": before, "after": before + 0.99}).all()
+    assert not last_day.evaluate({"before": before, "after": before + 0.989999}).any()
