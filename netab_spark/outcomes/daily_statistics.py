@@ -42,7 +42,7 @@ class DailyStatistics:
 
     @cached_property
     def _measures(self) -> list[str]:
-        of_rows = (sql for rows in self.members for sql in _hashes(rows))
+        of_rows = (sql for rows in self.members for sql in (*_hashes(rows), *_of_starts(rows)))
         cells = dict.fromkeys(cell for rows in self.members for cell in rows.cells.values())
         of_cells = (sql for cell in cells for sql in (cell.active, *chain(*cell.fills)))
         return list(dict.fromkeys([ROWS, *of_rows, *of_cells, *self.checksums]))
@@ -64,7 +64,7 @@ class DailyStatistics:
         return self.results(by_date, ROWS, days)
 
     def content(self, by_date: ByDate, days: range) -> str:
-        names = sorted({name_of(sql) for rows in self.members for sql in (ROWS, *_hashes(rows))})
+        names = sorted({name_of(sql) for rows in self.members for sql in (ROWS, *_hashes(rows), *_of_starts(rows))})
         labels = filter(by_date.__contains__, map(self._label, days))
         return digest([(label, [by_date[label][name] for name in names]) for label in labels])
 
@@ -95,3 +95,9 @@ def _hashes(rows: OutcomeRows) -> tuple[str, str]:
     values = dict.fromkeys(f"{cell.value}, {cell.value} IS NULL" for cell in rows.cells.values())
     hashed = f"xxhash64({', '.join(['string(unit_id)', *values, *rows.starts])})"
     return f"bit_xor({hashed})", f"sum(pmod({hashed}, {2**31}))"
+
+
+def _of_starts(rows: OutcomeRows) -> list[str]:
+    """The sums of the hashes of when each row's unit started, by each clock."""
+    hashed = (f"xxhash64(string(unit_id), {name}_day, {name}_is_next)" for name in rows.starts)
+    return [f"sum(pmod({each}, {2**31}))" for each in hashed]

@@ -18,11 +18,12 @@ from pyspark.sql import functions as F
 from netab_spark.cache.store import Stored
 from netab_spark.config.metrics import LowPercentile, Percentile, Series
 from netab_spark.fingerprint import digest
-from netab_spark.inference.terms import Term
+from netab_spark.inference.terms import ONE, Term
 from netab_spark.outcomes.audit import checksum_holds
 from netab_spark.outcomes.fact_rows import OutcomeRows
 from netab_spark.outcomes.kinds import WEIGHT, kind_of
 from netab_spark.outcomes.known_days import KnownDays
+from netab_spark.outcomes.own_clock import own_start, wait_of
 from netab_spark.outcomes.presence import DAYS_EACH, TALLY, packing, recent_days
 from netab_spark.outcomes.shared_rows import Total
 from netab_spark.units.lookup import Deferred, LookupTable, new_name
@@ -38,7 +39,7 @@ IDS_A_ROW, ROOM = 16, 8
 def adds_up(part: Series) -> bool:
     """Whether a unit's total is the sum of its days', and needs no other unit's."""
     has_percentile = any(isinstance(limit, Percentile | LowPercentile) for limit in (part.cap, part.floor))
-    return kind_of(part).adds_up and not (has_percentile or part.quantile or part.own_window(has_entries=False))
+    return kind_of(part).adds_up and not (has_percentile or part.quantile)
 
 
 def is_prefix_sum(rows: OutcomeRows, total: Total) -> bool:
@@ -82,11 +83,12 @@ class PrefixSums:
         self.built: dict[str, dict[int, Stored]] = {}
         """For each order of the units, by the day before which they stop."""
         self._lookups: dict[tuple[int, int], LookupTable] = {}
-        self._all = [each for rows in days.shared.members for each in self._totals(rows, days.shared.last).values()]
         latest, by_anchor = {ROWS, WEIGHTS}, dict[int, set[Addend]]()
-        for total in self._all:
-            own = by_anchor.setdefault(total.anchor, set()) if _slides(total) else latest
-            own.add(Addend.of(total))
+        for rows in self._shared.members:
+            for total in self._totals(rows, self._shared.last).values():
+                own = by_anchor.setdefault(total.anchor, set()) if _slides(total) else latest
+                own.add(Addend.of(total))
+                latest.update(_of_start(rows, total))
         self._anchors = sorted(by_anchor)
         groups = [latest, *(by_anchor[anchor] for anchor in self._anchors)]
         self._groups = [sorted(group, key=lambda addend: addend.name) for group in groups]
@@ -124,7 +126,13 @@ class PrefixSums:
                 return total.kind.of_sum(before(days.stop, group, addend))
             return total.kind.of_difference(before(days.stop, group, addend), before(days.start, group, addend))
 
-        terms = {name: term(total) for name, total in self._totals(rows, date).items()}
+        def has_closed(total: Total) -> Term:
+            if total.series is None or not (of_start := _of_start(rows, total)):
+                return ONE
+            starts, count = (before(today, LATEST, addend) for addend in of_start)
+            return (count * (today - wait_of(rows, total.series) - 0.5)).exceeds(starts)
+
+        terms = {name: term(total) * has_closed(total) for name, total in self._totals(rows, date).items()}
         for name, days in packing(self._shared.tallied(rows, date)).items():
             terms[name] = before(today, LATEST, _tally(days))
         return terms, list(read.values())
@@ -154,10 +162,7 @@ class PrefixSums:
     def content(self, stop: int) -> str:
         """Changes whenever the sums before this day do."""
         names = [[each.name for each in group] for group in self.groups(stop)]
-        # The rows' hashes leave out how near a row is to its unit's start, which some counts depend on.
-        counts = sorted({total.kind.checksum_of_rows(total.value) for total in self._all if total.series is None})
-        of_counts = [self.days.checksums(each, range(stop)) for each in counts]
-        return digest(self._shared.definition, names, self.most_ids, self.days.content(stop), of_counts)
+        return digest(self._shared.definition, names, self.most_ids, self.days.content(stop))
 
     def are_sound(self, stop: int, checksums: Sequence[float]) -> bool:
         """Whether those of the columns, in their order, are those of their days."""
@@ -193,6 +198,14 @@ class PrefixSum(Deferred):
 
 def _slides(total: Total) -> bool:
     return total.series is not None and total.prefix != "pre"
+
+
+def _of_start(rows: OutcomeRows, total: Total) -> list[Addend]:
+    """For a window on a unit's own clock: the first of these over the second is the day on which it started."""
+    if total.series is None or not (_slides(total) and rows.own_window(total.series)):
+        return []
+    start, days = own_start(rows, total.series, total.anchor), range(total.anchor, NEVER)
+    return [Addend(f"coalesce({start}, 0)", days), Addend(f"{start} IS NOT NULL", days)]
 
 
 def _tally(days: range) -> Addend:

@@ -47,7 +47,8 @@ def spans(configs: Sequence[Config], dates: Sequence[dt.date]) -> Iterator[Seque
 
 def _can_span(config: Config, date: dt.date) -> bool:
     is_scored = date >= config.phase_on(date).first_scored
-    return is_scored and not config.network.train.enabled and all(map(adds_up, config.series.values()))
+    are_plain = all(adds_up(part) and not part.own_window(has_entries=False) for part in config.series.values())
+    return is_scored and not config.network.train.enabled and are_plain
 
 
 def groups(configs: Sequence[Config], date: dt.date) -> Iterator[list[Config]]:

@@ -26,6 +26,8 @@ rate: {numerator: y, denominator: {type: count}}
 recent: {column: y, cap: 9, days: {last: 3}}
 retained: {column: y, type: conversion, days: {from: 3, to: 5}}
 after_seeing: {column: y, since: trigger}
+next_day: {column: y, type: conversion, since: trigger, days: {from: 2, to: 2}}
+first_days: {column: y, since: trigger, days: {to: 3}}
 top: {column: y, type: max}
 """)
 
@@ -176,3 +178,19 @@ def test_a_day_worth_exactly_the_threshold_counts_after_a_long_sum():
     last_day = limited(kind_of(series).of_difference(column("after"), column("before")), series, {}, "y", 0)
     assert last_day.evaluate({"before": before, "after": before + 0.99}).all()
     assert not last_day.evaluate({"before": before, "after": before + 0.989999}).any()
+
+
+@pytest.mark.slow
+def test_a_trigger_that_moves_before_all_rows_moves_its_window(large):
+    """No row is on another side of its unit's trigger, and no outcome has changed."""
+    lab = large.lab
+    lab.config["tables"] |= {"triggers": "triggers", "outcomes": {"path": "days", "allow_empty_days": True}}
+    lab.config["metrics"]["y"] |= {"since": "trigger", "days": {"from": 3, "to": 3}}
+    large.write(3, 4)
+    for triggered in (1, 2):
+        shutil.rmtree(lab.folder / "triggers", ignore_errors=True)
+        pd.DataFrame({"unit_id": range(230), "date": day(triggered)}).to_parquet(
+            lab.folder / "triggers", partition_cols=["date"]
+        )
+        assert lab.effect(date=day(4), segment="all") == approx(large.effect([triggered + 2]))
+        assert large.stored()
