@@ -99,5 +99,5 @@ def _hashes(rows: OutcomeRows) -> tuple[str, str]:
 
 def _of_starts(rows: OutcomeRows) -> list[str]:
     """The sums of the hashes of when each row's unit started, by each clock."""
-    hashed = (f"xxhash64(string(unit_id), {name}_day, {name}_is_next)" for name in rows.starts)
+    hashed = (f"xxhash64(string(unit_id), {name}_day, {name}_is_next IS TRUE)" for name in rows.starts)
     return [f"sum(pmod({each}, {2**31}))" for each in hashed]
