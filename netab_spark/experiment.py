@@ -63,6 +63,8 @@ class Experiment:
     """The other experiments of its layer that the same job scores."""
     saturated: Source | None = None
     """The clusters that drew saturations. The profile is then by unit, since friends in one cluster differ in arm."""
+    has_wrong_totals: bool = False
+    """Whether the audit of its prefix sums has failed in this run."""
 
     def on(self, date: dt.date) -> Experiment:
         """In the phase of this date, and with the units that have entered by then."""
@@ -213,7 +215,8 @@ class Experiment:
 
         def own(rows: OutcomeRows) -> Facts:
             slot = f"experiments/{self.config.key}/{slot_of(rows.name)}"
-            return Facts(rows, date, sum_dates([rows], [date], self.store, slot, has_same_units=self.has_same_units))
+            known = {"has_same_units": self.has_same_units, "has_wrong_totals": self.has_wrong_totals}
+            return Facts(rows, date, sum_dates([rows], [date], self.store, slot, **known))
 
         shared = {name: facts.through(date) for name, facts in self.shared.items()}
         return {name: shared.get(name) or own(rows) for name, rows in self.facts.items()}

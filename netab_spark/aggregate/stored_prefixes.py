@@ -20,7 +20,8 @@ from netab_spark.cache.leases import Leases
 from netab_spark.cache.store import Store, Stored
 from netab_spark.fingerprint import digest
 from netab_spark.io.join_hints import for_join
-from netab_spark.outcomes.audit import WRONG_TOTALS
+from netab_spark.outcomes.audit import WrongTotals
+from netab_spark.outcomes.known_days import forget_days
 from netab_spark.outcomes.prefix_sums import ROWS, WEIGHTS, PrefixSum, PrefixSums
 from netab_spark.outcomes.states import ROWS_A_UNIT
 from netab_spark.shuffle.adding import SUM_COLUMNS, Adding
@@ -36,12 +37,8 @@ MOST_DAYS_KEPT = 28
 HASH = f"sum(pmod(xxhash64(block, part, chunk), {2**31}))"
 
 
-class _Unsound(Exception):
-    pass
-
-
 def prefix_chunks(wanted: PrefixSum, exposure: Exposure, store: Store) -> DataFrame:
-    """The first call builds all that the run will want."""
+    """The first call builds all that the run will want. Raises WrongTotals if the audit finds any."""
     sums, order = wanted.of, exposure.row_indexes.identity
     if order not in sums.built:
         sums.built[order] = _Prefixes(sums, exposure, store).build()
@@ -58,30 +55,29 @@ class _Prefixes:
     store: Store
 
     def build(self) -> dict[int, Stored]:
-        audit, in_use = self.sums.days.audit, self.sums.stops
+        days, in_use = self.sums.days, self.sums.stops
         leases = Leases(self.store, self.sums.slot.rpartition("/")[0])
-        built = None if self.store.is_fresh or (audit and audit.finding) else self._from_store()
-        if built is None:
-            leases.cancel(lambda slot: slot.startswith(self._family) and slot not in map(self._slot, in_use))
-            built = self._extend_each({}, is_audited=False)
         kept = (stop for stop in range(1, in_use[-1] + 1) if will_be_read(stop, in_use))
-        leases.renew(map(self._slot, kept), self.sums.days.shared.last)
-        return built
+        leases.renew(map(self._slot, kept), days.shared.last)
+        if days.audit and days.audit.finding:
+            leases.forget(self._family)
+            return self._extend_each({}, is_audited=False)
+        try:
+            return self._extend_each(self._stored(), is_audited=True)
+        except WrongTotals:
+            # Each experiment will go on by itself, so it is for the next run to build the shared ones again.
+            leases.forget(self._family)
+            forget_days(days.shared, self.store, self.sums.slot)
+            raise
 
-    def _from_store(self) -> dict[int, Stored] | None:
-        """None if the audit has a finding. Each that is read must be as it was written, when it gave its checksums."""
+    def _stored(self) -> dict[int, Stored]:
+        """Those that are wanted, or the nearest before them. Each must be as it was when it gave its checksums."""
         stored: dict[int, Stored] = {}
         for previous, stop in pairwise([0, *self.sums.stops]):
             nearest = ((each, found) for each in range(stop, previous, -1) if (found := self._entry(each).read()))
             stored |= dict(islice(nearest, 1))
-        try:
-            _require_unchanged(list(stored.values()))
-            return self._extend_each(stored, is_audited=True)
-        except _Unsound:
-            log.warning("the audit found %s, so all days are summed again", WRONG_TOTALS)
-            if audit := self.sums.days.audit:
-                audit.finding = WRONG_TOTALS
-            return None
+        _require_unchanged(list(stored.values()))
+        return stored
 
     def _extend_each(self, stored: Mapping[int, Stored], *, is_audited: bool) -> dict[int, Stored]:
         built = dict(stored)
@@ -90,7 +86,7 @@ class _Prefixes:
             log.info("adding days %d to %d to the prefix sums", start + 1, stop)
             chunks = self._extended(built.get(start), range(start, stop))
             made = Described(chunks, partial(self._describe, stop, is_audited))
-            built[stop] = self._entry(stop).write(made, in_use=False)
+            built[stop] = self._entry(stop).write(made)
         return built
 
     @cached_property
@@ -128,7 +124,7 @@ class _Prefixes:
         hashed, of_tasks = written.selectExpr(HASH, "collect_list(checksums)").collect()[0]
         checksums = np.sum(list(map(np.frombuffer, of_tasks)), axis=0)
         if is_audited and not (of_tasks and self.sums.are_sound(stop, checksums.tolist())):
-            raise _Unsound
+            raise WrongTotals
         return {"hash": hashed}
 
 
@@ -137,7 +133,7 @@ def _require_unchanged(tables: Sequence[Stored]) -> None:
         return
     hashes = numbered(each.frame for each in tables).groupBy("table").agg(F.expr(HASH)).collect()
     if [hashed for _, hashed in sorted(hashes)] != [each.facts["hash"] for each in tables]:
-        raise _Unsound
+        raise WrongTotals
 
 
 def will_be_read(stop: int, in_use: Sequence[int]) -> bool:

@@ -66,11 +66,12 @@ def resume(
     return Resumed(stored.frame, through, why_not)
 
 
-def retire(store: Store, name: str) -> None:
-    """Deletes what `resume` has kept."""
-    for entry in (AsTable(store, slot, None) for slot in _slots(name)):
-        if entry.facts():
-            entry.delete()
+def retire(store: Store, name: str) -> list[str]:
+    """What `resume` has kept is no longer used. These slots still have its data."""
+    held = [slot for slot in _slots(name) if AsTable(store, slot, None).facts()]
+    for slot in held:
+        AsTable(store, slot, None).forget()
+    return held
 
 
 def _slots(name: str) -> list[str]:

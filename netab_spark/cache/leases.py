@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from netab_spark.cache.entries import AsJson, AsTable
 from netab_spark.cache.incremental import KEPT_DAYS
@@ -27,14 +27,14 @@ class Leases:
         self._record.write(held | {slot: max(str(date), held.get(slot, "")) for slot in slots})
 
     def expire(self, date: dt.date) -> None:
-        self._delete(lambda _, wanted_on: wanted_on < str(date - dt.timedelta(KEPT_DAYS)))
-
-    def cancel(self, is_void: Callable[[str], bool]) -> None:
-        self._delete(lambda slot, _: is_void(slot))
-
-    def _delete(self, has_ended: Callable[[str, str], bool]) -> None:
         held = self._wanted_on()
-        if ended := [slot for slot, wanted_on in held.items() if has_ended(slot, wanted_on)]:
+        if ended := [slot for slot, wanted_on in held.items() if wanted_on < str(date - dt.timedelta(KEPT_DAYS))]:
             for slot in ended:
                 AsTable(self._store, slot, None).delete()
             self._record.write({slot: wanted_on for slot, wanted_on in held.items() if slot not in ended})
+
+    def forget(self, prefix: str) -> None:
+        """Those whose slots begin so are no longer used. Their data stays until they expire."""
+        for slot in self._wanted_on():
+            if slot.startswith(prefix):
+                AsTable(self._store, slot, None).forget()

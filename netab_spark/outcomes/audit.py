@@ -20,7 +20,11 @@ ROUNDING = 1e-9
 WRONG_TOTALS = "totals that are not those of their days"
 
 
-@dataclass
+class WrongTotals(Exception):
+    """Nothing that was stored of the table can be trusted, so all its days must be summed again."""
+
+
+@dataclass(frozen=True)
 class Audit:
     day: dt.date
     """The one that was read again."""

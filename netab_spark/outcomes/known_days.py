@@ -55,8 +55,7 @@ def resume_days(shared: SharedRows, store: Store, slot: str, *, trust: bool = Tr
     first, last, fingerprint = shared.first, shared.last, shared.fingerprint(shared.last)
     if isinstance(fingerprint, Unsure):
         return replace(read_days(shared), why_not_resumed=fingerprint.why)
-    # Each phase has its own.
-    entry = AsJson(store, f"{slot}-days-{max(rows.first_scored for rows in shared.members)}", shared.definition)
+    entry = _record(shared, store, slot)
     kept = (trust and entry.read()) or {"fingerprints": {}, "days": {}}
     through = _last_unchanged(shared, kept["fingerprints"])
     stored_days = days_between(first, through) if through else []
@@ -74,6 +73,15 @@ def resume_days(shared: SharedRows, store: Store, slot: str, *, trust: bool = Tr
     (day,) = audited
     is_same = same_statistics(read.get(str(day), {}), stored.get(str(day), {}))
     return KnownDays(shared, statistics, by_date, through, audit=Audit(day, None if is_same else f"{day} changed"))
+
+
+def forget_days(shared: SharedRows, store: Store, slot: str) -> None:
+    _record(shared, store, slot).write(None)
+
+
+def _record(shared: SharedRows, store: Store, slot: str) -> AsJson:
+    """Each phase has its own."""
+    return AsJson(store, f"{slot}-days-{max(rows.first_scored for rows in shared.members)}", shared.definition)
 
 
 def _with_checksums(shared: SharedRows) -> DailyStatistics:

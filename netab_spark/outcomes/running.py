@@ -8,13 +8,14 @@ from __future__ import annotations
 import datetime as dt
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from netab_spark.cache.incremental import retire
 from netab_spark.cache.leases import Leases
 from netab_spark.cache.store import Store
 from netab_spark.fingerprint import digest
-from netab_spark.outcomes.audit import WRONG_TOTALS, Audit
+from netab_spark.outcomes.audit import WRONG_TOTALS, Audit, WrongTotals
 from netab_spark.outcomes.backfill import with_dates_between
 from netab_spark.outcomes.fact_rows import OutcomeRows
 from netab_spark.outcomes.facts import RunningTotals, Summed
@@ -30,10 +31,6 @@ MANY_ROWS = 100_000
 """In a day. With fewer, the further jobs of prefix sums cost more than they save."""
 
 
-class _WrongTotals(Exception):
-    pass
-
-
 def slot_of(table: str) -> str:
     return "totals" if table == "outcomes" else f"totals-{digest(table)[:12]}"
 
@@ -46,22 +43,27 @@ def sum_afresh(members: Sequence[OutcomeRows], dates: Sequence[dt.date], store: 
 
 
 def sum_dates(
-    members: Sequence[OutcomeRows], dates: Sequence[dt.date], store: Store, slot: str, *, has_same_units: bool
+    members: Sequence[OutcomeRows],
+    dates: Sequence[dt.date],
+    store: Store,
+    slot: str,
+    *,
+    has_same_units: bool,
+    has_wrong_totals: bool = False,
 ) -> Summed:
-    """What comes from the store is audited. `has_same_units` says that tomorrow's population should be today's.
+    """What comes from the store is audited. `has_same_units` says that tomorrow's population should be today's, and
+    `has_wrong_totals` that the audit of prefix sums, which comes later, has failed.
 
     The dates follow each other. With more than two, every series must add up, and no unit may enter late.
     """
-    for rows in members:
-        Leases(store, f"experiments/{rows.config.key}").expire(dates[0])
-    shared = SharedRows(members, dates[-1])
-    days = resume_days(shared, store, slot)
-    audit = days.audit
-    if not (audit and audit.finding):
-        try:
-            return _sum(days, dates, store, slot, has_same_units, trust=True)
-        except _WrongTotals:
-            audit = Audit(audit.day if audit else dates[-1], WRONG_TOTALS)
+    shared, audit = SharedRows(members, dates[-1]), Audit(dates[-1], WRONG_TOTALS)
+    if not has_wrong_totals:
+        days = resume_days(shared, store, slot)
+        if days.audit and days.audit.finding:
+            audit = days.audit
+        else:
+            with suppress(WrongTotals):
+                return _sum(days, dates, store, slot, has_same_units, trust=True)
     why = f"the audit found {audit.finding}"
     log.warning("%s: %s, so all days are summed again", shared.outcomes.source.name, why)
     days = replace(resume_days(shared, store, slot, trust=False), why_not_resumed=why, audit=audit)
@@ -75,8 +77,8 @@ def _sum(
     is_large = max(days.rows(range(shared.day(shared.last) + 1)), default=0) >= MANY_ROWS
     if is_large and has_same_units and store.backend and shared.fingerprint(shared.last):
         table = StateTable(days, dates[-1], has_prefix_sums=True)
-        if table.is_empty:
-            retire(store, slot)
+        if table.is_empty and (retired := retire(store, slot)):
+            Leases(store, slot.rpartition("/")[0]).renew(retired, dates[-1])
         others = {} if table.is_empty else _resumed(days, table, store, slot, trust)
         return _with_prefix_sums(PrefixSums(days, slot), dates, others)
     firsts = _resumed(days, StateTable(days, dates[0]), store, slot, trust)
@@ -89,7 +91,7 @@ def _sum(
 def _resumed(days: KnownDays, table: StateTable, store: Store, slot: str, trust: bool) -> Summed:
     found = table.resumed(store, slot, trust=trust)
     if found.after and not (days.audit and days.audit.finding) and not table.is_sound(found.frame):
-        raise _WrongTotals
+        raise WrongTotals
     why_not = None if found.after else days.why_not_resumed or found.why_not
     return _of_table(
         replace(days, resumed_from=found.after, why_not_resumed=why_not), table.columns, table.lookup(found.frame)

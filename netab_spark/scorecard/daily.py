@@ -13,6 +13,7 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
+from netab_spark.cache.leases import Leases
 from netab_spark.cache.store import Written
 from netab_spark.config.load import load_config
 from netab_spark.config.model import Config
@@ -152,15 +153,21 @@ def _publish_together(
             last = min(batch.last_date, experiment.config.end_date or dt.date.max)
             members.append(replace(read_inputs(experiment, date), is_backfilled=date < last))
     watch.lap("inputs")
+    scored = {}
     for inputs, found in aggregate(members):
         config = inputs.experiment.config
         with batch.attempt(f"{config.experiment}, {inputs.analysis.date}"), spark_errors():
             scorecard = finish(inputs, found, watch)
             results[config.published_as].publish(scorecard)
             batch.published.append(replace(scorecard, designs=[]))
+            scored[config.key] = inputs
             log.info(
                 "%s: published %s: %s", config.experiment, inputs.analysis.date, scorecard.decisions[0]["decision"]
             )
+    # Only now has every pass said which stored tables it still wants.
+    for key, inputs in scored.items():
+        with batch.attempt(f"{inputs.experiment.config.experiment}, {inputs.analysis.date}"), spark_errors():
+            Leases(inputs.experiment.store, f"experiments/{key}").expire(inputs.analysis.date)
 
 
 def _train(experiment: Experiment, date: dt.date, batch: DailyRun) -> None:

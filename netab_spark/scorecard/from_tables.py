@@ -20,6 +20,7 @@ from netab_spark.experiment import Experiment
 from netab_spark.fingerprint import Unsure
 from netab_spark.inference.terms import Needs
 from netab_spark.io.frames import spark_errors
+from netab_spark.outcomes.audit import WrongTotals
 from netab_spark.outcomes.predictions import read_predictions
 from netab_spark.results.findings import OUTSIDERS
 from netab_spark.results.publish import results_of
@@ -112,6 +113,9 @@ def _in_one_pass(group: Sequence[Inputs]) -> Iterator[tuple[Inputs, Found | Exce
         with spark_errors():
             for found in gather({each: wanted_sums(each.analysis) for each in group}):
                 yield waiting.pop(0), found
+    except WrongTotals:
+        for each in waiting:
+            yield from _from_all_rows(each)
     except Exception as error:
         if len(group) > 1:
             log.warning("%d experiments will each be summed by themselves: %s", len(waiting), first_line(error))
@@ -121,6 +125,16 @@ def _in_one_pass(group: Sequence[Inputs]) -> Iterator[tuple[Inputs, Found | Exce
             yield from _in_one_pass([group[0].with_predictions(None, str(error))])
         else:
             yield group[0], error
+
+
+def _from_all_rows(inputs: Inputs) -> Iterator[tuple[Inputs, Found | Exception]]:
+    """The days' statistics and the other totals may be as stale as the prefix sums that gave them away."""
+    try:
+        again = read_inputs(replace(inputs.experiment, shared={}, has_wrong_totals=True), inputs.analysis.date)
+    except Exception as error:
+        yield inputs, error
+    else:
+        yield from _in_one_pass([replace(again, is_backfilled=inputs.is_backfilled)])
 
 
 @spark_errors()

@@ -31,5 +31,8 @@ def test_only_a_run_that_may_write_ends_a_lease_and_a_fresh_one_keeps_track(spar
     assert left() == ["a", "b", "c"]
     leases.expire(on(10))
     assert left() == ["b", "c"]
-    leases.cancel(lambda slot: slot.endswith("c"))
-    assert left() == ["b"]
+    leases.forget("folder/c")
+    assert AsTable(store, "folder/b", "key").read() and not AsTable(store, "folder/c", "key").read()
+    assert list(tmp_path.glob("folder/c/*/*.parquet"))
+    leases.expire(on(13))
+    assert left() == []

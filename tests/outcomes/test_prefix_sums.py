@@ -16,7 +16,8 @@ from netab_spark.config.windows import periods_of
 from netab_spark.inference.terms import column
 from netab_spark.outcomes.kinds import kind_of
 from netab_spark.outcomes.limits import limited
-from tests.support.lab import DAY, closely, one
+from tests.outcomes.test_audit import on_a_remote_disk, write_day
+from tests.support.lab import BASE, DAY, DIM, closely, one
 from tests.support.worlds import put_in_lab, ring_of_villages
 
 GRAPH, LEVEL = ring_of_villages(20, 10), np.arange(20) % 2
@@ -194,3 +195,29 @@ def test_a_trigger_that_moves_before_all_rows_moves_its_window(large):
         )
         assert lab.effect(date=day(4), segment="all") == approx(large.effect([triggered + 2]))
         assert large.stored()
+
+
+@pytest.mark.slow
+def test_a_hidden_change_that_a_prefix_sum_meets_reaches_the_other_metrics(large, tmp_path_factory):
+    """The audit reads day 1 again, and it is day 3 that has changed."""
+    lab = large.lab
+    on_a_remote_disk(lab, tmp_path_factory, days=4)
+    lab.config["metrics"]["top"] = {"column": "y", "type": "max"}
+    for name in ("edges", "clusters", "assignments"):
+        lab.table(name, BASE[name])
+    write_day(lab, 3, b3=15)
+    lab.score(day(3))
+    write_day(lab, 3, b3=45)
+    shutil.rmtree(large.stored()[3])
+    rows = lab.score(day(4)).rows
+    assert {row["metric"]: row["effect"] for row in rows} == approx({"y": 4 * DIM + 6, "top": DIM + 6})
+    assert "not those of their days" in lab.health("store_audit", status="warn")["detail"]
+
+
+@pytest.mark.slow
+def test_a_run_after_a_long_gap_goes_on_from_the_store_and_then_clears_it(large):
+    large.write(*range(1, 13))
+    large.lab.score(day(4))
+    before = large.stored()
+    large.check(large.lab.score(day(12)).rows, 12)
+    assert large.stored()[4] == before[4] and sorted(large.stored()) == [4, 8, 11, 12]
