@@ -215,8 +215,15 @@ class Experiment:
 
         def own(rows: OutcomeRows) -> Facts:
             slot = f"experiments/{self.config.key}/{slot_of(rows.name)}"
-            known = {"has_same_units": self.has_same_units, "has_wrong_totals": self.has_wrong_totals}
-            return Facts(rows, date, sum_dates([rows], [date], self.store, slot, **known))
+            summed = sum_dates(
+                [rows],
+                [date],
+                self.store,
+                slot,
+                has_same_units=self.has_same_units,
+                has_wrong_totals=self.has_wrong_totals,
+            )
+            return Facts(rows, date, summed)
 
         shared = {name: facts.through(date) for name, facts in self.shared.items()}
         return {name: shared.get(name) or own(rows) for name, rows in self.facts.items()}

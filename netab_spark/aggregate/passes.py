@@ -39,11 +39,7 @@ from netab_spark.shuffle.partial_aggregates import (
     read_partials,
 )
 from netab_spark.shuffle.shipping import Batches, by_value
-from netab_spark.shuffle.table_batches import (
-    BATCH,
-    TableBatch,
-    into_table_batches,
-)
+from netab_spark.shuffle.table_batches import BATCH, TableBatch, into_table_batches
 from netab_spark.shuffle.task import Task
 from netab_spark.shuffle.whole_clusters import units_of
 from netab_spark.spark.overlap import overlapped

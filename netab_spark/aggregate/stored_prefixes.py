@@ -59,7 +59,7 @@ class _Prefixes:
         leases = Leases(self.store, self.sums.slot.rpartition("/")[0])
         kept = (stop for stop in range(1, in_use[-1] + 1) if will_be_read(stop, in_use))
         leases.renew(map(self._slot, kept), days.shared.last)
-        if days.audit and days.audit.finding:
+        if not days.is_store_trusted:
             leases.forget(self._family)
             return self._extend_each({}, is_audited=False)
         try:

@@ -19,7 +19,7 @@ MOST_DATES = KEPT_DAYS
 
 def with_dates_between(shared: SharedRows, dates: Sequence[dt.date], firsts: Summed, lasts: Summed) -> Summed:
     ends = {rows: (firsts[rows, dates[0]], lasts[rows, dates[-1]]) for rows in shared.members}
-    summed = {**lasts, **firsts, **{(rows, dates[-1]): last for rows, (_, last) in ends.items()}}
+    summed = lasts | firsts
     growing = {
         (rows, date): {name: total for name, total in shared.totals(rows, date).items() if total.prefix != "pre"}
         for rows in shared.members

@@ -41,11 +41,15 @@ class DailyStatistics:
     """More measures, for the audit."""
 
     @cached_property
+    def _of_content(self) -> list[str]:
+        """The measures that tell one day's rows from any others."""
+        return [ROWS, *(sql for rows in self.members for sql in (*_hashes(rows), *_of_starts(rows)))]
+
+    @cached_property
     def _measures(self) -> list[str]:
-        of_rows = (sql for rows in self.members for sql in (*_hashes(rows), *_of_starts(rows)))
         cells = dict.fromkeys(cell for rows in self.members for cell in rows.cells.values())
         of_cells = (sql for cell in cells for sql in (cell.active, *chain(*cell.fills)))
-        return list(dict.fromkeys([ROWS, *of_rows, *of_cells, *self.checksums]))
+        return list(dict.fromkeys([*self._of_content, *of_cells, *self.checksums]))
 
     def read(self, spans: Sequence[Span]) -> ByDate:
         found = self.values(spans).groupBy("day").agg(*map(F.expr, self._measures)).collect()
@@ -60,11 +64,8 @@ class DailyStatistics:
         name = name_of(measure)
         return [found for day in days if (found := by_date.get(self._label(day), {}).get(name)) is not None]
 
-    def rows(self, by_date: ByDate, days: range) -> list[int]:
-        return self.results(by_date, ROWS, days)
-
     def content(self, by_date: ByDate, days: range) -> str:
-        names = sorted({name_of(sql) for rows in self.members for sql in (ROWS, *_hashes(rows), *_of_starts(rows))})
+        names = sorted(set(map(name_of, self._of_content)))
         labels = filter(by_date.__contains__, map(self._label, days))
         return digest([(label, [by_date[label][name] for name in names]) for label in labels])
 

@@ -28,13 +28,18 @@ class KnownDays:
     audit: Audit | None = None
 
     @property
+    def is_store_trusted(self) -> bool:
+        """Not once the audit has a finding."""
+        return not (self.audit and self.audit.finding)
+
+    @property
     def null_dates(self) -> int:
         """The rows with no date."""
         return int(self.by_date.get(NO_DATE, {}).get(name_of(ROWS), 0))
 
     def rows(self, days: range) -> list[int]:
         """The number on each of these days that has any."""
-        return self.statistics.rows(self.by_date, days)
+        return self.statistics.results(self.by_date, ROWS, days)
 
     def content(self, stop: int) -> str:
         """Changes whenever a row does, before this day."""

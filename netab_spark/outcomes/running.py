@@ -63,17 +63,15 @@ def sum_dates(
             audit = days.audit
         else:
             with suppress(WrongTotals):
-                return _sum(days, dates, store, slot, has_same_units, trust=True)
+                return _sum(days, dates, store, slot, has_same_units)
     why = f"the audit found {audit.finding}"
     log.warning("%s: %s, so all days are summed again", shared.outcomes.source.name, why)
     days = replace(resume_days(shared, store, slot, trust=False), why_not_resumed=why, audit=audit)
-    return _sum(days, dates, store, slot, has_same_units, trust=False)
+    return _sum(days, dates, store, slot, has_same_units)
 
 
-def _sum(
-    days: KnownDays, dates: Sequence[dt.date], store: Store, slot: str, has_same_units: bool, *, trust: bool
-) -> Summed:
-    shared = days.shared
+def _sum(days: KnownDays, dates: Sequence[dt.date], store: Store, slot: str, has_same_units: bool) -> Summed:
+    shared, trust = days.shared, days.is_store_trusted
     is_large = max(days.rows(range(shared.day(shared.last) + 1)), default=0) >= MANY_ROWS
     if is_large and has_same_units and store.backend and shared.fingerprint(shared.last):
         table = StateTable(days, dates[-1], has_prefix_sums=True)
@@ -90,7 +88,7 @@ def _sum(
 
 def _resumed(days: KnownDays, table: StateTable, store: Store, slot: str, trust: bool) -> Summed:
     found = table.resumed(store, slot, trust=trust)
-    if found.after and not (days.audit and days.audit.finding) and not table.is_sound(found.frame):
+    if found.after and days.is_store_trusted and not table.is_sound(found.frame):
         raise WrongTotals
     why_not = None if found.after else days.why_not_resumed or found.why_not
     return _of_table(

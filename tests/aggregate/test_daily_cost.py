@@ -86,7 +86,8 @@ def test_stored_baselines_and_their_sums_follow_restated_days(lab):
         write_csv(lab.folder / f"days/date={date}/part.csv", "unit_id,y", enumerate(rng.poisson(graph.degree**2)))
 
     def stamps():
-        return {path.name: path.stat().st_mtime_ns for path in stored.glob("*/*.*") if "totals" not in path.name}
+        written_daily = ("totals-audit.json", f"totals-days-{DAY}.json")
+        return {path.name: path.stat().st_mtime_ns for path in stored.glob("*/*.*") if path.name not in written_daily}
 
     for date in ("2026-02-28", DAY, "2026-03-02"):
         write(date)
