@@ -4,7 +4,7 @@ from netab_spark.inference.estimator import Estimate, Estimator, Unavailable
 from netab_spark.inference.exposures import exposures, lack_slope, probes, share_deviation
 from netab_spark.inference.readings import Readings
 from netab_spark.inference.sums import Sums
-from netab_spark.inference.terms import Array, Largest, Products, Reach, Request, Term
+from netab_spark.inference.terms import Array, Largest, Products, Reach, Request, Term, Ungrouped
 from netab_spark.inference.unit import Unit
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "Sums",
     "Term",
     "Unavailable",
+    "Ungrouped",
     "Unit",
     "exposures",
     "lack_slope",

@@ -12,6 +12,7 @@ from netab_spark.plugin import (
     Request,
     Sums,
     Term,
+    Ungrouped,
     Unit,
     exposures,
     lack_slope,
@@ -44,13 +45,13 @@ def reading_sums(unit: Unit, row: list[Term]) -> dict[str, Request]:
     """`row` is the regression's [features, y]."""
     root = unit.heed**0.5
     sums: dict[str, Request] = {
-        "exposed_at_launch": Products([unit.scale], exposures(unit, 1, at_launch=True)),
+        "exposed_at_launch": Ungrouped([unit.scale], exposures(unit, 1, at_launch=True)),
     }
     for arm in range(1, len(unit.chances)):
         probing, exposed = ([root * term for term in each(unit, arm)] for each in (probes, exposures))
         sums[f"probes_{arm}"] = Products(probing, row)
         sums[f"probes_reached_{arm}"] = Reach(list(_slopes(unit, arm).values()), row, by_share=True)
-        sums[f"exposed_{arm}"] = Products([*row[:-1], *probing, root * unit.interior * unit.design_weight], exposed)
+        sums[f"exposed_{arm}"] = Ungrouped([*row[:-1], *probing, root * unit.interior * unit.design_weight], exposed)
     return sums
 
 
@@ -70,7 +71,7 @@ def readings(unit: Unit, sums: Sums, solution: Solution, means: Means, arm: int)
 
     by_group = np.einsum("glpf,lfc->gpc", sums.by_group(f"probes_{arm}"), solution.expand, optimize=True)
     probing = -sums.replicates(by_group) / sums.size
-    exposed = sums.by_group(f"exposed_{arm}").sum(axis=0)
+    exposed = sums.by_group(f"exposed_{arm}")[0]
     of_features, of_probes, of_interior = np.split(exposed, [len(solution.features.places), -1], axis=1)
     outside_fit = of_probes.sum(axis=0) / sums.size
     if len(unit.shares) > 1:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netab_spark.plugin import Array, Estimate, Products, Reach, Request, Sums, Term, Unit
+from netab_spark.plugin import Array, Estimate, Products, Reach, Request, Sums, Term, Ungrouped, Unit
 
 from ._bounds import bound_sums, bounded
 from ._features import Features
@@ -44,7 +44,7 @@ class Regression:
             "gram": Products(row, row),
             "has_level": unit.baseline.exceeds(0),
             "reached": Reach([root * term for term in features.modifiers()], row, by_share=True),
-            **{f"launch_{arm}": Products([unit.scale], features.launched(arm)) for arm in range(len(unit.chances))},
+            **{f"launch_{arm}": Ungrouped([unit.scale], features.launched(arm)) for arm in range(len(unit.chances))},
             **(of_interior if self._uses_interior else {}),
             **bound_sums(unit),
             **reading_sums(unit, row),

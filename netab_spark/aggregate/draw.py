@@ -242,14 +242,13 @@ class Draw:
         def sums(block: Products) -> Array:
             # Metrics are scored in threads, and the kernel reuses its arrays.
             with self._lock, np.errstate(all="ignore"):
-                found = _plan_for(block).read(block, cache(partial(table_of, block)), self._groups * self.design.levels)
-            return found.reshape(self._groups, self.design.levels, *found.shape[1:])
+                return _plan_for(block).read(block, cache(partial(table_of, block)), self._groups, self.design.levels)
 
         return sums
 
     def _sum(self, block: Products, table: SumTable, values: Values) -> Array:
         cells, sums = self._batch.sum(table.kind, _plan_for(block).matrices[table], values)
-        shape = self._groups * self.design.levels, sums.shape[1]
+        shape = table.kind.groups(self._groups) * self.design.levels, sums.shape[1]
         found = np.full(shape, -np.inf if table.kind == Reduction.LARGEST else 0.0)
         found[cells] = sums
         return found

@@ -122,7 +122,8 @@ def _lookups(inputs: Inputs, divisions: Iterable[Division]) -> list[LookupTable]
 
 def _steady_entry(inputs: Inputs, known: Nuisance, division: Division, job: Job) -> AsArray:
     store, matrices = inputs.experiment.store, [each for each in job.plan.matrices.items() if not each[0].daily]
-    key = cache_key(store, known, repr(matrices), job.bundle_size, job.cells, job.arms.chances, version=1)
+    layout = repr(matrices), job.bundle_size, job.segments, job.groups, job.arms.levels
+    key = cache_key(store, known, layout, job.arms.chances, version=2)
     can_keep = inputs.triggered is None and job.days is None and 8 * job.steady.stop <= MAX_STORED_BYTES
     suffix = f"-{digest(division.column or division.segments)}" if division.thresholds else ""
     return AsArray(store, f"{inputs.experiment.slot}/steady{suffix}", key if can_keep else None)

@@ -248,6 +248,11 @@ class Reach(Products):
 
 
 @dataclass(frozen=True, init=False)
+class Ungrouped(Products):
+    """Products that need no replicates, so all groups are summed as one. They take far less room."""
+
+
+@dataclass(frozen=True, init=False)
 class Largest(Products):
     """Not the sums of these terms, but their largest values: minus infinity where there are no units."""
 

@@ -19,6 +19,7 @@ from netab_spark.inference.terms import (
     Reach,
     Scope,
     Term,
+    Ungrouped,
     factors,
     scope_of,
 )
@@ -33,6 +34,17 @@ class Reduction(IntEnum):
     REACHED = 1
     """Sums over the units that a cell's draws reach."""
     LARGEST = 2
+    UNGROUPED = 3
+    """Sums over the units of a segment and level, whatever their group."""
+
+    @staticmethod
+    def of(block: Products) -> Reduction:
+        kinds = {Reach: Reduction.REACHED, Largest: Reduction.LARGEST, Ungrouped: Reduction.UNGROUPED}
+        return next((kind for form, kind in kinds.items() if isinstance(block, form)), Reduction.OWN)
+
+    def groups(self, groups: int) -> int:
+        """How many of an experiment's groups it tells apart."""
+        return 1 if self == Reduction.UNGROUPED else groups
 
 
 class SumTable(NamedTuple):
@@ -88,30 +100,24 @@ class AggregationPlan:
             for block, listed in parts.items()
         }
 
-    def read(self, block: Products, rows_of: Callable[[SumTable], Array], cells: int) -> Array:
-        """Shaped (cell, left, right)."""
-        found = np.empty((cells, len(block.left) * len(block.right)))
+    def read(self, block: Products, rows_of: Callable[[SumTable], Array], groups: int, levels: int) -> Array:
+        """Shaped (group, level, left, right)."""
+        found = np.empty((Reduction.of(block).groups(groups) * levels, len(block.left) * len(block.right)))
         for table, entries, columns in self._places[block]:
             found[:, entries] = rows_of(table)[:, columns]
-        return found.reshape(len(found), len(block.left), len(block.right))
+        return found.reshape(-1, levels, len(block.left), len(block.right))
 
 
 def _parts(block: Products) -> Iterator[_Part]:
     """Splits each side by how its terms vary."""
-    kind = (
-        Reduction.REACHED
-        if isinstance(block, Reach)
-        else Reduction.LARGEST
-        if isinstance(block, Largest)
-        else Reduction.OWN
-    )
+    kind = Reduction.of(block)
     by_share = isinstance(block, Reach) and block.by_share
     for (left_varies, rows), (right_varies, columns) in product(_sorts(block.left), _sorts(block.right)):
         left, right = tuple(block.left[row] for row in rows), tuple(block.right[place] for place in columns)
         entries = np.add.outer(np.multiply(rows, len(block.right)), columns)
         table = SumTable(kind, max(left_varies[0], right_varies[0]), left_varies[1] or right_varies[1])
         is_few = entries.size <= FEW
-        if kind == Reduction.OWN and table.scope == Scope.ONE and (is_few or 1 in entries.shape):
+        if kind in (Reduction.OWN, Reduction.UNGROUPED) and table.scope == Scope.ONE and (is_few or 1 in entries.shape):
             for (a, b), entry in zip(product(left, right), entries.flat, strict=True):
                 yield _Part(table, _factored(a * b), np.array([[entry]]))
             continue

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -72,16 +72,15 @@ class Job:
         for table in sorted(self.plan.matrices, key=lambda table: table.daily):
             for owner in dict.fromkeys(self._owner(table, bundle) for bundle in range(len(self._bundles))):
                 series = len(self._bundles[owner]) if table.scope == Scope.ONE else 1
-                start, end = end, end + self.cells * series * self.plan.widths[table]
+                start, end = end, end + self._cells(table) * series * self.plan.widths[table]
                 self._tables[table, owner] = slice(start, end)
 
     @property
     def bundle_size(self) -> int:
         return min(max(MOST_ARRAYS // (self.plan.arrays_per_series or 1), 1), MOST_SERIES)
 
-    @property
-    def cells(self) -> int:
-        return self.segments * self.groups * self.arms.levels
+    def _cells(self, table: SumTable) -> int:
+        return self.segments * table.kind.groups(self.groups) * self.arms.levels
 
     def _owner(self, table: SumTable, bundle: int) -> int:
         if table.scope == Scope.SAME_HEED:
@@ -153,17 +152,11 @@ class Job:
             place = self._tables[table, self._owner(table, bundle)]
             size = (place.stop - place.start) // self.segments
             start = place.start + segment * size
-            by_series = vector[start : start + size].reshape(
-                self.groups * self.arms.levels, -1, self.plan.widths[table]
-            )
+            cells = self._cells(table) // self.segments
+            by_series = vector[start : start + size].reshape(cells, -1, self.plan.widths[table])
             return by_series[:, self._bundles[bundle].index(series) if table.scope == Scope.ONE else 0]
 
-        @cache
-        def sums(block: Products) -> Array:
-            found = self.plan.read(block, rows_of, self.groups * self.arms.levels)
-            return found.reshape(self.groups, self.arms.levels, *found.shape[1:])
-
-        return sums
+        return cache(partial(self.plan.read, rows_of=rows_of, groups=self.groups, levels=self.arms.levels))
 
 
 def columns_of(jobs: Iterable[Job]) -> set[str]:

@@ -39,8 +39,7 @@ class SegmentBatch:
             units, segment, cell = units.take(self.rows), segment[self.rows], cell[self.rows]
         self._units, self._segment, self._size = units, segment, len(cell)
         self._arms, self._groups, self._runs = arms, groups, _firsts(cell)
-        self._by_cell = np.argsort(cell[self._runs], kind="stable")
-        self._cells, self._first_runs = np.unique(cell[self._runs][self._by_cell], return_index=True)
+        self._run_cells = cell[self._runs]
 
         self._columns = {**expose(arms, units), **_in_cluster(units, segment, whole), **defined}
         self._values = Values(self._size, self._columns, cache(lambda name: np.asarray(units.columns[name], float)))
@@ -75,14 +74,16 @@ class SegmentBatch:
 
     def sum(self, kind: Reduction, matrices: Sequence[Matrix], values: Values) -> tuple[Array, Array]:
         """Some cells, and a row for each: the sums of one series, and then those of the next."""
-        step = {Reduction.OWN: self._own, Reduction.REACHED: self._reached, Reduction.LARGEST: self._largest}[kind]
+        step = {Reduction.REACHED: self._reached, Reduction.LARGEST: self._largest}.get(kind, self._own)
         parts = (step(matrix, values) for matrix in matrices)
         sums = np.concatenate([each.reshape(*each.shape[:2], -1) for each in parts], axis=2)
         sums = sums.reshape(len(sums), -1)
         if kind == Reduction.REACHED:
             return self._reached_cells, sums
-        merge, sums = np.maximum if kind == Reduction.LARGEST else np.add, sums[self._by_cell]
-        return self._cells, merge.reduceat(sums, self._first_runs) if len(sums) > len(self._cells) else sums
+        if kind == Reduction.UNGROUPED:
+            of_group, level = np.divmod(self._run_cells, self._arms.levels)
+            return _by_cell(np.add, of_group // self._groups * self._arms.levels + level, sums)
+        return _by_cell(np.maximum if kind == Reduction.LARGEST else np.add, self._run_cells, sums)
 
     def _by_run(self, reduction: np.ufunc, terms: Sequence[Term], values: Values) -> Array:
         return np.stack([reduction.reduceat(values.spread(term), self._runs, axis=1) for term in terms]).T
@@ -134,6 +135,13 @@ def _in_cluster(units: Units, segment: Array, whole: Array | None) -> Definition
 def _firsts(keys: Array) -> Array:
     """Where each run of equal keys begins."""
     return np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
+
+
+def _by_cell(merge: np.ufunc, cells: Array, sums: Array) -> tuple[Array, Array]:
+    """The distinct cells in their order, each with the rows of its runs as one."""
+    order = np.argsort(cells, kind="stable")
+    firsts, ordered = _firsts(cells[order]), sums[order]
+    return cells[order[firsts]], merge.reduceat(ordered, firsts) if len(firsts) < len(cells) else ordered
 
 
 def _charger(reaches: Array, units: Units, cells: int) -> Callable[[Array, Array], Array]:

@@ -13,7 +13,7 @@ import pytest
 from pytest import approx
 
 from netab_spark.aggregate.spill import SpilledVector
-from netab_spark.inference.terms import Largest, Products, Reach, Term, column
+from netab_spark.inference.terms import Largest, Products, Reach, Term, Ungrouped, column
 from netab_spark.inference.unit import Y
 from netab_spark.kernel import segment_batch
 from netab_spark.kernel.aggregation_plan import AggregationPlan
@@ -27,6 +27,7 @@ LEVEL = np.array([0, 1, 1, 0, 2, 1, 0])
 SHARE, PEERS = column("share1_1"), column("clean_in_cluster")
 ROW = [Term.of(1), SHARE, PEERS, column("weight"), Y, Y * SHARE]
 OWN, REACHED, TOP = Products(ROW, ROW), Reach([1, Y], ROW, by_share=True), Largest([Y])
+BLOCKS = OWN, REACHED, TOP, Ungrouped(ROW, ROW)
 
 
 def make_rows():
@@ -60,11 +61,11 @@ def by_hand(rows, series, segment):
         top[row["number"] % GROUPS, level] = max(top[row["number"] % GROUPS, level].item(), y)
         for cluster, weight in touched(row).items():
             reached[cluster % GROUPS, level] += weight * np.outer([1, y], x)
-    return own, reached, top
+    return own, reached, top, own.sum(axis=0, keepdims=True)
 
 
 JOB = Job(
-    plan=AggregationPlan([OWN, REACHED, TOP]),
+    plan=AggregationPlan(BLOCKS),
     arms=Arms(LEVEL, (0.5, 0.25), 3),
     groups=GROUPS,
     segmentations=[column("part")],
@@ -102,7 +103,7 @@ def test_sums_equal_a_loop_over_the_units(monkeypatch, size, held, has_scipy):
     vector = vector_of(JOB, rows, size)
     for series, segment in np.ndindex(2, 2):
         source = JOB.source(vector, series, segment)
-        for block, expected in zip((OWN, REACHED, TOP), by_hand(rows, "ab"[series], segment), strict=True):
+        for block, expected in zip(BLOCKS, by_hand(rows, "ab"[series], segment), strict=True):
             assert source(block) == approx(expected)
 
 
@@ -111,7 +112,7 @@ def test_clusters_that_are_summed_as_they_come_give_the_same_sums(monkeypatch):
     monkeypatch.setattr(segment_batch, "SMALL_CELL", 0)
     rows = [row | {"part": 1} for row in make_rows()]
     source = JOB.source(vector_of(JOB, rows, 1000), series=1, segment=1)
-    for block, expected in zip((OWN, REACHED, TOP), by_hand(rows, "b", 1), strict=True):
+    for block, expected in zip(BLOCKS, by_hand(rows, "b", 1), strict=True):
         assert source(block) == approx(expected)
 
 
