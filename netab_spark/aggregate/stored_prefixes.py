@@ -20,8 +20,7 @@ from netab_spark.cache.leases import Leases
 from netab_spark.cache.store import Store, Stored
 from netab_spark.fingerprint import digest
 from netab_spark.io.join_hints import for_join
-from netab_spark.outcomes.audit import WrongTotals
-from netab_spark.outcomes.known_days import forget_days
+from netab_spark.outcomes.audit import WrongTotals, start_epoch
 from netab_spark.outcomes.prefix_sums import ROWS, WEIGHTS, PrefixSum, PrefixSums
 from netab_spark.outcomes.states import ROWS_A_UNIT
 from netab_spark.shuffle.adding import SUM_COLUMNS, Adding
@@ -40,6 +39,8 @@ HASH = f"sum(pmod(xxhash64(block, part, chunk), {2**31}))"
 def prefix_chunks(wanted: PrefixSum, exposure: Exposure, store: Store) -> DataFrame:
     """The first call builds all that the run will want. Raises WrongTotals if the audit finds any."""
     sums, order = wanted.of, exposure.row_indexes.identity
+    if sums.has_failed_audit:
+        raise WrongTotals
     if order not in sums.built:
         sums.built[order] = _Prefixes(sums, exposure, store).build()
     chunks = sums.built[order][wanted.stop].frame
@@ -56,7 +57,7 @@ class _Prefixes:
 
     def build(self) -> dict[int, Stored]:
         days, in_use = self.sums.days, self.sums.stops
-        leases = Leases(self.store, self.sums.slot.rpartition("/")[0])
+        leases = Leases.beside(self.store, self.sums.slot)
         kept = (stop for stop in range(1, in_use[-1] + 1) if will_be_read(stop, in_use))
         leases.renew(map(self._slot, kept), days.shared.last)
         if not days.is_store_trusted:
@@ -66,8 +67,9 @@ class _Prefixes:
             return self._extend_each(self._stored(), is_audited=True)
         except WrongTotals:
             # Each experiment will go on by itself, so it is for the next run to build the shared ones again.
+            start_epoch(days.shared.outcomes.source, self.store)
             leases.forget(self._family)
-            forget_days(days.shared, self.store, self.sums.slot)
+            self.sums.has_failed_audit = True
             raise
 
     def _stored(self) -> dict[int, Stored]:
@@ -122,8 +124,10 @@ class _Prefixes:
 
     def _describe(self, stop: int, is_audited: bool, written: DataFrame) -> dict[str, int]:
         hashed, of_tasks = written.selectExpr(HASH, "collect_list(checksums)").collect()[0]
-        checksums = np.sum(list(map(np.frombuffer, of_tasks)), axis=0)
-        if is_audited and not (of_tasks and self.sums.are_sound(stop, checksums.tolist())):
+        # Days with no rows may get no task.
+        of_nothing = np.zeros(sum(map(len, self.sums.groups(stop))))
+        checksums = sum(map(np.frombuffer, of_tasks), of_nothing)
+        if is_audited and not self.sums.are_sound(stop, checksums.tolist()):
             raise WrongTotals
         return {"hash": hashed}
 
@@ -131,8 +135,9 @@ class _Prefixes:
 def _require_unchanged(tables: Sequence[Stored]) -> None:
     if not tables:
         return
-    hashes = numbered(each.frame for each in tables).groupBy("table").agg(F.expr(HASH)).collect()
-    if [hashed for _, hashed in sorted(hashes)] != [each.facts["hash"] for each in tables]:
+    found = numbered(each.frame for each in tables).groupBy("table").agg(F.expr(HASH)).collect()
+    hashes = {row[0]: row[1] for row in found}
+    if any(hashes.get(place) != each.facts["hash"] for place, each in enumerate(tables)):
         raise WrongTotals
 
 

@@ -46,7 +46,7 @@ def resume(
     """The result from `first` through `date`, stored or cached. Without `trust`, what is stored is thrown away."""
     if isinstance(key := fingerprint(date), Unsure):
         return Resumed(store.cache(extend(first, None)), None, key.why)
-    slots = _slots(name)
+    slots = weekday_slots(name)
     kept = {slot: AsTable(store, slot, None).facts() for slot in slots if trust}
     held = {slot: dt.date.fromisoformat(facts["through"]) for slot, facts in kept.items() if facts}
     for slot in slots if not held and (store.is_fresh or not trust) else ():
@@ -68,13 +68,13 @@ def resume(
 
 def retire(store: Store, name: str) -> list[str]:
     """What `resume` has kept is no longer used. These slots still have its data."""
-    held = [slot for slot in _slots(name) if AsTable(store, slot, None).facts()]
+    held = [slot for slot in weekday_slots(name) if AsTable(store, slot, None).facts()]
     for slot in held:
         AsTable(store, slot, None).forget()
     return held
 
 
-def _slots(name: str) -> list[str]:
+def weekday_slots(name: str) -> list[str]:
     return [name, *(f"{name}-{number}" for number in range(1, KEPT_DAYS))]
 
 

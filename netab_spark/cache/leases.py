@@ -11,12 +11,16 @@ from netab_spark.cache.store import Store
 
 
 class Leases:
-    """Those of one folder of the store."""
+    """Those of one experiment."""
 
     def __init__(self, store: Store, folder: str) -> None:
         self._store = store
         # A fresh run ignores the store's records, but it must not lose track of the tables.
         self._record = AsJson(Store(store.backend, writable=store.writable), f"{folder}/leases", key="any")
+
+    @staticmethod
+    def beside(store: Store, slot: str) -> Leases:
+        return Leases(store, slot.rpartition("/")[0])
 
     def _wanted_on(self) -> dict[str, str]:
         """By slot."""
@@ -25,6 +29,12 @@ class Leases:
     def renew(self, slots: Iterable[str], date: dt.date) -> None:
         held = self._wanted_on()
         self._record.write(held | {slot: max(str(date), held.get(slot, "")) for slot in slots})
+
+    def release(self, slots: Iterable[str]) -> None:
+        """These are again in the care of a later table that replaces them."""
+        held = self._wanted_on()
+        if kept := held.keys() & set(slots):
+            self._record.write({slot: wanted_on for slot, wanted_on in held.items() if slot not in kept})
 
     def expire(self, date: dt.date) -> None:
         held = self._wanted_on()

@@ -11,7 +11,7 @@ import numpy as np
 
 from netab_spark.inference.heed import STRENGTH
 from netab_spark.inference.sums import SumSource
-from netab_spark.inference.terms import Array, Products, Scope, Term
+from netab_spark.inference.terms import Array, Scope, Term
 from netab_spark.kernel.aggregation_plan import AggregationPlan, Reduction, SumTable
 from netab_spark.kernel.entry import CountedDays
 from netab_spark.kernel.exposure import Arms, Units

@@ -8,12 +8,15 @@ from __future__ import annotations
 
 import datetime as dt
 import math
+import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from netab_spark.cache.entries import AsJson
 from netab_spark.cache.store import Store
+from netab_spark.fingerprint import digest
+from netab_spark.io.sources.base import Source
 from netab_spark.outcomes.daily_statistics import OfDay
 
 ROUNDING = 1e-9
@@ -29,6 +32,19 @@ class Audit:
     day: dt.date
     """The one that was read again."""
     finding: str | None = None
+
+
+def epoch_of(table: Source, store: Store) -> str:
+    """A part of the key of every experiment's statistics of this table. A finding by one then reaches them all."""
+    return _epoch(table, store).read() or start_epoch(table, store)
+
+
+def start_epoch(table: Source, store: Store) -> str:
+    return str(_epoch(table, store).write(uuid.uuid4().hex))
+
+
+def _epoch(table: Source, store: Store) -> AsJson:
+    return AsJson(store, f"epochs/{digest(table.spec.place)}", key="any")
 
 
 def day_to_audit(store: Store, slot: str, stored: Sequence[dt.date]) -> dt.date:

@@ -10,8 +10,8 @@ from netab_spark.cache.entries import AsJson
 from netab_spark.cache.incremental import CHANGED, KEPT_DAYS, NOTHING_STORED
 from netab_spark.cache.store import Store
 from netab_spark.dates import days_between, spans_of
-from netab_spark.fingerprint import Unsure
-from netab_spark.outcomes.audit import Audit, day_to_audit, same_statistics
+from netab_spark.fingerprint import Unsure, digest
+from netab_spark.outcomes.audit import Audit, day_to_audit, epoch_of, same_statistics, start_epoch
 from netab_spark.outcomes.daily_statistics import NO_DATE, ByDate, DailyStatistics, name_of
 from netab_spark.outcomes.fact_table import ROWS
 from netab_spark.outcomes.shared_rows import SharedRows
@@ -70,23 +70,25 @@ def resume_days(shared: SharedRows, store: Store, slot: str, *, trust: bool = Tr
     read = statistics.read(spans_of([*audited, *days_between(first, last)[len(stored_days) :]]))
     stored = {label: kept["days"][label] for label in map(str, stored_days) if label in kept["days"]}
     by_date = {label: each for label, each in read.items() if label == NO_DATE or label > str(through or "")} | stored
-    if through != last and max(kept["fingerprints"], default="") <= str(last):
+    audit = _audit(audited[0], read, stored) if audited else None
+    if audit and audit.finding:
+        start_epoch(shared.outcomes.source, store)
+    elif through != last and max(kept["fingerprints"], default="") <= str(last):
         standing = {date: each for date, each in kept["fingerprints"].items() if date <= str(through or "")}
         entry.write({"fingerprints": standing | {str(last): fingerprint}, "days": by_date})
-    if not through:
-        return KnownDays(shared, statistics, by_date, None, CHANGED if kept["days"] else NOTHING_STORED)
-    (day,) = audited
+    why_not = None if through else CHANGED if kept["days"] else NOTHING_STORED
+    return KnownDays(shared, statistics, by_date, through, why_not, audit)
+
+
+def _audit(day: dt.date, read: ByDate, stored: ByDate) -> Audit:
     is_same = same_statistics(read.get(str(day), {}), stored.get(str(day), {}))
-    return KnownDays(shared, statistics, by_date, through, audit=Audit(day, None if is_same else f"{day} changed"))
-
-
-def forget_days(shared: SharedRows, store: Store, slot: str) -> None:
-    _record(shared, store, slot).write(None)
+    return Audit(day, None if is_same else f"{day} changed")
 
 
 def _record(shared: SharedRows, store: Store, slot: str) -> AsJson:
     """Each phase has its own."""
-    return AsJson(store, f"{slot}-days-{max(rows.first_scored for rows in shared.members)}", shared.definition)
+    key = digest(shared.definition, epoch_of(shared.outcomes.source, store))
+    return AsJson(store, f"{slot}-days-{max(rows.first_scored for rows in shared.members)}", key)
 
 
 def _with_checksums(shared: SharedRows) -> DailyStatistics:

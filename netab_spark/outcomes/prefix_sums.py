@@ -82,6 +82,8 @@ class PrefixSums:
         self.days, self.slot, self._shared = days, slot, days.shared
         self.built: dict[str, dict[int, Stored]] = {}
         """For each order of the units, by the day before which they stop."""
+        self.has_failed_audit = False
+        """In one order. Those in another may be as stale, and agree with statistics that are stale too."""
         self._lookups: dict[tuple[int, int], LookupTable] = {}
         latest, by_anchor = {ROWS, WEIGHTS}, dict[int, set[Addend]]()
         for rows in self._shared.members:

@@ -8,14 +8,13 @@ from __future__ import annotations
 import datetime as dt
 import logging
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 
-from netab_spark.cache.incremental import retire
+from netab_spark.cache.incremental import retire, weekday_slots
 from netab_spark.cache.leases import Leases
 from netab_spark.cache.store import Store
 from netab_spark.fingerprint import digest
-from netab_spark.outcomes.audit import WRONG_TOTALS, Audit, WrongTotals
+from netab_spark.outcomes.audit import WRONG_TOTALS, Audit, WrongTotals, start_epoch
 from netab_spark.outcomes.backfill import with_dates_between
 from netab_spark.outcomes.fact_rows import OutcomeRows
 from netab_spark.outcomes.facts import RunningTotals, Summed
@@ -62,8 +61,10 @@ def sum_dates(
         if days.audit and days.audit.finding:
             audit = days.audit
         else:
-            with suppress(WrongTotals):
+            try:
                 return _sum(days, dates, store, slot, has_same_units)
+            except WrongTotals:
+                start_epoch(shared.outcomes.source, store)
     why = f"the audit found {audit.finding}"
     log.warning("%s: %s, so all days are summed again", shared.outcomes.source.name, why)
     days = replace(resume_days(shared, store, slot, trust=False), why_not_resumed=why, audit=audit)
@@ -76,7 +77,7 @@ def _sum(days: KnownDays, dates: Sequence[dt.date], store: Store, slot: str, has
     if is_large and has_same_units and store.backend and shared.fingerprint(shared.last):
         table = StateTable(days, dates[-1], has_prefix_sums=True)
         if table.is_empty and (retired := retire(store, slot)):
-            Leases(store, slot.rpartition("/")[0]).renew(retired, dates[-1])
+            Leases.beside(store, slot).renew(retired, dates[-1])
         others = {} if table.is_empty else _resumed(days, table, store, slot, trust)
         return _with_prefix_sums(PrefixSums(days, slot), dates, others)
     firsts = _resumed(days, StateTable(days, dates[0]), store, slot, trust)
@@ -87,6 +88,7 @@ def _sum(days: KnownDays, dates: Sequence[dt.date], store: Store, slot: str, has
 
 
 def _resumed(days: KnownDays, table: StateTable, store: Store, slot: str, trust: bool) -> Summed:
+    Leases.beside(store, slot).release(weekday_slots(slot))
     found = table.resumed(store, slot, trust=trust)
     if found.after and days.is_store_trusted and not table.is_sound(found.frame):
         raise WrongTotals

@@ -17,7 +17,7 @@ from netab_spark.outcomes.fact_rows import OutcomeRows
 from netab_spark.outcomes.kinds import EARLIEST, KINDS
 from netab_spark.outcomes.known_days import KnownDays
 from netab_spark.outcomes.own_clock import own_start, wait_of
-from netab_spark.outcomes.prefix_sums import is_prefix_sum
+from netab_spark.outcomes.prefix_sums import adds_up, is_prefix_sum
 from netab_spark.outcomes.presence import TALLY, packing
 from netab_spark.outcomes.states import States, extended, summed
 from netab_spark.units.lookup import LookupTable, new_name
@@ -91,7 +91,15 @@ class StateTable:
 
     def _fingerprint(self, last: dt.date) -> Fingerprint:
         content = self._days.content(self._shared.day(last) + 1)
-        return combined(self._shared.fingerprint(last), content, self._has_prefix_sums)
+        return combined(self._shared.fingerprint(last), content, self._has_prefix_sums and self._left_out)
+
+    @property
+    def _left_out(self) -> str:
+        """The limits decide which series are prefix sums, and they are in no definition."""
+        members = self._shared.members
+        return digest(
+            sorted({(rows.definition, *(adds_up(part) for _, part in rows.series.values())) for rows in members})
+        )
 
     def is_sound(self, states: DataFrame) -> bool:
         """Whether they give the checksums of their days."""

@@ -7,6 +7,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -114,8 +115,9 @@ def _in_one_pass(group: Sequence[Inputs]) -> Iterator[tuple[Inputs, Found | Exce
             for found in gather({each: wanted_sums(each.analysis) for each in group}):
                 yield waiting.pop(0), found
     except WrongTotals:
-        for each in waiting:
-            yield from _from_all_rows(each)
+        for previous, each in pairwise([None, *waiting]):
+            is_rebuilt = previous is not None and previous.experiment.config is each.experiment.config
+            yield from _summed_again(each, has_wrong_totals=not is_rebuilt)
     except Exception as error:
         if len(group) > 1:
             log.warning("%d experiments will each be summed by themselves: %s", len(waiting), first_line(error))
@@ -127,10 +129,12 @@ def _in_one_pass(group: Sequence[Inputs]) -> Iterator[tuple[Inputs, Found | Exce
             yield group[0], error
 
 
-def _from_all_rows(inputs: Inputs) -> Iterator[tuple[Inputs, Found | Exception]]:
-    """The days' statistics and the other totals may be as stale as the prefix sums that gave them away."""
+def _summed_again(inputs: Inputs, *, has_wrong_totals: bool) -> Iterator[tuple[Inputs, Found | Exception]]:
+    """The days' statistics and the other totals may be as stale as the prefix sums that gave them away. A backfill's
+    later dates go on from what its first has built."""
+    alone = replace(inputs.experiment, shared={}, has_wrong_totals=has_wrong_totals)
     try:
-        again = read_inputs(replace(inputs.experiment, shared={}, has_wrong_totals=True), inputs.analysis.date)
+        again = read_inputs(alone, inputs.analysis.date)
     except Exception as error:
         yield inputs, error
     else:

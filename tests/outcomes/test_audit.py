@@ -7,9 +7,11 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import yaml
 from pytest import approx
 
-from tests.support.lab import DIM, Y, one, write_csv
+from netab_spark.outcomes import running
+from tests.support.lab import DIM, Y, netab, one, write_csv
 
 
 def write_day(lab, day, b3=9):
@@ -60,6 +62,33 @@ def test_a_change_that_a_backfill_finds_reaches_all_its_dates(lab, tmp_path_fact
     write_day(lab, 1, b3=3)
     rows = lab.run("scorecard", "--from", "2026-03-03", "--to", "2026-03-05").rows
     assert [row["effect"] for row in rows] == approx([days * DIM - 1 for days in (3, 4, 5)])
+
+
+@pytest.mark.slow
+def test_a_finding_outlives_a_run_that_dies_before_it_has_read_the_days_again(lab, tmp_path_factory, monkeypatch):
+    on_a_remote_disk(lab, tmp_path_factory, days=3)
+    score(lab, 2)
+    write_day(lab, 1, b3=3)
+    resume_days = running.resume_days
+    with monkeypatch.context() as patch:
+        patch.setattr(running, "resume_days", lambda *given, trust=True: resume_days(*given) if trust else 1 / 0)
+        assert "ZeroDivisionError" in lab.run("scorecard", "--date", "2026-03-03").err
+    assert score(lab, 3)[0] == approx(3 * DIM - 1)
+
+
+@pytest.mark.slow
+def test_what_two_experiments_find_together_holds_once_one_goes_on_alone(lab, tmp_path_factory):
+    """Its own audit has just read day 1, and will not do so again for days."""
+    on_a_remote_disk(lab, tmp_path_factory, days=6)
+    score(lab, 2)
+    score(lab, 3)
+    brief = {"experiment": "z", "start_date": "2026-03-04", "end_date": "2026-03-05"}
+    (lab.folder / "other.yaml").write_text(yaml.safe_dump(lab.config | brief))
+    assert netab("scorecard", lab.folder, "--date", "2026-03-04").rows
+    write_day(lab, 1, b3=3)
+    for day in (5, 6):
+        rows = netab("scorecard", lab.folder, "--date", f"2026-03-0{day}").rows
+        assert one(rows, experiment=lab.config["experiment"])["effect"] == approx(day * DIM - 1)
 
 
 def test_the_audit_sees_totals_that_went_to_the_wrong_units(lab):

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import json
+import logging
 import shutil
 
 import numpy as np
@@ -17,7 +18,7 @@ from netab_spark.inference.terms import column
 from netab_spark.outcomes.kinds import kind_of
 from netab_spark.outcomes.limits import limited
 from tests.outcomes.test_audit import on_a_remote_disk, write_day
-from tests.support.lab import BASE, DAY, DIM, closely, one
+from tests.support.lab import BASE, DAY, DIM, closely, netab, one
 from tests.support.worlds import put_in_lab, ring_of_villages
 
 GRAPH, LEVEL = ring_of_villages(20, 10), np.arange(20) % 2
@@ -221,3 +222,69 @@ def test_a_run_after_a_long_gap_goes_on_from_the_store_and_then_clears_it(large)
     before = large.stored()
     large.check(large.lab.score(day(12)).rows, 12)
     assert large.stored()[4] == before[4] and sorted(large.stored()) == [4, 8, 11, 12]
+
+
+@pytest.mark.slow
+def test_a_cap_that_becomes_a_percentile_moves_its_series_to_the_states(large):
+    large.lab.config["metrics"]["top"] = {"column": "y", "type": "max"}
+    large.write(1, 2)
+    large.lab.score(day(2))
+    large.lab.config["metrics"]["y"]["cap"] = {"percentile": 90}
+    assert large.lab.score(day(2)).rows == closely(large.from_states(2)[0])
+
+
+@pytest.mark.slow
+def test_days_with_no_rows_pass_the_audit_where_spark_drops_empty_tasks(large, setting):
+    setting("spark.sql.adaptive.enabled", "true")
+    large.lab.config["tables"]["outcomes"] = {"path": "days", "allow_empty_days": True}
+    large.write(3, 4, 5)
+    large.lab.score(day(4))
+    assert large.lab.effect(date=day(5)) == approx(large.effect([3, 4, 5]))
+    assert large.lab.health("store_audit")["status"] == "pass"
+
+
+@pytest.mark.slow
+def test_states_that_were_retired_and_are_wanted_again_are_not_deleted(large):
+    lab, top = large.lab, {"column": "y", "type": "max"}
+    large.write(*range(1, 11))
+    plain = lab.config["metrics"]
+    for number, metrics in ((2, {"top": top}), (1, {}), (9, {"top": top}), (10, {"top": top})):
+        lab.config["metrics"] = plain | metrics
+        assert lab.score(day(number)).rows
+    assert json.loads(one(lab.run("results", "--runs", "--date", day(10)).rows)["context"])["resumed_from"] == day(9)
+
+
+def spoil(table):
+    manifest = table.with_name("manifest.json")
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"facts": {"hash": 0}}))
+
+
+@pytest.mark.slow
+def test_a_backfill_sums_all_days_again_once(large, caplog):
+    large.write(*range(1, 6))
+    large.lab.score(day(2))
+    spoil(large.stored()[2])
+    caplog.set_level(logging.WARNING)
+    rows = large.lab.run("scorecard", "--from", day(3), "--to", day(5)).rows
+    for last in (3, 4, 5):
+        large.check(rows, last)
+    assert caplog.text.count("all days are summed again") == 1
+
+
+@pytest.mark.slow
+def test_a_finding_on_one_graph_reaches_the_experiments_on_another(large, tmp_path_factory):
+    """Day 3 has changed, which only the first graph's prefix sums meet, as one of them is lost."""
+    lab = large.lab
+    on_a_remote_disk(lab, tmp_path_factory, days=4)
+    for name in ("edges", "clusters", "assignments"):
+        lab.table(name, BASE[name])
+    shutil.copy(lab.folder / lab.config["tables"]["edges"], lab.folder / "copy.csv")
+    other = {"experiment": "z", "tables": lab.config["tables"] | {"edges": "copy.csv"}}
+    (lab.folder / "z.yaml").write_text(yaml.safe_dump(lab.config | other))
+    write_day(lab, 3, b3=15)
+    assert netab("scorecard", lab.path, lab.folder / "z.yaml", "--date", day(3)).rows
+    write_day(lab, 3, b3=45)
+    of_day_3 = lab.folder.glob("store/experiments/*/shared-totals-prefixes/*-3")
+    shutil.rmtree(min(of_day_3, key=lambda folder: folder.stat().st_mtime_ns))
+    rows = netab("scorecard", lab.path, lab.folder / "z.yaml", "--date", day(4)).rows
+    assert [row["effect"] for row in rows] == approx([4 * DIM + 6] * 2)
