@@ -66,14 +66,14 @@ def test_a_change_that_a_backfill_finds_reaches_all_its_dates(lab, tmp_path_fact
 
 @pytest.mark.slow
 def test_a_finding_outlives_a_run_that_dies_before_it_has_read_the_days_again(lab, tmp_path_factory, monkeypatch):
-    on_a_remote_disk(lab, tmp_path_factory, days=3)
-    score(lab, 2)
+    on_a_remote_disk(lab, tmp_path_factory, days=4)
+    score(lab, 3)
     write_day(lab, 1, b3=3)
     resume_days = running.resume_days
     with monkeypatch.context() as patch:
         patch.setattr(running, "resume_days", lambda *given, trust=True: resume_days(*given) if trust else 1 / 0)
-        assert "ZeroDivisionError" in lab.run("scorecard", "--date", "2026-03-03").err
-    assert score(lab, 3)[0] == approx(3 * DIM - 1)
+        assert "ZeroDivisionError" in lab.run("scorecard", "--date", "2026-03-04").err
+    assert score(lab, 4)[0] == approx(4 * DIM - 1)
 
 
 @pytest.mark.slow

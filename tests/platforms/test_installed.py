@@ -19,6 +19,7 @@ ON_OLD_SPARK = [
     "plugins/test_estimators.py::test_spark_agrees_with_a_plain_implementation_on_messy_graphs[1]",
     "outcomes/test_metrics.py::test_each_kind_of_metric",
     "outcomes/test_metrics.py::test_covariates_and_segments_read_cells_as_metrics_do",
+    "outcomes/test_prefix_sums.py::test_days_with_no_rows_pass_the_audit_where_spark_drops_empty_tasks",
     "test_api.py::test_frames_of_pandas_and_arrow_stand_in_for_tables",
     "test_api.py::test_dataframes_in_and_out_leave_the_callers_session_as_it_was",
     "test_api.py::test_a_worker_thread_changes_nothing_of_its_hosts",

@@ -1,13 +1,15 @@
 """Generated graphs that are large enough for the regression and the health checks."""
 
 import numpy as np
+import pandas as pd
 
 from netab_spark.aggregate.draw import Outcome
 from netab_spark.graph.memory import MemoryGraph, symmetric
 from netab_spark.inference.compare import make_plan
 from netab_spark.inference.registry import load_estimators
 from netab_spark.inference.unit import describe_unit
-from tests.support.lab import DAY
+from netab_spark.outcomes.running import MANY_ROWS
+from tests.support.lab import DAY, Y
 
 HALVES = {"control": 0.5, "treatment": 0.5}
 
@@ -42,3 +44,14 @@ def score_in_memory(draw, name, y, **more):
 def score_parts(draw, name, *parts):
     plan = make_plan(load_estimators([name])[name], describe_unit(draw.design, has_pre=parts[0].pre is not None))
     return draw.compare(plan, draw.metric(*parts))
+
+
+def with_large_days(lab, days):
+    """Each day has the lab's outcomes and a stranger's, cut into so many rows that they are kept as prefix sums."""
+    cuts, totals = MANY_ROWS // len(Y), pd.Series(Y | {"a stranger": 3}, name="y").rename_axis("unit_id")
+    rows = (totals / cuts).repeat(cuts).reset_index()
+    for day in range(1, days + 1):
+        (folder := lab.folder / f"days/date=2026-03-{day:02}").mkdir(parents=True)
+        rows.to_parquet(folder / "rows.parquet")
+    lab.config["tables"]["outcomes"] = "days"
+    return lab

@@ -11,6 +11,7 @@ from tests.support import jars
 from tests.support.lab import BASE, DAY, HEADERS, MII, Lab, one
 from tests.support.needs import need
 from tests.support.processes import NETAB, SPARK_BIN, as_options, environment, free_port, run, started, wait_for
+from tests.support.worlds import with_large_days
 
 pytestmark = pytest.mark.slow
 
@@ -95,9 +96,11 @@ def test_catalog_tables_in_and_out_with_no_shared_disk_and_no_persist(database, 
 
 
 def test_paths_work_on_a_disk_that_client_and_server_share(remote, tmp_path):
-    lab = Lab(tmp_path).estimators("mii amii_reg")
-    rows = run(*NETAB, "scorecard", lab.path, "--date", DAY, "--format", "json", cwd=tmp_path, env=remote).rows
-    assert one(rows, estimator="mii")["effect"] == approx(MII)
+    lab = with_large_days(Lab(tmp_path).estimators("mii amii_reg"), 2)
+    lab.config["metrics"]["top"] = {"column": "y", "type": "max"}
+    done = run(*NETAB, "scorecard", lab.path, "--date", "2026-03-02", "--format", "json", cwd=tmp_path, env=remote)
+    rows = [row for row in done.rows if row["metric"] == "y"]
+    assert "to the prefix sums" in done.err and one(rows, estimator="mii")["effect"] == approx(2 * MII)
     assert one(rows, estimator="amii_reg")["status"] == "ok"
 
 

@@ -19,7 +19,7 @@ from netab_spark.io.sources.place import describe
 from netab_spark.results.publish import results_of
 from tests.io.lakehouse.tables import Delta, Files, Hive, Iceberg, frame_of
 from tests.support.lab import ASSIGNMENTS, DAY, MII, one
-from tests.support.worlds import put_in_lab, ring_of_villages
+from tests.support.worlds import put_in_lab, ring_of_villages, with_large_days
 
 pytestmark = pytest.mark.slow
 
@@ -174,3 +174,15 @@ def test_a_day_is_replaced_and_the_others_stay(place, spark, tmp_path):
         rows = spark.sql(f"SELECT 'a1' AS unit_id, {y} AS y")
         source_of(spark, spec, "outcomes").write(rows, {"date": dt.date(2026, 3, day)}, keep_others=True)
     assert [(y, str(day)) for _, y, day in content(spark, spec, "outcomes")] == [(2, "2026-03-02"), (3, DAY)]
+
+
+@pytest.mark.parametrize("kind", [Hive, Delta, Iceberg])
+def test_a_store_in_a_catalog_goes_on_from_its_prefix_sums(kind, lake, own_lab):
+    database = f"{'ice.' * (kind is Iceberg)}large_{kind.using}"
+    lake.sql(f"CREATE DATABASE {database}")
+    lab = with_large_days(own_lab, 3)
+    lab.config["output"] = {"database": database, "format": kind.using}
+    assert lab.score("2026-03-02").rows
+    last = lab.score("2026-03-03")
+    assert one(last.rows, estimator="mii")["effect"] == approx(3 * MII)
+    assert last.err.count("adding days") == 1 and lab.health("store_audit")["status"] == "pass"
