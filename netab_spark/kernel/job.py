@@ -148,6 +148,7 @@ class Job:
     def source(self, vector: Vector, series: int = 0, segment: int = 0) -> SumSource:
         bundle = next(number for number, members in enumerate(self._bundles) if series in members)
 
+        @cache
         def rows_of(table: SumTable) -> Array:
             place = self._tables[table, self._owner(table, bundle)]
             size = (place.stop - place.start) // self.segments

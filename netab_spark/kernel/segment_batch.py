@@ -107,16 +107,17 @@ class SegmentBatch:
     def _reached(self, matrix: Matrix, values: Values) -> Array:
         """One sparse product for each series and each term of the shorter side; or one for all, if that is just 1."""
         few, many = sorted((matrix.left, matrix.right), key=len)
-        shares, rows = self._units.shares if matrix.by_share else np.ones(len(self._units.slots)), values.stack(many)
+        shares = self._units.shares if matrix.by_share else np.ones(len(self._units.slots))
         if few == (ONE,):
-            return self._charge(shares, rows.reshape(-1, self._size).T).reshape(-1, *rows.shape[:2])
-        factors, by_unit = values.stack(few), np.ascontiguousarray(rows.swapaxes(1, 2))
+            by_unit = values.by_unit(many)
+            return self._charge(shares, by_unit.reshape(self._size, -1)).reshape(-1, *by_unit.shape[1:])
+        factors, by_unit = values.stack(few), np.ascontiguousarray(values.stack(many).swapaxes(1, 2))
         sums = [
             [
-                self._charge(factor[self._units.owners] * shares, by_unit[series % len(rows)])
+                self._charge(factor[self._units.owners] * shares, by_unit[series % len(by_unit)])
                 for factor in factors[series % len(factors)]
             ]
-            for series in range(max(len(rows), len(factors)))
+            for series in range(max(len(by_unit), len(factors)))
         ]
         return np.transpose(sums, (2, 0, 1, 3) if few is matrix.left else (2, 0, 3, 1))
 

@@ -88,3 +88,10 @@ class Values:
                 stacked[:, place] = owner.of(term)
             owner._stacks[terms] = stacked
         return owner._stacks[terms]
+
+    def by_unit(self, terms: tuple[Term, ...]) -> Array:
+        """Shaped (unit, series, term). Turning a `stack` round would take over twice as long."""
+        found = np.empty((self._size, self._owner(*terms)._series, len(terms)))
+        for place, term in enumerate(terms):
+            found[..., place] = self.spread(term).T
+        return found
