@@ -37,7 +37,7 @@ from netab_spark.units.groups import Labelled, read_groups
 from netab_spark.units.labels import tables_of_blocks
 from netab_spark.units.row_order import group_count, most_groups
 from netab_spark.units.sketch import sketch_graph
-from netab_spark.units.surroundings import get_graph_traits, get_surroundings
+from netab_spark.units.surroundings import get_communities, get_graph_traits, get_surroundings
 from netab_spark.units.triggers import Triggers, triggers_of
 from netab_spark.validation.contracts import Health, enforce
 
@@ -173,6 +173,10 @@ class Experiment:
     @cached_property
     def graph_traits(self) -> Stored:
         return get_graph_traits(self.profile, self.store)
+
+    @cached_property
+    def communities(self) -> Stored:
+        return get_communities(self.profile, self.store)
 
     def surroundings(self, totals: Totals) -> Stored:
         averaged = list(filter(None, [self.covariates.averaged, totals.before]))

@@ -100,7 +100,7 @@ class Features:
             connected |= {f"{name}, by outsiders": term * unit.outside for name, term in modifiers.items()}
         # Unless far-reaching clusters stand out in this metric, their reach would only soak up draws.
         reaches = [term * abs(unit.heed - 1).exceeds(0) for term in unit.reaches]
-        surroundings = [*unit.surroundings, *corrections, *reaches]
+        surroundings = [*unit.surroundings, *corrections, *reaches, *unit.community_controls]
         around = {f"surroundings {number}": term for number, term in enumerate(surroundings)}
         own, rarities = {**modifiers, **linear, **pre, **connected}, _rarities(unit, modifiers)
         self._modifiers = [*modifiers, *effects, *rarities]

@@ -127,6 +127,10 @@ class Analysis:
     def has_second_hop(self) -> bool:
         return self.design.hops == 2 or self.needs(Needs.SECOND_HOP)
 
+    @property
+    def has_communities(self) -> bool:
+        return self.design.has_communities and self.needs(Needs.FIT)
+
 
 def check_segments(config: Config, of_covariates: Sequence[str], *, has_triggers: bool) -> None:
     """`of_covariates` begins with `all`."""

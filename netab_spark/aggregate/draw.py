@@ -12,7 +12,8 @@ import numpy as np
 
 from netab_spark.config.schemes import Scheme
 from netab_spark.graph.memory import MemoryGraph, quartiles
-from netab_spark.inference.baseline import SAMPLE, Parameters, fit_metric, formulas
+from netab_spark.inference.baseline import SAMPLE, Parameters, as_columns, fit_metric, formulas
+from netab_spark.inference.communities import COMMUNITY
 from netab_spark.inference.compare import Comparison, Plan
 from netab_spark.inference.heed import STRENGTH
 from netab_spark.inference.metric import MetricSums
@@ -123,6 +124,8 @@ class Draw:
         if "reach" not in columns:
             covariates = (f"x_{index}" for index in range(design.covariates))
             columns |= graph.traits | {f"near_{name}": graph.neighbour_mean(columns[name]) for name in covariates}
+        if design.has_communities and COMMUNITY not in columns:
+            columns[COMMUNITY] = graph.community
         self._units, self._arms = (
             replace(graph.units, columns=columns),
             Arms(cluster_level, design.chances, design.levels, None, kind, by_kind, assignment.group),
@@ -225,7 +228,7 @@ class Draw:
         @cache
         def values(with_fit: bool) -> Values:
             return self._batch.with_series(
-                {**formulas(series.unit), **own, **(series.parameters() if with_fit else {})}
+                {**formulas(series.unit), **own, **as_columns(series.parameters() if with_fit else {})}
             )
 
         return self._source(values, lambda: series.parameters()[STRENGTH], {} if steady is None else steady)

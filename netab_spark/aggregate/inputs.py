@@ -14,6 +14,7 @@ from netab_spark.config.fields import MAX_ARMS
 from netab_spark.config.schemes import SATURATION
 from netab_spark.config.windows import WHOLE
 from netab_spark.experiment import Experiment
+from netab_spark.inference.communities import COMMUNITY
 from netab_spark.inference.terms import Needs, Term, column
 from netab_spark.inference.unit import GRAPH_TRAITS
 from netab_spark.kernel.entry import PRESENCE
@@ -74,7 +75,9 @@ class Inputs:
             lookups.append(LookupTable(new_name("entries"), experiment.entry_days.frame))
         if self.totals and self.analysis.needs(Needs.FIT):
             lookups.append(LookupTable.of("around", experiment.surroundings(self.totals)))
-        around = [*GRAPH_TRAITS, *(f"near_{term.sql}" for term in self.analysis.unit.covariates)]
+        if self.analysis.has_communities:
+            lookups.append(LookupTable.of("communities", experiment.communities))
+        around = [*GRAPH_TRAITS, COMMUNITY, *(f"near_{term.sql}" for term in self.analysis.unit.covariates)]
         around += [f"near_pre{index}" for index in range(len(experiment.config.series))]
         columns = {name: lookup.column(name) for lookup in lookups for name in lookup.frame.columns}
         columns = {name: term for name, term in columns.items() if name not in ("unit_id", "strength")}

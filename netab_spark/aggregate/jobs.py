@@ -13,7 +13,7 @@ from netab_spark.aggregate.indexed import LOT
 from netab_spark.aggregate.inputs import Inputs, outcomes_of
 from netab_spark.aggregate.nuisance import Nuisance
 from netab_spark.config.windows import WHOLE
-from netab_spark.inference.baseline import formulas
+from netab_spark.inference.baseline import as_columns, formulas
 from netab_spark.inference.compare import UNITS
 from netab_spark.inference.terms import Needs, Products, Term, column
 from netab_spark.inference.unit import PRE, Unit, Y
@@ -120,6 +120,6 @@ def _series(inputs: Inputs, known: Nuisance, division: Division) -> list[dict[st
             columns[period, distances[metric]] = edge.of_parts(of_parts, column("drawn"))
     baselines = known.by_column[division.column] if division.column else known.baselines
     return [
-        {"pre": 0.0, **formulas(unit), **columns[period, place], **baselines[place]}
+        {"pre": 0.0, **formulas(unit), **columns[period, place], **as_columns(baselines[place])}
         for period, place in places_in(inputs, known, division)
     ]

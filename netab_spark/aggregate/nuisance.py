@@ -124,7 +124,7 @@ def _baseline_key(inputs: Inputs) -> str | None:
         analysis.has_second_hop,
         analysis.entered,
     )
-    return cache_key(experiment.store, tables, astuple(analysis.design), settings, VERSION, version=4)
+    return cache_key(experiment.store, tables, astuple(analysis.design), settings, VERSION, version=5)
 
 
 def _early_totals(members: Sequence[Inputs]) -> list[Totals]:

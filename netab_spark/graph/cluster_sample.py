@@ -22,7 +22,8 @@ FEWEST_CLUSTERS = 10
 
 @dataclass(frozen=True, kw_only=True)
 class SampledGraph(MemoryGraph):
-    """Its units keep all their neighbours, which it knows only by cluster. So it cannot look two hops away.
+    """Its units keep all their neighbours, which it knows only by cluster. So it cannot look two hops away,
+    and finds no communities.
 
     `adjacency` has a column for each cluster: first the sampled ones, then those that they touch.
     """
@@ -44,6 +45,10 @@ class SampledGraph(MemoryGraph):
 
     @cached_property
     def lonely(self) -> Array:
+        return np.zeros(self.size)
+
+    @cached_property
+    def community(self) -> Array:
         return np.zeros(self.size)
 
     def one_hop_further(self, exposure: Array) -> Array:

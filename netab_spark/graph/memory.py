@@ -111,6 +111,20 @@ class MemoryGraph:
         )
 
     @cached_property
+    def community(self) -> Array:
+        """Each unit's label, as `units.surroundings` works it out."""
+        ties, highest = self.adjacency.tocoo(), self.degree.astype(np.int64)
+        np.maximum.at(highest, ties.row, highest[ties.col])
+        votes = sparse.coo_array(
+            (np.ones(ties.nnz, np.int64), (ties.row, highest[ties.col])), (self.size, highest.max() + 1)
+        )
+        votes.sum_duplicates()
+        # The most votes win, and then the higher label.
+        labels, ranked = highest.max() + 1, highest * (np.diff(self.adjacency.indptr) == 0)
+        np.maximum.at(ranked, votes.row, votes.data * labels + votes.col)
+        return np.asarray(ranked % labels, float)
+
+    @cached_property
     def lonely(self) -> Array:
         """The share of each unit's neighbours who have none themselves."""
         return self.neighbour_mean(self.degree == 0)

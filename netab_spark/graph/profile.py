@@ -99,12 +99,17 @@ class Profile:
     def id_bytes(self) -> int:
         return int(self.stored.facts["clusters"]["id_bytes"])
 
+    def beside_neighbours(self, values: DataFrame) -> DataFrame:
+        """A row for each `unit_id` and `neighbour` of it in the population, with the `weight` of the tie and the
+        neighbour's `values`."""
+        pairs = self.neighbours.pairs(by_unit=can_broadcast(self.units, self.id_bytes, len(values.columns)))
+        return join_ids(pairs, for_join(values, self.units, self.id_bytes), "neighbour", "inner")
+
     def with_means(self, units: DataFrame, means: Mapping[str, str]) -> DataFrame:
         """`units`, which has `strength`, with the neighbours' mean of each piece of SQL. Any other id counts as 0."""
         values = units.selectExpr("unit_id AS neighbour", *(f"{sql} AS {name}" for name, sql in means.items()))
-        pairs = self.neighbours.pairs(by_unit=can_broadcast(self.units, self.id_bytes, len(values.columns)))
         totals = (
-            join_ids(pairs, for_join(values, self.units, self.id_bytes), "neighbour", "inner")
+            self.beside_neighbours(values)
             .groupBy("unit_id")
             .agg(*(F.expr(f"sum(weight * {name}) AS {name}") for name in means))
         )

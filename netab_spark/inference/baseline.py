@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize, sparse, special
 
-from netab_spark.inference.heed import HEED, FittedSeries, choose_heed
+from netab_spark.inference.communities import INTERCEPT, Communities, Table, as_term, no_tables
+from netab_spark.inference.heed import HEED, FittedSeries, choose_heed, unexplained
 from netab_spark.inference.metric_edge import MetricEdge
 from netab_spark.inference.sample import Sample
 from netab_spark.inference.terms import Array, Term, call, column, total, weighted_total
@@ -33,7 +34,7 @@ MAX_STEPS = 50
 _NEAR_PRE = column("near_pre") / column("k_typical_pre")
 _NEAR_LOG_PRE = _NEAR_PRE.at_least(0).log1p() - (-_NEAR_PRE).at_least(0).log1p()
 
-Parameters = dict[str, float]
+Parameters = dict[str, float | Table]
 
 
 def _predictors(unit: Unit) -> list[Term]:
@@ -54,6 +55,7 @@ def formulas(unit: Unit) -> dict[str, Term]:
     """The columns behind the unit's `baseline`, `scale`, `sensitivity`, `heed` and `prediction`."""
     predictors = _predictors(unit)
     index = weighted_total([column(f"k_slope{number}") for number in range(len(predictors))], predictors)
+    index = index + column(INTERCEPT) if unit.community_controls else index
     limits = map(column, ("k_intercept", "k_lowest", "k_highest", "k_ceiling"))
     level, scale = column("relative_level"), column("scale")
     return {
@@ -65,6 +67,11 @@ def formulas(unit: Unit) -> dict[str, Term]:
         "near_log_pre": _NEAR_LOG_PRE,
         "f_own": total([flag * each for flag, each in zip(arm_flags(unit), unit.predictions, strict=True)]),
     }
+
+
+def as_columns(parameters: Parameters) -> dict[str, Term | float]:
+    """Those that the `formulas` read."""
+    return {name: as_term(value) if isinstance(value, list) else value for name, value in parameters.items()}
 
 
 def _level(index: Array, intercept: Any, lowest: Any, highest: Any, ceiling: Any) -> Any:
@@ -88,34 +95,56 @@ def fit_metric(
 ) -> list[Parameters]:
     """The parameters of `formulas` for each part of one metric, from its `y`, `pre` and `near_pre`.
 
-    A ratio's parts get the same heed, or their noises would no longer cancel. With an edge, the distance from it
-    comes last, and a regression uses that in place of the first part.
+    A ratio's parts get the same heed and communities, or their noises would no longer cancel. With an edge, the
+    distance from it comes last, and a regression uses that in place of the first part.
     """
     distance = [edge.of_parts(parts, sample.shares.sum(axis=0))] if edge else []
-    fits = [_fit(unit, sample, {**sample.columns, **part}) for part in (*parts, *distance)]
+    known = [{**sample.columns, **part} for part in (*parts, *distance)]
+    fits = [_fit(unit, sample, each) for each in known]
+    if communities := _communities(unit, sample, [series for _, series in fits[len(distance) :] if series]):
+        fits = [_fit(unit, sample, each, communities) for each in known]
     heed = choose_heed(sample, [series for _, series in fits[len(distance) :]])
-    # Rounded, so that the order in which Spark returned the sample does not make stored sums look stale.
-    return [{name: float(np.float32(value)) for name, value in (own | heed).items()} for own, _ in fits]
+    return [{name: _rounded(value) for name, value in (own | heed).items()} for own, _ in fits]
 
 
-def _fit(unit: Unit, sample: Sample, known: Mapping[str, Any]) -> tuple[Parameters, FittedSeries | None]:
+def _rounded(value: float | Table) -> float | Table:
+    """So that the order in which Spark returned the sample does not make stored sums look stale."""
+    return np.array(value, np.float32).tolist()
+
+
+def _communities(unit: Unit, sample: Sample, series: Sequence[FittedSeries]) -> Communities | None:
+    """If they differ in every series."""
+    if not (unit.community_controls and series):
+        return None
+    communities, alike = Communities.of(sample), np.ones(len(sample.level))
+    return communities if all(communities.differ(unexplained(sample, each, alike)) for each in series) else None
+
+
+def _fit(
+    unit: Unit, sample: Sample, known: Mapping[str, Any], communities: Communities | None = None
+) -> tuple[Parameters, FittedSeries | None]:
     ranges, y = _ranges(known), known["y"]
     known = {**known, **ranges}
     known["near_log_pre"] = _NEAR_LOG_PRE.evaluate(known) if "pre" in known else None
     x = np.stack([predictor.evaluate(known) for predictor in _predictors(unit)])
-    fitted = ranges | {f"k_slope{number}": 0.0 for number in range(len(x))}
+    fitted: Parameters = {**ranges, **{f"k_slope{number}": 0.0 for number in range(len(x))}}
+    fitted |= no_tables(len(sample.shares)) if unit.community_controls else {}
     fitted |= dict.fromkeys(("k_intercept", "k_lowest", "k_highest", "k_growth", "k_has_level", "k_is_uneven"), 0.0)
     fitted["k_ceiling"] = 2.0
     if not (y.any() and np.isfinite(y).all() and np.isfinite(x).all()):
         return fitted, None
 
-    y, cells = y / np.abs(y).max(), _Cells(sample.cell)
+    y = y / np.abs(y).max()
+    cells = _Cells(communities.place * len(sample.shares) + sample.level if communities else sample.cell)
     slopes, mean = _logistic_slopes(x, np.abs(y), cells), min(np.abs(y).mean(), 1 - 1e-9)
-    index, centre = slopes @ x, special.logit(mean)
-    ends = centre - index.max() - 1, centre - index.min() + 1
-    intercept = optimize.brentq(lambda shift: special.expit(index + shift).mean() - mean, *ends, xtol=1e-9)
+    index = slopes @ x
+    if communities:
+        intercepts = communities.intercepts(index + _intercept(index, mean), np.abs(y))
+        index += intercepts[communities.place]
+    intercept = _intercept(index, mean)
     index += intercept
     level = special.expit(index) / mean
+    fitted |= communities.tables(sample, intercepts, level) if communities else {}
     seen_growth = _noise_growth(level, y, cells)
     growth = min(seen_growth, _most_growth(y, mean))
     fitted |= {f"k_slope{number}": slope for number, slope in enumerate(slopes)}
@@ -129,6 +158,12 @@ def _fit(unit: Unit, sample: Sample, known: Mapping[str, Any]) -> tuple[Paramete
     return fitted, FittedSeries(y / scale, level / scale, traits)
 
 
+def _intercept(index: Array, mean: float) -> float:
+    centre = special.logit(mean)
+    ends = centre - index.max() - 1, centre - index.min() + 1
+    return float(optimize.brentq(lambda shift: special.expit(index + shift).mean() - mean, *ends, xtol=1e-9))
+
+
 def _most_growth(y: Array, mean: float) -> float:
     """A yes-or-no metric's standard deviation never passes one half, which the many units near 0 do not show."""
     if y @ y <= NEAR_TOP * np.abs(y).sum():
@@ -137,7 +172,7 @@ def _most_growth(y: Array, mean: float) -> float:
     return float((top_scale - 1) / (top_level - 1))
 
 
-def _ranges(known: Mapping[str, Any]) -> Parameters:
+def _ranges(known: Mapping[str, Any]) -> dict[str, float]:
     pre = np.abs(known.get("pre", np.zeros(1)))
     return {
         "k_top_log_degree": float(np.log1p(known["degree"].max(initial=0))),

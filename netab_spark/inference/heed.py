@@ -48,7 +48,7 @@ def choose_heed(sample: Sample, series: Sequence[FittedSeries | None]) -> dict[s
 
     def best(fitted: FittedSeries) -> int:
         # Under a milder heed, the fitted effect would soak up the very noise that is looked for.
-        residuals = _residuals(sample, fitted, heeds[-1])
+        residuals = unexplained(sample, fitted, heeds[-1])
         added, in_proportion = (_variances(sample, heeds, residuals, each) for each in (1.0, fitted.baseline))
         return int(np.argmin(np.sqrt(added * in_proportion) * handicaps))
 
@@ -56,7 +56,7 @@ def choose_heed(sample: Sample, series: Sequence[FittedSeries | None]) -> dict[s
     return {STRENGTH: strengths[chosen], "k_heed_top": 1 / heeds[chosen].mean()}
 
 
-def _residuals(sample: Sample, fitted: FittedSeries, heed: Array) -> Array:
+def unexplained(sample: Sample, fitted: FittedSeries, heed: Array) -> Array:
     """What neither the baseline, the traits nor an effect explains."""
     known, levels = sample.columns, range(1, len(sample.shares))
     exposures = [np.ones(len(heed)), *(sample.level == own for own in levels), *sample.shares[1:]]

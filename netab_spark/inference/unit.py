@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+from netab_spark.inference.communities import MOST_LEVELS, controls
 from netab_spark.inference.terms import ONE, Needs, Term, column
 
 Y = column("y", Needs.DAY | Needs.SERIES)
@@ -37,6 +38,12 @@ class Design:
     @property
     def levels(self) -> int:
         return len(self.arms) + self.has_unassigned
+
+    @property
+    def has_communities(self) -> bool:
+        """Whether a baseline may have an intercept for each. Unequal chances would set communities apart by design."""
+        is_plain = not (self.has_unequal_chances or self.is_two_stage)
+        return self.has_no_interior and is_plain and self.levels <= MOST_LEVELS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +100,8 @@ class Unit:
     """The logs of its cluster's reach, and of its neighbours' mean of that."""
     heed: Term = ONE
     """A weight, 1 on average, that is lower near far-reaching clusters if that makes this metric quieter."""
+    community_controls: tuple[Term, ...] = ()
+    """In a test by unit, the exposure that its community's intercept in the `baseline` may have absorbed."""
     outside: Term | None = None
     """The share of its neighbours that are outside the population, if any unit has such."""
     design_weight: Term = ONE
@@ -117,12 +126,13 @@ def describe_unit(design: Design, *, has_pre: bool) -> Unit:
     predicted, fitted = Needs.DAY | Needs.SERIES | Needs.PREDICTIONS, Needs.SERIES | Needs.FIT
     hops = list(enumerate([Needs.NOTHING, Needs.SECOND_HOP][: design.hops], start=1))
     near_degree, far_degree, *reaches = (column(name, Needs.FIT) for name in GRAPH_TRAITS)
+    baseline, scale = column("baseline", fitted), column("scale", fitted)
     plain: dict[str, Any] = {name: column(name) for name in PLAIN_COLUMNS}
     unit = Unit(
         y=Y,
         pre=PRE if has_pre else None,
-        baseline=column("baseline", fitted),
-        scale=column("scale", fitted),
+        baseline=baseline,
+        scale=scale,
         prediction=column("f_own", predicted),
         predictions=tuple(column(f"f_{arm}", predicted) for arm in range(len(design.arms))),
         shares=tuple(
@@ -138,6 +148,7 @@ def describe_unit(design: Design, *, has_pre: bool) -> Unit:
         sensitivity=column("sensitivity", fitted),
         reaches=tuple(reach.log1p() for reach in reaches),
         heed=column("heed", Needs.HEED | Needs.FIT),
+        community_controls=controls(design.levels, baseline, scale) if design.has_communities else (),
         outside=column("outside") if design.has_outsiders else None,
         has_kinds=design.has_unequal_chances or design.is_two_stage,
         **plain,

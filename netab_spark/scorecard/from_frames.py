@@ -15,6 +15,7 @@ from netab_spark.aggregate.draw import Draw, Outcome, Prepared, make_design
 from netab_spark.config.model import Config
 from netab_spark.config.schemes import SATURATION
 from netab_spark.inference.baseline import SAMPLE
+from netab_spark.inference.communities import COMMUNITY
 from netab_spark.inference.metric_edge import MetricEdge, by_place
 from netab_spark.inference.terms import Array, Needs
 from netab_spark.inference.threads import one_blas_thread
@@ -85,7 +86,7 @@ def _draw(
 ) -> Draw:
     graph, traits = population.graph, {f"x_{index}": each for index, each in enumerate(features)}
     if not analysis.needs(Needs.FIT):
-        traits |= dict.fromkeys([*GRAPH_TRAITS, *(f"near_{name}" for name in traits)], np.zeros(graph.size))
+        traits |= dict.fromkeys([*GRAPH_TRAITS, COMMUNITY, *(f"near_{name}" for name in traits)], np.zeros(graph.size))
     return Draw(
         graph,
         analysis.design,

@@ -7,7 +7,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import groupby
 
 import numpy as np
 
@@ -64,6 +64,7 @@ def _read_design(experiment: Experiment, date: dt.date) -> Analysis:
         lambda: experiment.exposure,
         lambda: analysis.has_second_hop and experiment.second_hop,
         lambda: analysis.needs(Needs.FIT) and experiment.graph_traits,
+        lambda: analysis.has_communities and experiment.communities,
     )
     return replace(analysis, entered=entered) if analysis.is_scored else analysis
 
@@ -115,9 +116,9 @@ def _in_one_pass(group: Sequence[Inputs]) -> Iterator[tuple[Inputs, Found | Exce
             for found in gather({each: wanted_sums(each.analysis) for each in group}):
                 yield waiting.pop(0), found
     except WrongTotals:
-        for previous, each in pairwise([None, *waiting]):
-            is_rebuilt = previous is not None and previous.experiment.config is each.experiment.config
-            yield from _summed_again(each, has_wrong_totals=not is_rebuilt)
+        for _, dates in groupby(waiting, lambda each: each.experiment.config.key):
+            for place, each in enumerate(dates):
+                yield from _summed_again(each, has_wrong_totals=not place)
     except Exception as error:
         if len(group) > 1:
             log.warning("%d experiments will each be summed by themselves: %s", len(waiting), first_line(error))

@@ -1,0 +1,130 @@
+"""An intercept in the baseline for each large community, in a test by unit.
+
+Friends are alike, so a community's residuals do not cancel, and its members share friends, whose draws then move the
+estimate. Clusters would have kept such units together. Here the graph's communities stand in for them.
+
+An intercept also absorbs what the drawn arms did to its community as a whole. So the regression gets the communities'
+mean exposures as controls (Mundlak, 1978), and measures a spillover within them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from netab_spark.fingerprint import digest
+from netab_spark.inference.sample import Sample
+from netab_spark.inference.terms import Array, Needs, Term, column
+
+COMMUNITY, INTERCEPT = "community", "k_community_intercept"
+MOST_COMMUNITIES, FEWEST_MEMBERS = 128, 30
+MOST_LEVELS = 4
+"""Each level adds four controls to the regression."""
+MOST_ABSORBED = 0.1
+"""Of the variance of its members' exposed shares. If they have much the same friends, as a star's followers do, an
+intercept would hide the very draws that the estimate rests on."""
+LEAST_EXPLAINED = 0.05
+"""Of the residuals' variance, beyond what chance gives."""
+STEPS = 20
+
+Table = list[list[float]]
+"""The communities' labels in their order, and a value for each. Any other community has 0."""
+
+
+def absorbed_exposures(levels: int, *, by_baseline: bool) -> dict[str, str]:
+    """The columns that hold a community's mean of some exposure, each with the name of that exposure."""
+    exposures = (f"share{hop}_{level}" for hop in (1, 2) for level in range(1, levels))
+    return {f"k_community_{'weighted_' * by_baseline}{name}": name for name in exposures}
+
+
+def controls(levels: int, baseline: Term, scale: Term) -> tuple[Term, ...]:
+    """For an effect that is additive, and for one in proportion to the baseline."""
+    return tuple(
+        column(name, Needs.SERIES | Needs.FIT) * (baseline if by_baseline else 1) / scale
+        for by_baseline in (False, True)
+        for name in absorbed_exposures(levels, by_baseline=by_baseline)
+    )
+
+
+def no_tables(levels: int) -> dict[str, Table]:
+    names = (name for each in (False, True) for name in absorbed_exposures(levels, by_baseline=each))
+    return {name: [] for name in (INTERCEPT, *names)}
+
+
+def as_term(table: Table) -> Term:
+    if not table:
+        return Term.of(0)
+    return Term(f"by_community({digest(table)!r})", frozenset([COMMUNITY]), partial(_look_up, *map(np.array, table)))
+
+
+def _look_up(labels: Array, values: Array, columns: Any) -> Array:
+    return np.asarray(np.append(values, 0)[_places(labels, columns[COMMUNITY])])
+
+
+def _places(labels: Array, of_units: Array) -> Array:
+    """Among the sorted labels; or after the last."""
+    places = np.searchsorted(labels, of_units)
+    return np.where(np.append(labels, np.nan)[places] == of_units, places, len(labels))
+
+
+@dataclass(frozen=True)
+class Communities:
+    """Those of a sample that could have an intercept. All its other units count as one more, which comes last."""
+
+    labels: Array
+    place: Array
+    """Each unit's."""
+
+    @staticmethod
+    def of(sample: Sample) -> Communities:
+        of_units = sample.columns[COMMUNITY]
+        labels, sizes = np.unique(of_units, return_counts=True)
+        largest = np.sort(np.argsort(-sizes, kind="stable")[:MOST_COMMUNITIES])
+        large = labels[largest[sizes[largest] >= FEWEST_MEMBERS]]
+        loose = large[Communities(large, _places(large, of_units))._absorbed(sample) <= MOST_ABSORBED]
+        return Communities(loose, _places(loose, of_units))
+
+    def totals(self, values: Array) -> Array:
+        return np.bincount(self.place, values, len(self.labels) + 1)
+
+    def _absorbed(self, sample: Sample) -> Array:
+        """For each, the share of the variance of its members' exposures that lies in their mean."""
+        draws, cells = sample.draws.tocoo(), sample.draws.shape[1]
+        shape = len(self.labels) + 1, cells
+        reached = np.bincount(self.place[draws.row] * cells + draws.col, draws.data, shape[0] * cells).reshape(shape)
+        # Units that draw alone are bundled into cells, so even members with no friend in common reach the same ones.
+        sizes, by_chance = self.totals(np.ones(len(self.place))), reached.sum(axis=0) / reached.sum()
+        beyond_chance = reached - reached.sum(axis=1, keepdims=True) * by_chance
+        of_members = self.totals(sample.squared_draws.sum(axis=1))
+        return np.asarray((beyond_chance**2).sum(axis=1) / sizes / of_members)[:-1]
+
+    def differ(self, residuals: Array) -> bool:
+        """Only what pairs of members have in common counts, so no outlier can make it so."""
+        centred = residuals - residuals.mean()
+        of_pairs = (self.totals(centred) ** 2 - self.totals(centred**2))[:-1]
+        return bool(of_pairs @ (1 / np.bincount(self.place)[: len(self.labels)]) > LEAST_EXPLAINED * centred @ centred)
+
+    def intercepts(self, index: Array, y: Array) -> Array:
+        """What each adds to the log odds of a `y` from 0 to 1, beside the last. The prior is a standard normal."""
+        found, penalty = np.zeros(len(self.labels) + 1), y.var() / y.mean()
+        for _ in range(STEPS):
+            fitted = special.expit(index + found[self.place])
+            slope, curvature = self.totals(y - fitted) - penalty * found, self.totals(fitted * (1 - fitted)) + penalty
+            found += (slope / curvature).clip(-1, 1)
+        return np.asarray(found - found[-1])
+
+    def tables(self, sample: Sample, intercepts: Array, baseline: Array) -> dict[str, Table]:
+        levels = len(sample.shares)
+        known = {f"share1_{level}": share for level, share in enumerate(sample.shares)} | dict(sample.columns)
+        found = {INTERCEPT: intercepts}
+        for by_baseline, weights in ((False, np.ones(len(baseline))), (True, baseline)):
+            for name, exposure in absorbed_exposures(levels, by_baseline=by_baseline).items():
+                shares = known.get(exposure, np.zeros(len(weights)))
+                found[name] = self.totals(weights * (shares - np.average(shares, weights=weights))) / self.totals(
+                    weights
+                )
+        return {name: [self.labels.tolist(), values[:-1].tolist()] for name, values in found.items()}
