@@ -103,7 +103,9 @@ class Experiment:
         # Assignments of a modest size are read on every run, whatever their metadata says.
         is_read = not source.pinned_table() and (profile.units <= READ_EACH_RUN or not source.open().has("unit_id"))
         tables = [profile.inputs["clusters"], source.content if is_read else self.inputs["assignments"]]
-        assignments = Assignments(source, profile.frame, digest(tables) if all(tables) else None)
+        # Arms from release 0.1 have neither in their key, and their pinned table may be gone.
+        read_as = filter(None, [profile.build, self.config.timezone != "UTC" and self.config.timezone])
+        assignments = Assignments(source, profile.frame, digest([*tables, *read_as]) if all(tables) else None)
         arms = get_arms(assignments, self.config, self.phase, self.store, f"{self.slot}/arms", self.through)
         return arms if self.planned.is_independent else replace(arms, laid_out=self._laid_out(arms))
 
@@ -128,7 +130,9 @@ class Experiment:
                     "`randomized_by: unit`. List each cluster's units from the start, with no dates"
                 )
         blocks = tables_of_blocks(tables, scheme.block_column) if scheme.block_column else []
-        labelled = Labelled(blocks, self.saturated and tables["assignments"], self.saturated, self.grows)
+        labelled = Labelled(
+            blocks, self.saturated and tables["assignments"], self.saturated, config.timezone, self.grows
+        )
         inputs = labelled, self.profile, arms, scheme, phase.start, most_groups(len(self.covariates.segments))
         return cached(self.store, f"{self.slot}/groups", AsTable, read_groups, *inputs, version=1)
 

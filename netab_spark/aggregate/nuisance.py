@@ -113,7 +113,8 @@ def _baseline_key(inputs: Inputs) -> str | None:
     tables = (
         experiment.profile,
         experiment.arms,
-        experiment.covariates,
+        # Another experiment may have built a table that they share again, from rows that changed unseen.
+        [lookup.stored for lookup in inputs.traits[0]],
         experiment.entry_days,
         inputs.totals.content(_fitting_date(inputs.totals)),
     )

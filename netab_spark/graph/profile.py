@@ -6,6 +6,7 @@ It depends only on edges and clusters, so one stored copy serves every experimen
 from __future__ import annotations
 
 import logging
+import uuid
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -31,6 +32,7 @@ from netab_spark.io.join_hints import can_broadcast, for_join, hashed
 from netab_spark.io.reading.table import Table
 from netab_spark.io.sources.base import Source
 from netab_spark.io.sources.find import Tables
+from netab_spark.spark.settings import ZONE
 from netab_spark.validation.contracts import enforce
 
 log = logging.getLogger(__name__)
@@ -53,8 +55,15 @@ class Profile:
         return self.stored.slot
 
     @property
+    def build(self) -> str | None:
+        """What tells it from another with its fingerprint, as after `--fresh` on tables that changed unseen. One from
+        release 0.1 has nothing."""
+        return self.stored.facts.get("build")
+
+    @property
     def cache_key(self) -> str | None:
-        return self.stored.fingerprint
+        fingerprint = self.stored.fingerprint
+        return digest(fingerprint, self.build) if fingerprint and self.build else fingerprint
 
     @property
     def ties(self) -> Ties:
@@ -134,7 +143,9 @@ def get_profile(tables: Tables, store: Store, ties: Ties = PLAIN) -> Profile:
     """The stored profile if its edges and clusters are unchanged; else a new one."""
     sources = {name: tables[name] for name in ("edges", "clusters")}
     inputs = {name: fingerprint_of(source, store) for name, source in sources.items()}
-    options = [] if ties == PLAIN else [ties.weight, ties.influence]
+    options: list[str | None] = [] if ties == PLAIN else [ties.weight, ties.influence]
+    if any(source.spec.where for source in sources.values()):
+        options.append(str(tables.spark.conf.get(ZONE)))
     slot = "profiles/" + digest(*(tables[name].spec.identity for name in inputs), *options)
     entry = AsTable(store, slot, cache_key(store, sources, *options, version=None))
     stored = entry.read()
@@ -153,7 +164,7 @@ def get_profile(tables: Tables, store: Store, ties: Ties = PLAIN) -> Profile:
         frame = tied_profile(edges, neighbours.cached, units, size=size, broadcast=small)
 
     def describe(built: DataFrame) -> dict[str, Any]:
-        facts = {"reading": READING, "clusters": evidence} | _facts(built, ties)
+        facts = {"reading": READING, "build": uuid.uuid4().hex, "clusters": evidence} | _facts(built, ties)
         if (found := _units_in(facts)) != size:
             raise InputError(
                 f"clusters: the table had {size:,} units, but the profile that was made from it has {found:,}. "

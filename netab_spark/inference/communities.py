@@ -91,22 +91,25 @@ class Communities:
     def totals(self, values: Array) -> Array:
         return np.bincount(self.place, values, len(self.labels) + 1)
 
+    @property
+    def _sizes(self) -> Array:
+        return np.bincount(self.place)[: len(self.labels)]
+
     def _absorbed(self, sample: Sample) -> Array:
         """For each, the share of the variance of its members' exposures that lies in their mean."""
         draws, cells = sample.draws.tocoo(), sample.draws.shape[1]
         shape = len(self.labels) + 1, cells
         reached = np.bincount(self.place[draws.row] * cells + draws.col, draws.data, shape[0] * cells).reshape(shape)
         # Units that draw alone are bundled into cells, so even members with no friend in common reach the same ones.
-        sizes, by_chance = self.totals(np.ones(len(self.place))), reached.sum(axis=0) / reached.sum()
-        beyond_chance = reached - reached.sum(axis=1, keepdims=True) * by_chance
-        of_members = self.totals(sample.squared_draws.sum(axis=1))
-        return np.asarray((beyond_chance**2).sum(axis=1) / sizes / of_members)[:-1]
+        by_chance = reached.sum(axis=1, keepdims=True) * reached.sum(axis=0) / max(reached.sum(), 1)
+        in_common = ((reached - by_chance) ** 2).sum(axis=1)[:-1] / self._sizes
+        return np.asarray(in_common / self.totals(sample.squared_draws.sum(axis=1))[:-1])
 
     def differ(self, residuals: Array) -> bool:
         """Only what pairs of members have in common counts, so no outlier can make it so."""
         centred = residuals - residuals.mean()
         of_pairs = (self.totals(centred) ** 2 - self.totals(centred**2))[:-1]
-        return bool(of_pairs @ (1 / np.bincount(self.place)[: len(self.labels)]) > LEAST_EXPLAINED * centred @ centred)
+        return bool((of_pairs / self._sizes).sum() > LEAST_EXPLAINED * centred @ centred)
 
     def intercepts(self, index: Array, y: Array) -> Array:
         """What each adds to the log odds of a `y` from 0 to 1, beside the last. The prior is a standard normal."""

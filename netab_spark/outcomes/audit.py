@@ -11,7 +11,7 @@ import math
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from netab_spark.cache.entries import AsJson
 from netab_spark.cache.store import Store
@@ -33,18 +33,31 @@ class Audit:
     """The one that was read again."""
     finding: str | None = None
 
+    @staticmethod
+    def of_change(day: dt.date) -> Audit:
+        return Audit(day, f"{day} changed")
 
-def epoch_of(table: Source, store: Store) -> str:
-    """A part of the key of every experiment's statistics of this table. A finding by one then reaches them all."""
-    return _epoch(table, store).read() or start_epoch(table, store)
+
+class Epoch(NamedTuple):
+    """Statistics of a table that were kept in an earlier one are not trusted, whichever experiment kept them."""
+
+    name: str
+    changed: str | None = None
+    """The day that was found to have, if that began it."""
 
 
-def start_epoch(table: Source, store: Store) -> str:
-    return str(_epoch(table, store).write(uuid.uuid4().hex))
+def epoch_of(table: Source, store: Store) -> Epoch:
+    kept = _epoch(table, store).read()
+    return Epoch(*kept) if kept else start_epoch(table, store)
+
+
+def start_epoch(table: Source, store: Store, changed: dt.date | None = None) -> Epoch:
+    _epoch(table, store).write(epoch := Epoch(uuid.uuid4().hex, str(changed) if changed else None))
+    return epoch
 
 
 def _epoch(table: Source, store: Store) -> AsJson:
-    return AsJson(store, f"epochs/{digest(table.spec.place)}", key="any")
+    return AsJson(store, f"epochs/{digest(table.spec.place)}", key="epoch")
 
 
 def day_to_audit(store: Store, slot: str, stored: Sequence[dt.date]) -> dt.date:

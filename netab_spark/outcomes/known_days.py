@@ -10,11 +10,13 @@ from netab_spark.cache.entries import AsJson
 from netab_spark.cache.incremental import CHANGED, KEPT_DAYS, NOTHING_STORED
 from netab_spark.cache.store import Store
 from netab_spark.dates import days_between, spans_of
-from netab_spark.fingerprint import Unsure, digest
+from netab_spark.fingerprint import Unsure
 from netab_spark.outcomes.audit import Audit, day_to_audit, epoch_of, same_statistics, start_epoch
 from netab_spark.outcomes.daily_statistics import NO_DATE, ByDate, DailyStatistics, name_of
 from netab_spark.outcomes.fact_table import ROWS
 from netab_spark.outcomes.shared_rows import SharedRows
+
+NOTHING_KEPT: dict[str, Any] = {"fingerprints": {}, "days": {}}
 
 
 @dataclass(frozen=True)
@@ -56,12 +58,18 @@ def read_days(shared: SharedRows) -> KnownDays:
 
 
 def resume_days(shared: SharedRows, store: Store, slot: str, *, trust: bool = True) -> KnownDays:
-    """One stored day is read again with the new ones, for the audit."""
+    """One stored day is read again with the new ones, for the audit. After a finding, also one that another run has
+    made, call it again without `trust`."""
     first, last, fingerprint = shared.first, shared.last, shared.fingerprint(shared.last)
     if isinstance(fingerprint, Unsure):
         return replace(read_days(shared), why_not_resumed=fingerprint.why)
-    entry = _record(shared, store, slot)
-    kept = (trust and entry.read()) or {"fingerprints": {}, "days": {}}
+    entry, epoch = _record(shared, store, slot), epoch_of(shared.outcomes.source, store)
+    kept = (trust and entry.read()) or NOTHING_KEPT
+    if kept.get("epoch") != epoch.name:
+        if epoch.changed in kept["days"]:
+            found = Audit.of_change(dt.date.fromisoformat(str(epoch.changed)))
+            return KnownDays(shared, _with_checksums(shared), {}, audit=found)
+        kept = NOTHING_KEPT
     through = _last_unchanged(shared, kept["fingerprints"])
     stored_days = days_between(first, through) if through else []
     audited = [day_to_audit(store, slot, stored_days)] if through else []
@@ -72,23 +80,22 @@ def resume_days(shared: SharedRows, store: Store, slot: str, *, trust: bool = Tr
     by_date = {label: each for label, each in read.items() if label == NO_DATE or label > str(through or "")} | stored
     audit = _audit(audited[0], read, stored) if audited else None
     if audit and audit.finding:
-        start_epoch(shared.outcomes.source, store)
+        start_epoch(shared.outcomes.source, store, audit.day)
     elif through != last and max(kept["fingerprints"], default="") <= str(last):
         standing = {date: each for date, each in kept["fingerprints"].items() if date <= str(through or "")}
-        entry.write({"fingerprints": standing | {str(last): fingerprint}, "days": by_date})
+        entry.write({"epoch": epoch.name, "fingerprints": standing | {str(last): fingerprint}, "days": by_date})
     why_not = None if through else CHANGED if kept["days"] else NOTHING_STORED
     return KnownDays(shared, statistics, by_date, through, why_not, audit)
 
 
 def _audit(day: dt.date, read: ByDate, stored: ByDate) -> Audit:
     is_same = same_statistics(read.get(str(day), {}), stored.get(str(day), {}))
-    return Audit(day, None if is_same else f"{day} changed")
+    return Audit(day) if is_same else Audit.of_change(day)
 
 
 def _record(shared: SharedRows, store: Store, slot: str) -> AsJson:
     """Each phase has its own."""
-    key = digest(shared.definition, epoch_of(shared.outcomes.source, store))
-    return AsJson(store, f"{slot}-days-{max(rows.first_scored for rows in shared.members)}", key)
+    return AsJson(store, f"{slot}-days-{max(rows.first_scored for rows in shared.members)}", shared.definition)
 
 
 def _with_checksums(shared: SharedRows) -> DailyStatistics:

@@ -35,7 +35,7 @@ class Assignments(NamedTuple):
     members: DataFrame
     """`unit_id` and `cluster_id`."""
     cache_key: str | None = None
-    """The fingerprint of both."""
+    """The fingerprint of both, as they are read."""
 
 
 @dataclass(frozen=True)

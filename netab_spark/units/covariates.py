@@ -45,10 +45,6 @@ class Covariates:
     averaged: Averaged | None = None
     """The features alone, which segments have no bearing on."""
 
-    @property
-    def cache_key(self) -> str | None:
-        return self.stored.fingerprint if self.stored else "none"
-
 
 class Chosen(NamedTuple):
     """The columns that the config asks for."""

@@ -33,6 +33,8 @@ class Labelled(NamedTuple):
     assignments: Source | None
     clusters: Source | None
     """The last two only under saturations."""
+    zone: str
+    """In which their times are read."""
     are_growing: bool = False
     """Whether units are still entering, so that a block may not have every arm yet."""
 

@@ -89,6 +89,7 @@ def test_what_two_experiments_find_together_holds_once_one_goes_on_alone(lab, tm
     for day in (5, 6):
         rows = netab("scorecard", lab.folder, "--date", f"2026-03-0{day}").rows
         assert one(rows, experiment=lab.config["experiment"])["effect"] == approx(day * DIM - 1)
+        assert "2026-03-01 changed" in lab.health("store_audit", date=f"2026-03-0{day}")["detail"]
 
 
 def test_the_audit_sees_totals_that_went_to_the_wrong_units(lab):
