@@ -104,7 +104,7 @@ class Experiment:
         is_read = not source.pinned_table() and (profile.units <= READ_EACH_RUN or not source.open().has("unit_id"))
         tables = [profile.inputs["clusters"], source.content if is_read else self.inputs["assignments"]]
         # Arms from release 0.1 have neither in their key, and their pinned table may be gone.
-        read_as = filter(None, [profile.build, self.config.timezone != "UTC" and self.config.timezone])
+        read_as = filter(None, [profile.checksum, self.config.timezone != "UTC" and self.config.timezone])
         assignments = Assignments(source, profile.frame, digest([*tables, *read_as]) if all(tables) else None)
         arms = get_arms(assignments, self.config, self.phase, self.store, f"{self.slot}/arms", self.through)
         return arms if self.planned.is_independent else replace(arms, laid_out=self._laid_out(arms))

@@ -92,7 +92,7 @@ def _stored(
 
 
 def _deepest_key(inputs: Inputs) -> str | None:
-    return cache_key(inputs.experiment.store, inputs.experiment.profile, inputs.experiment.arms, version=1)
+    return cache_key(inputs.experiment.store, inputs.experiment.profile.stored, inputs.experiment.arms, version=1)
 
 
 def _find_deepest(members: Sequence[Inputs]) -> list[tuple[float, ...]]:
@@ -111,7 +111,7 @@ def _baseline_key(inputs: Inputs) -> str | None:
         return None
     experiment, analysis = inputs.experiment, inputs.analysis
     tables = (
-        experiment.profile,
+        experiment.profile.stored,
         experiment.arms,
         # Another experiment may have built a table that they share again, from rows that changed unseen.
         [lookup.stored for lookup in inputs.traits[0]],

@@ -6,7 +6,6 @@ It depends only on edges and clusters, so one stored copy serves every experimen
 from __future__ import annotations
 
 import logging
-import uuid
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -39,6 +38,7 @@ log = logging.getLogger(__name__)
 
 COLUMNS = ("unit_id", "cluster_id", "degree", "touches", "c", "interior", "inside")
 WEIGHTS = ("strength", "strength_inside", "weight")
+_CHECKSUM = f"sum(pmod(xxhash64(unit_id, cluster_id, degree, inside, c), {2**31}))"
 READING = 2
 """How cells were read for a profile. One from before null words and `12.0` were understood does not say."""
 
@@ -55,15 +55,15 @@ class Profile:
         return self.stored.slot
 
     @property
-    def build(self) -> str | None:
-        """What tells it from another with its fingerprint, as after `--fresh` on tables that changed unseen. One from
-        release 0.1 has nothing."""
-        return self.stored.facts.get("build")
+    def checksum(self) -> int | None:
+        """It tells two with one fingerprint apart, as after `--fresh` on tables that changed unseen. One from release
+        0.1 has none."""
+        return self.stored.facts.get("checksum")
 
     @property
     def cache_key(self) -> str | None:
         fingerprint = self.stored.fingerprint
-        return digest(fingerprint, self.build) if fingerprint and self.build else fingerprint
+        return digest(fingerprint, self.checksum) if fingerprint and self.checksum else fingerprint
 
     @property
     def ties(self) -> Ties:
@@ -164,7 +164,7 @@ def get_profile(tables: Tables, store: Store, ties: Ties = PLAIN) -> Profile:
         frame = tied_profile(edges, neighbours.cached, units, size=size, broadcast=small)
 
     def describe(built: DataFrame) -> dict[str, Any]:
-        facts = {"reading": READING, "build": uuid.uuid4().hex, "clusters": evidence} | _facts(built, ties)
+        facts = {"reading": READING, "clusters": evidence} | _facts(built, ties)
         if (found := _units_in(facts)) != size:
             raise InputError(
                 f"clusters: the table had {size:,} units, but the profile that was made from it has {found:,}. "
@@ -214,7 +214,11 @@ def _facts(built: DataFrame, ties: Ties) -> dict[str, Any]:
     summed = {"degree", "dangling", "inside", "strength_inside", "strength_between", *COUNTS} & set(built.columns)
     rows = (
         built.groupBy(member.alias("member"), F.when(member, F.col("degree")).alias("size"), "interior")
-        .agg(F.count("*").alias("units"), *(F.sum(name).alias(name) for name in sorted(summed)))
+        .agg(
+            F.count("*").alias("units"),
+            F.expr(f"{_CHECKSUM} AS checksum"),
+            *(F.sum(name).alias(name) for name in sorted(summed)),
+        )
         .collect()
     )
 
@@ -231,7 +235,12 @@ def _facts(built: DataFrame, ties: Ties) -> dict[str, Any]:
         "dangling": dangling,
     }
     degrees = sorted([row["size"], row.interior, row.units] for row in rows if row.member)
-    facts = {"edges": evidence, "degrees": degrees, "edges_inside": total("inside") // ties.ends}
+    facts = {
+        "edges": evidence,
+        "degrees": degrees,
+        "edges_inside": total("inside") // ties.ends,
+        "checksum": total("checksum"),
+    }
     if ties == PLAIN:
         evidence |= {"repeated": total("repeated"), "reversed": total("both_ways") // 2}
     else:

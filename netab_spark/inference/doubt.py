@@ -61,15 +61,17 @@ def mixed(
     """`noises` are the jackknife's and the redraw's. `centres` are the three means under each shape."""
     kept, usable = weighed.weights > NEGLIGIBLE, np.array([each.has_spread for each in noises])
     arm_mean, other_mean = published[pair].tolist()
+    covariances = np.concatenate([weighed.covariances[kept], weighed.of_fit[None]])
     return Mixture(
         arm_mean,
         other_mean,
         line.noises,
-        weights=weighed.weights[kept],
-        shifts=(centres - published)[np.ix_(kept, pair)],
-        covariances=weighed.covariances[np.ix_(kept, usable, pair, pair)],
+        weights=np.append(weighed.weights[kept], 0),
+        shifts=np.vstack([(centres - published)[np.ix_(kept, pair)], [0, 0]]),
+        covariances=covariances[:, usable][..., pair[:, None], pair],
         dfs=np.array([each.df for each in noises if each.has_spread]),
         open_shapes=weighed.open_kinds,
+        fit_stands=weighed.fit_stands,
     )
 
 

@@ -6,13 +6,14 @@ the evidence and the estimator's error are jointly normal, and both the weights 
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from netab_spark.inference.evidence_noise import MEANS, ROUNDING, SECOND_HOP, SPILLOVER, rounding, through, whole_redraw
 from netab_spark.inference.exposures import EXPOSURES
 from netab_spark.inference.readings import Readings
 from netab_spark.inference.terms import Array
@@ -66,7 +67,6 @@ RULED_OUT = 0.02
 """The weight below which the data have ruled out a kind of shape."""
 ABANDONED = 0.002
 """Below this weight, the plain line gives way to another shape of its own kind. Noise alone seldom takes it there."""
-ROUNDING = 1e-8
 
 
 def _parts(shape: Shape) -> Array:
@@ -86,10 +86,6 @@ def _covariance(shape: Shape) -> Array:
 
 _KINDS, _CHANCES = np.array([each.kind for each in SHAPES]), np.array([each.chance for each in SHAPES])
 _PARTS, _COVARIANCES = np.array(list(map(_parts, SHAPES))), np.array(list(map(_covariance, SHAPES)))
-_MEANS = 3
-"""The results begin with the arm's mean, the control's, and the mean if a unit alone had the arm."""
-_SPILLOVER, _SECOND_HOP = 0, 3
-"""Places in the evidence."""
 
 
 @dataclass(frozen=True)
@@ -101,6 +97,8 @@ class Weighed:
     """From the estimator's own, shaped (shape, mean)."""
     covariances: Array
     """Shaped (shape, estimate of the noise, mean, mean)."""
+    of_fit: Array
+    """The same for the estimator's own means, with no axis for the shape."""
     hops: int
     """How far the estimator's own fit looks."""
 
@@ -119,16 +117,17 @@ def weigh(results: Array, left_out: Array, redrawn: Array, readings: Readings) -
     """`left_out` is the results' covariance by the jackknife. `redrawn` is that of those which have a pull."""
     responses, shared_size = _of_ratio(readings) if readings.parts else ([_response(readings)], 0.0)
     response, at_launch = np.hstack(responses)[:-1], np.hstack(responses)[-1]
-    to_evidence = np.eye(len(results))[_MEANS - 1 :]
-    to_evidence[_SPILLOVER, :_MEANS] = 1, 0, -1
+    to_evidence = np.eye(len(results))[MEANS - 1 :]
+    to_evidence[SPILLOVER, :MEANS] = 1, 0, -1
     evidence, shown = to_evidence @ results, to_evidence @ response
-    noises = np.stack([left_out, _with_other_probes(redrawn, left_out, to_evidence, shown, readings.pulled)])
+    second_hop = shown[SECOND_HOP, _SECOND], _unlike(readings.one_hop[:, _SECOND] / (readings.at_launch[_SECOND] or 1))
+    noises = np.stack([left_out, whole_redraw(redrawn, left_out, to_evidence, *second_hop, readings)])
     noise = _larger(*(to_evidence @ noises @ to_evidence.T))
-    noise += _rounding(left_out, redrawn) * np.eye(len(noise))
+    noise += rounding(left_out, redrawn) * np.eye(len(noise))
 
     own = slice(2 * len(_NAMES))
     modifiers = max(at_launch[own].reshape(2, -1)[:, _FIRST].sum(), 1)
-    seen = shown[_SPILLOVER, own].reshape(2, -1).sum(axis=0) / modifiers
+    seen = shown[SPILLOVER, own].reshape(2, -1).sum(axis=0) / modifiers
     size = _shown_size(evidence, noise.diagonal(), shown[:, own])
     # With no noise at all, the priors alone would be singular.
     noise += ROUNDING**1.5 * size * np.eye(len(noise))
@@ -138,22 +137,18 @@ def weigh(results: Array, left_out: Array, redrawn: Array, readings: Readings) -
     inverse = np.linalg.inv(expected)
     weights = special.softmax(np.log(_CHANCES) - (inverse @ evidence @ evidence + np.linalg.slogdet(expected)[1]) / 2)
 
-    missed = np.outer([1, 0, 0], at_launch) - response[:_MEANS]
+    missed = np.outer([1, 0, 0], at_launch) - response[:MEANS]
     gains = missed @ priors @ shown.T @ inverse
-    corrected = np.eye(len(results))[:_MEANS] + gains @ to_evidence
+    corrected = np.eye(len(results))[:MEANS] + gains @ to_evidence
     still_missed = missed - gains @ shown
-    covariances = _through(corrected[:, None], noises) + _through(still_missed, priors)[:, None]
-    return Weighed(weights, gains @ evidence, covariances, readings.hops)
+    covariances = through(corrected[:, None], noises) + through(still_missed, priors)[:, None]
+    return Weighed(weights, gains @ evidence, covariances, noises[:, :MEANS, :MEANS], readings.hops)
 
 
 def _shown_size(evidence: Array, variances: Array, shown: Array) -> float:
     """The square of the spillover that a line shows, with its noise; or the least that other plain evidence needs."""
     needed = (evidence**2 - PLAIN**2 * variances) / np.maximum((shown**2).max(axis=1), ROUNDING)
-    return max(float(evidence[_SPILLOVER] ** 2 + variances[_SPILLOVER]), float(needed[_SPILLOVER + 1 :].max()))
-
-
-def _through(matrix: Array, covariance: Array) -> Array:
-    return np.asarray(matrix @ covariance @ matrix.swapaxes(-1, -2))
+    return max(float(evidence[SPILLOVER] ** 2 + variances[SPILLOVER]), float(needed[SPILLOVER + 1 :].max()))
 
 
 def _of_ratio(readings: Readings) -> tuple[list[Array], float]:
@@ -181,44 +176,21 @@ def _response(readings: Readings) -> Array:
     per_launch = applies / np.where(applies, readings.at_launch, 1)
     halves = (np.split(each, 2, axis=-1) for each in (readings.response * per_launch, readings.one_hop * per_launch))
     responses, at_launch = [], []
-    unseen = np.where(np.arange(len(readings.response)) < _MEANS, readings.chance, 0.0)
+    unseen = np.where(np.arange(len(readings.response)) < MEANS, readings.chance, 0.0)
     for response, one_hop, own in zip(*halves, np.split(applies, 2), strict=True):
         # The third hop is like the first and the second, as far as the second is like the unit's own arm and the first.
         # The rest of it reaches every unit alike, so the experiment cannot see it.
         alike = np.maximum(one_hop[:, _SECOND], 0)
         alike /= max(alike.sum(), 1)
-        rest = max(1 - alike.sum(), 0) * own[_SECOND]
+        rest = _unlike(alike) * own[_SECOND]
         responses += [response, response[:, [_FIRST, _SECOND]] @ alike + rest * unseen, rest**0.5 * unseen]
         at_launch += [*own, own[_SECOND], rest**0.5]
     return np.vstack([np.column_stack(responses), at_launch])
 
 
-def _with_other_probes(
-    redrawn: Array, left_out: Array, to_evidence: Array, shown: Array, readings: Sequence[int]
-) -> Array:
-    """The probes that have no pull get the jackknife's covariance, raised by what that misses of the others'.
-
-    Two units' pairs or triples go together no more than their shares do, so the spillover's factor bounds theirs. Of
-    the second hop, the jackknife may miss as much as of any of the others, and beside less information.
-    """
-    pulled = [*range(_MEANS), *(_MEANS + each for each in readings)]
-    others = np.delete(np.arange(len(left_out)), pulled)
-    of_others = left_out[np.ix_(others, others)]
-    found = np.zeros_like(left_out)
-    found[np.ix_(pulled, pulled)] = redrawn
-    by_redraw, by_jackknife = (_through(to_evidence[:_SECOND_HOP], each).diagonal() for each in (found, left_out))
-    by_jackknife = np.maximum(by_jackknife, _rounding(left_out, redrawn))
-    missed = np.maximum(by_redraw / by_jackknife - 1, 0)
-    of_second_hop = of_others[0, 0] / max(shown[_SECOND_HOP, _SECOND] ** 2, ROUNDING)
-    factors = np.full(len(others), 1 + missed[_SPILLOVER])
-    factors[0] = 1 + missed.max() * of_second_hop / by_jackknife[_SPILLOVER]
-    found[np.ix_(others, others)] = of_others * np.sqrt(np.outer(factors, factors))
-    return found
-
-
-def _rounding(left_out: Array, redrawn: Array) -> float:
-    """A variance that is as good as none, beside those of the two means."""
-    return ROUNDING * float(max(left_out[:2, :2].max(), redrawn[:2, :2].max()))
+def _unlike(over_one_hop: Array) -> float:
+    """The part of the second hop that shows neither as a direct effect nor as a spillover."""
+    return max(1 - float(np.maximum(over_one_hop, 0).sum()), 0)
 
 
 def _larger(left_out: Array, redrawn: Array) -> Array:

@@ -199,7 +199,7 @@ def test_the_lines_estimate_is_not_published_once_no_line_is_open():
     def stands(of_line, hops=1):
         weights = np.zeros(len(SHAPES))
         weights[[0, [each.kind for each in SHAPES].index("contagion")]] = of_line, 1 - of_line
-        return Weighed(weights, None, None, hops).fit_stands
+        return Weighed(weights, None, None, None, hops).fit_stands
 
     assert (stands(0.03), stands(0.01), stands(0.01, hops=2)) == (True, False, True)
 
