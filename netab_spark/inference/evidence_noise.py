@@ -18,6 +18,8 @@ SPILLOVER, SECOND_HOP = 0, 3
 """Places in the evidence."""
 _OF_SECOND_HOP = MEANS - 1 + SECOND_HOP
 """Its place among the results."""
+SLACK = 1.5
+"""On the second hop's part of that noise in an estimate. It is inferred from the first hop's, often from few draws."""
 ROUNDING = 1e-8
 
 
@@ -33,8 +35,12 @@ def whole_redraw(
     same, slope = np.eye(len(left_out)), left_out[_OF_SECOND_HOP]
     multiples = slope / max(slope[_OF_SECOND_HOP], rounding(left_out, redrawn)) * (1 - same[_OF_SECOND_HOP])
     added = np.outer(multiples, same[_OF_SECOND_HOP])
-    # As mere evidence, the second hop can afford a loose bound on its noise. In the estimate it cannot.
-    found = _over_one_hop(redrawn, through(same - added, left_out), to_evidence, of_slope * unlike**2, readings)
+    over_one_hop = through(same - added, left_out)
+    # As mere evidence, the second hop can afford a loose bound on its noise. In the estimate, only its unlike part
+    # counts, and that errs to the same side as the first hop.
+    of_first_hop = through(to_evidence[:1], over_one_hop).item()
+    counted = SLACK * unlike * (unlike * of_slope + 2 * of_first_hop)
+    found = _over_one_hop(redrawn, over_one_hop, to_evidence, counted, readings)
     return through(same + added, found)
 
 

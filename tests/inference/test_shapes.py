@@ -195,6 +195,16 @@ def test_a_step_that_lifts_both_parts_of_a_ratio_alike_is_no_gain():
     assert covered >= 9
 
 
+@pytest.mark.parametrize(("fit_stands", "low"), [(False, -0.674), (True, -1.960)])
+def test_an_open_line_keeps_its_own_interval_though_the_other_shapes_lie_above(fit_stands, low):
+    """With a tenth of the weight, its lower quartile would be the mixture's 2.5% point."""
+    noise = Noise(np.full(10**6, 1e-3), np.zeros(10**6), np.inf)
+    shapes = {"weights": np.array([0.1, 0.9, 0]), "shifts": np.array([[0, 0], [10, 0], [0, 0]])}
+    of_noise = {"covariances": np.tile(np.diag([1.0, 0]), (3, 1, 1, 1)), "dfs": np.array([1e6])}
+    found = Mixture(1, 1, (noise,), **shapes, **of_noise, open_shapes=(), fit_stands=fit_stands)
+    assert found.interval(0.05) == approx((low, 11.915), abs=1e-3)
+
+
 def test_the_lines_estimate_is_not_published_once_no_line_is_open():
     def stands(of_line, hops=1):
         weights = np.zeros(len(SHAPES))

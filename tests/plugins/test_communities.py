@@ -89,6 +89,14 @@ def test_the_controls_give_back_the_spillover_that_the_intercepts_absorb(hops):
     assert np.median(list(map(found, DRAWS[:9]))) == approx(0.5, rel=0.01)
 
 
+def test_two_hops_see_the_noise_of_friends_who_are_alike():
+    """The jackknife and the first hop's pulls show under a third of it."""
+    draws = (Draw.random(GRAPH, replace(DESIGN, hops=2), np.random.default_rng(seed)) for seed in range(40))
+    found = [score_in_memory(draw, "exposure_reg", BY_TOWN)[0].contrast for draw in draws]
+    error = np.sqrt(np.mean([each.effect**2 for each in found]))
+    assert 0.9 * error < np.median([each.std_error for each in found]) < 1.6 * error
+
+
 def put_by_unit(lab, edges, level):
     lab.table("edges", edges).table("assignments", enumerate(np.array(list(HALVES))[level]), "unit_id,arm")
     lab.config["randomized_by"] = "unit"

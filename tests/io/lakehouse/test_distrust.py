@@ -4,13 +4,14 @@ import datetime as dt
 import json
 
 import pytest
+import yaml
 from pytest import approx
 
 from netab_spark.fingerprint import Unsure
 from netab_spark.io.steady_sql import doubt_about
 from tests.io.lakehouse.tables import Delta, DeltaWithVectors, Hive, frame_of, streamed_with_a_stray_file
 from tests.support import jars
-from tests.support.lab import ASSIGNMENTS, DAY, DIM, EDGES, MII, Y, one
+from tests.support.lab import ASSIGNMENTS, DAY, DIM, EDGES, MII, Y, netab, one
 
 FIRST, NEXT = dt.date(2026, 3, 1), dt.date(2026, 3, 2)
 ONE_DAY = [(unit, FIRST, y) for unit, y in Y.items()]
@@ -142,17 +143,33 @@ def test_a_partitioned_table_over_a_streaming_jobs_folder_is_refused(spark, own_
     assert "streaming job's output" in own_lab.score().refusal
 
 
+def expire(table, rows, lab):
+    """Its first versions."""
+    table.sql("ALTER TABLE {} SET TBLPROPERTIES (delta.checkpointInterval = 1)")
+    table.overwrite(rows)
+    for entry in (lab.folder / table.location / "_delta_log").glob("0" * 19 + "[012].*"):
+        entry.unlink()
+    table.spark._jvm.org.apache.spark.sql.delta.DeltaLog.clearCache()
+
+
+@pytest.mark.slow
+def test_arms_outlive_their_version_though_another_experiment_builds_the_profile_afresh(lake, own_lab):
+    arms, another = Delta(lake, own_lab.folder, "assignments", ASSIGNMENTS), own_lab.folder / "another.yaml"
+    another.write_text(yaml.safe_dump(own_lab.config | {"experiment": "another"}))
+    own_lab.config["tables"]["assignments"] = arms.spec | {"version": 1}
+    assert own_lab.effect("mii") == approx(MII)
+    expire(arms, ASSIGNMENTS, own_lab)
+    assert netab("scorecard", another, "--date", DAY, "--fresh").rows
+    assert own_lab.effect("mii") == approx(MII)
+
+
 @pytest.mark.slow
 def test_the_stored_profile_outlives_the_delta_version_that_it_is_pinned_to(lake, own_lab):
     edges = Delta(lake, own_lab.folder, "edges", EDGES)
     own_lab.config["tables"]["edges"] = edges.spec | {"version": 1}
     assert own_lab.effect("mii") == approx(MII)
 
-    edges.sql("ALTER TABLE {} SET TBLPROPERTIES (delta.checkpointInterval = 1)")
-    edges.overwrite([*EDGES, ("a1", "d1")])
-    for entry in (own_lab.folder / edges.location / "_delta_log").glob("0" * 19 + "[012].*"):
-        entry.unlink()
-    lake._jvm.org.apache.spark.sql.delta.DeltaLog.clearCache()
+    expire(edges, [*EDGES, ("a1", "d1")], own_lab)
     assert own_lab.effect("mii") == approx(MII)
     assert "has no version 1" in own_lab.run("scorecard", "--date", DAY, "--fresh").refusal
 
