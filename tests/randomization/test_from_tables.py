@@ -68,7 +68,7 @@ def test_a_ramp_of_saturations_keeps_each_clusters_own(world):
 )
 def test_spark_gives_the_numbers_of_analyze(world, keys):
     units = MEMBERS.merge(assigned(world, keys), how="left")
-    units["y"] = np.random.default_rng(0).gamma(2 + units.block + (units.arm == "treatment")).round(3)
+    units["y"] = np.random.default_rng(0).gamma(2 + units.block + 2 * (units.arm == "treatment")).round(3)
     world.table("outcomes", [(unit, DAY, y) for unit, y in zip(units.unit_id, units.y, strict=True)])
     world.estimators("dim amii_reg exposure_reg").config["network"]["hops"] = 2
     world.config["decision"] = {"sequential": False}
