@@ -33,8 +33,8 @@ class Leases:
     def release(self, slots: Iterable[str]) -> None:
         """These are again in the care of a later table that replaces them."""
         held = self._wanted_on()
-        if kept := held.keys() & set(slots):
-            self._record.write({slot: wanted_on for slot, wanted_on in held.items() if slot not in kept})
+        if released := held.keys() & set(slots):
+            self._record.write({slot: wanted_on for slot, wanted_on in held.items() if slot not in released})
 
     def expire(self, date: dt.date) -> None:
         held = self._wanted_on()

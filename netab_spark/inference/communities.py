@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -35,24 +35,31 @@ Table = list[list[float]]
 """The communities' labels in their order, and a value for each. Any other community has 0."""
 
 
-def absorbed_exposures(levels: int, *, by_baseline: bool) -> dict[str, str]:
-    """The columns that hold a community's mean of some exposure, each with the name of that exposure."""
-    exposures = (f"share{hop}_{level}" for hop in (1, 2) for level in range(1, levels))
-    return {f"k_community_{'weighted_' * by_baseline}{name}": name for name in exposures}
+class _Control(NamedTuple):
+    """A community's mean of one exposure: plain, or weighted for an effect in proportion to the baseline."""
+
+    exposure: str
+    by_baseline: bool
+
+    @property
+    def name(self) -> str:
+        return f"k_community_{'weighted_' * self.by_baseline}{self.exposure}"
+
+
+def _controls(levels: int) -> list[_Control]:
+    exposures = [f"share{hop}_{level}" for hop in (1, 2) for level in range(1, levels)]
+    return [_Control(exposure, by_baseline) for by_baseline in (False, True) for exposure in exposures]
 
 
 def controls(levels: int, baseline: Term, scale: Term) -> tuple[Term, ...]:
-    """For an effect that is additive, and for one in proportion to the baseline."""
     return tuple(
-        column(name, Needs.SERIES | Needs.FIT) * (baseline if by_baseline else 1) / scale
-        for by_baseline in (False, True)
-        for name in absorbed_exposures(levels, by_baseline=by_baseline)
+        column(each.name, Needs.SERIES | Needs.FIT) * (baseline if each.by_baseline else 1) / scale
+        for each in _controls(levels)
     )
 
 
 def no_tables(levels: int) -> dict[str, Table]:
-    names = (name for each in (False, True) for name in absorbed_exposures(levels, by_baseline=each))
-    return {name: [] for name in (INTERCEPT, *names)}
+    return {name: [] for name in (INTERCEPT, *(each.name for each in _controls(levels)))}
 
 
 def as_term(table: Table) -> Term:
@@ -124,10 +131,9 @@ class Communities:
         levels = len(sample.shares)
         known = {f"share1_{level}": share for level, share in enumerate(sample.shares)} | dict(sample.columns)
         found = {INTERCEPT: intercepts}
-        for by_baseline, weights in ((False, np.ones(len(baseline))), (True, baseline)):
-            for name, exposure in absorbed_exposures(levels, by_baseline=by_baseline).items():
-                shares = known.get(exposure, np.zeros(len(weights)))
-                found[name] = self.totals(weights * (shares - np.average(shares, weights=weights))) / self.totals(
-                    weights
-                )
+        for each in _controls(levels):
+            weights = baseline if each.by_baseline else np.ones(len(baseline))
+            shares = known.get(each.exposure, np.zeros(len(baseline)))
+            centred = shares - np.average(shares, weights=weights)
+            found[each.name] = self.totals(weights * centred) / self.totals(weights)
         return {name: [self.labels.tolist(), values[:-1].tolist()] for name, values in found.items()}
