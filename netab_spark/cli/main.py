@@ -51,12 +51,10 @@ def run(command: str | None = None) -> NoReturn:
     """Run as a process: `netab ...`, or one command under `spark-submit`."""
     from pyspark import SparkContext
 
-    from netab_spark.spark.memory import exit_when_full
+    from netab_spark.spark.memory import exit_when_full, hide_lost_connections
     from netab_spark.spark.session import under_spark_submit
 
-    # Py4J logs a stack trace for each call that finds the JVM gone, and then raises the same error.
-    logging.getLogger().addFilter(lambda record: "py4j" not in record.pathname)
-    logging.getLogger("py4j").setLevel(logging.CRITICAL)
+    hide_lost_connections()
     if under_spark_submit():
         SparkContext._ensure_initialized()
         exit_when_full(SparkContext._jvm)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from socketserver import BaseServer
 from subprocess import TimeoutExpired
 from typing import Any
 
@@ -35,6 +37,16 @@ SIGNS = {
 def exit_when_full(jvm: Any) -> None:
     """What `EXIT_WHEN_FULL` does, for a JVM that is running already. Other errors of a thread are only logged."""
     jvm.Thread.setDefaultUncaughtExceptionHandler(jvm.org.apache.spark.util.SparkUncaughtExceptionHandler(False))
+
+
+def hide_lost_connections() -> None:
+    """For a process of netab's own. Py4J and PySpark's server of accumulators each print a stack trace when they find
+    the JVM gone, although the command's own call then fails too."""
+    logging.getLogger().addFilter(lambda record: "py4j" not in record.pathname)
+    logging.getLogger("py4j").setLevel(logging.CRITICAL)
+    # Py4J's first record gives the root logger a handler, which would say each of netab's messages again.
+    logging.getLogger("netab_spark").propagate = False
+    BaseServer.handle_error = lambda *_: None  # type: ignore[method-assign]
 
 
 def explained(error: Exception) -> Exception:

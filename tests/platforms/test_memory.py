@@ -15,7 +15,9 @@ from netab_spark.cli import main, scoring
 from netab_spark.spark.session import get_session
 
 def check(arguments):
-    get_session(one_job=True).range(0, 10**9, 1, 1).selectExpr("size(collect_list(string(id)))").collect()
+    spark = get_session(one_job=True)
+    spark.range(1).mapInArrow(lambda batches: batches, "id long").collect()
+    spark.range(0, 10**9, 1, 1).selectExpr("size(collect_list(string(id)))").collect()
 
 scoring.check = check
 sys.argv[1:] = ["check", "config.yaml"]
@@ -47,4 +49,4 @@ def test_a_users_text_is_not_taken_for_a_lack_of_memory():
 @pytest.mark.slow
 def test_a_full_heap_ends_the_command_with_one_line(tmp_path):
     done = run(sys.executable, "-c", FILLS_THE_HEAP, cwd=tmp_path, env=environment(SPARK_DRIVER_MEMORY="512m"))
-    assert "raise spark.driver.memory" in done.refusal and done.out == ""
+    assert done.refusal.count("raise spark.driver.memory") == 1 and done.out == ""
