@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Literal
 
 from pydantic import Field, model_validator
@@ -161,16 +162,20 @@ class Metric(Series):
 
     def series(self, name: str) -> dict[str, Series]:
         """The per-unit numbers behind this metric, by the names that their predictions have."""
+        return {name + suffix: part for suffix, part in self._series_by_suffix.items()}
+
+    @cached_property
+    def _series_by_suffix(self) -> dict[str, Series]:
         own = {key: getattr(self, key) for key in Series.model_fields}
         if self.quantile:
-            steps = {f"{name}.beyond{step}": Threshold(**own, step=step) for step in range(THRESHOLDS)}
-            return {**steps, f"{name}.values": Threshold(**own)}
+            steps = {f".beyond{step}": Threshold(**own, step=step) for step in range(THRESHOLDS)}
+            return {**steps, ".values": Threshold(**own)}
         if not self._parts:
-            return {name: Series(**own)}
+            return {"": Series(**own)}
         # A part with no window of its own waits for the other's, or the two would count different units.
         waiting = {"days": Window()} if self._has_window_from_trigger else {}
         parts = (each.model_copy(update=waiting) if each.since and not each.days else each for each in self._parts)
-        return dict(zip((f"{name}.numerator", f"{name}.denominator"), parts, strict=True))
+        return dict(zip((".numerator", ".denominator"), parts, strict=True))
 
     @property
     def _parts(self) -> list[Series]:
