@@ -32,6 +32,12 @@ EFFECTS = {
     "contagion": Planted(0.2, 0.3, shape="contagion"),
     "zero-sum": Planted(0.3, 0.3, shape="zero-sum"),
 }
+UNEVEN = {
+    "untreated-only": Planted(0, 0.3, shape="untreated-only"),
+    "head-start": Planted(0.3, 0.3, shape="head-start"),
+    "direct": Planted(0.3),
+}
+"""With even arms, a line misses none of these."""
 SMALL = {f"5% {name}": Planted(0.025, 0.025, shape=EFFECTS[name].shape) for name in ("line", "threshold", "contagion")}
 
 
@@ -57,7 +63,10 @@ def real_world(folder: Path, name: str) -> World:
 
 def designs(name: str, world: World, effects: Mapping[str, Planted], shares: Sequence[float], reps: int) -> list[Task]:
     return [
-        ({"data": name, "by": by, "p": p}, partial(cells, world, effects, by, p, reps))
+        (
+            {"data": name, "by": by, "p": p},
+            partial(cells, world, {**effects, **(UNEVEN if p != 0.5 else {})}, by, p, reps),
+        )
         for by, p in product(ESTIMATORS, shares)
     ]
 

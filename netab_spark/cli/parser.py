@@ -177,7 +177,10 @@ def make_parser() -> argparse.ArgumentParser:
         )
         sub.add_argument(
             "--shape",
-            choices=("line", "threshold", "contagion", "two-hops", "saturating", "zero-sum"),
+            choices=(
+                *("line", "threshold", "contagion", "two-hops", "saturating"),
+                *("zero-sum", "untreated-only", "head-start"),
+            ),
             default="line",
             help="of the spillover",
         )

@@ -73,10 +73,14 @@ def _study(arguments: Namespace) -> tuple[History, partial[planning.Redrawn], in
     shares, control = (
         (arguments.p or DEFAULT_SHARES, None) if arguments.p or scheme.is_independent else ([min(others)], own_control)
     )
-    planted = Planted(arguments.direct, arguments.spillover, arguments.share_of, arguments.shape)
+    planted = _planted(arguments)
     reps = arguments.reps or (DEFAULT_REPS if why_untrained(history) else TRAINED_REPS)
     redraw = partial(planning.redraw, shares=shares, control=control, seed=arguments.seed, daily=daily, planted=planted)
     return history, redraw, reps
+
+
+def _planted(arguments: Namespace) -> Planted:
+    return Planted(arguments.direct, arguments.spillover, arguments.share_of, arguments.shape)
 
 
 def power(arguments: Namespace) -> None:
@@ -84,8 +88,7 @@ def power(arguments: Namespace) -> None:
     found, half = redraw(history, reps=reps), len(history.looks) // 2
     early = replace(history.scored_by(found.primary), looks=history.looks[:half])
     shorter = redraw(early, reps=min(reps, TREND_REPS), label="half the days") if half else None
-    planted = 0 if arguments.shape == "zero-sum" else abs(arguments.direct + arguments.spillover)
-    lift = arguments.effect or planted or USUAL_LIFT
+    lift = arguments.effect or abs(_planted(arguments).at_launch) or USUAL_LIFT
     rows = found.with_launches(found.detectable_effects(arguments.power), shorter, lift, arguments.power)
     if arguments.format in ("json", "csv"):
         emit(rows, arguments.format)

@@ -11,12 +11,11 @@ from netab_spark.inference import noise
 from netab_spark.inference.estimator import Estimate
 from netab_spark.inference.intervals import Contrast, Noise
 from netab_spark.inference.mixture import Mixture
-from netab_spark.inference.shapes import Weighed, weigh
 from netab_spark.inference.terms import Array
+from netab_spark.inference.weighing import NEGLIGIBLE, Weighed, weigh
 
 EFFECT, SPILLOVER = np.array([[0, 1], [0, 2]])
 """The two that are compared, among the arm's mean, the control's, and the mean if a unit alone had the arm."""
-NEGLIGIBLE = 1e-12
 
 
 def weigh_shapes(estimate: Estimate, arm: int, groups: noise.Groups) -> Weighed | None:
@@ -71,7 +70,7 @@ def mixed(
         covariances=covariances[:, usable][..., pair[:, None], pair],
         dfs=np.array([each.df for each in noises if each.has_spread]),
         open_shapes=weighed.open_kinds,
-        fit_stands=weighed.fit_stands,
+        floors=weighed.floors[np.append(kept, True)],
     )
 
 

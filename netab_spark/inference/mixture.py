@@ -27,9 +27,9 @@ class Mixture(Contrast):
     """Shaped (shape, estimate of the noise, 2, 2)."""
     dfs: Array
     open_shapes: tuple[str, ...]
-    fit_stands: bool = False
-    """Whether the last shape is the estimator's own, which the data leave open. The interval then holds all of that
-    one's. If the other open shapes lay to one side, the weights alone would give it several times its alpha."""
+    floors: Array | float = 0.0
+    """The least that each shape counts for, by itself. At 1, the interval holds all of that shape's own. If the other
+    open shapes lay to one side of it, the weights alone would give it several times its alpha."""
     _intervals: dict[float, tuple[float, float]] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
@@ -98,7 +98,7 @@ class Mixture(Contrast):
         centres = (self.shifts + np.array([self.arm_mean, self.control_mean])) @ factors
         errors = np.sqrt(np.maximum(self.covariances @ factors @ factors, np.finfo(float).tiny))
         by_shape = special.stdtr(self.dfs, (value - centres)[:, None] / errors).max(axis=1)
-        return float(max(self.weights @ by_shape, by_shape[-1] if self.fit_stands else 0))
+        return float(max(self.weights @ by_shape, (self.floors * by_shape).max()))
 
 
 def _distance_at(chance_beyond: Callable[[float], float], wanted: float, step: float) -> float:

@@ -9,7 +9,9 @@ import numpy as np
 
 from netab_spark.graph.memory import Array, MemoryGraph
 
-PlantedShape = Literal["line", "threshold", "contagion", "two-hops", "saturating", "zero-sum"]
+PlantedShape = Literal[
+    "line", "threshold", "contagion", "two-hops", "saturating", "zero-sum", "untreated-only", "head-start"
+]
 ROUNDS = 20
 
 
@@ -24,7 +26,14 @@ class Planted:
     shape: PlantedShape = "line"
     """The exposure is its neighbours' treated share; or whether that is over half; or their own lift, as a share
     of that at launch; or two thirds the share and one third their mean share; or a curve that rises fast and levels
-    off; or minus what treated units take from it, half as its neighbours and half from further away."""
+    off; or minus what treated units take from it, half as its neighbours and half from further away;
+    or the treated share, for untreated units only; or minus that share, for treated units only."""
+
+    @property
+    def at_launch(self) -> float:
+        """For a unit with friends."""
+        exposures = {"zero-sum": -1, "head-start": -1, "untreated-only": 0}
+        return self.direct + self.spillover * exposures.get(self.shape, 1)
 
     def lift(self, graph: MemoryGraph, treated: Array) -> Array:
         """`treated` is 0 or 1 for each cluster."""
@@ -38,6 +47,10 @@ class Planted:
             return (2 * share + graph.one_hop_further(share)) / 3
         if self.shape == "saturating":
             return 1 - (1 - share) ** 4
+        if self.shape == "untreated-only":
+            return (1 - treated[graph.cluster]) * share
+        if self.shape == "head-start":
+            return -treated[graph.cluster] * share
         if self.shape == "contagion":
             return _passed_on(graph, share, self.spillover / (self.direct + self.spillover or 1))
         return -_passed_on(graph, share, 0.5) if self.shape == "zero-sum" else share

@@ -15,10 +15,11 @@ from netab_spark.inference.exposures import probes
 from netab_spark.inference.intervals import Noise
 from netab_spark.inference.mixture import Mixture
 from netab_spark.inference.registry import load_estimators
-from netab_spark.inference.shapes import SHAPES, Weighed
+from netab_spark.inference.shapes import SHAPES
 from netab_spark.inference.terms import Products
 from netab_spark.inference.threshold_grid import Distribution, ThresholdGrid
 from netab_spark.inference.unit import describe_unit
+from netab_spark.inference.weighing import Weighed
 from netab_spark.report.charts import against_share
 from netab_spark.report.sentences import shape
 from netab_spark.scorecard.cells import make_row
@@ -195,14 +196,43 @@ def test_a_step_that_lifts_both_parts_of_a_ratio_alike_is_no_gain():
     assert covered >= 9
 
 
-@pytest.mark.parametrize(("fit_stands", "low"), [(False, -0.674), (True, -1.960)])
-def test_an_open_line_keeps_its_own_interval_though_the_other_shapes_lie_above(fit_stands, low):
+@pytest.mark.parametrize(("floor", "low"), [(0, -0.674), (0.5, -1.645), (1, -1.960)])
+def test_an_open_line_keeps_its_own_interval_though_the_other_shapes_lie_above(floor, low):
     """With a tenth of the weight, its lower quartile would be the mixture's 2.5% point."""
     noise = Noise(np.full(10**6, 1e-3), np.zeros(10**6), np.inf)
     shapes = {"weights": np.array([0.1, 0.9, 0]), "shifts": np.array([[0, 0], [10, 0], [0, 0]])}
     of_noise = {"covariances": np.tile(np.diag([1.0, 0]), (3, 1, 1, 1)), "dfs": np.array([1e6])}
-    found = Mixture(1, 1, (noise,), **shapes, **of_noise, open_shapes=(), fit_stands=fit_stands)
+    found = Mixture(1, 1, (noise,), **shapes, **of_noise, open_shapes=(), floors=np.array([0, 0, floor]))
     assert found.interval(0.05) == approx((low, 11.915), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("treated", "planted"),
+    [
+        (0.1, Planted(0, 0.5, shape="untreated-only")),
+        (0.1, Planted(0.5, 0.5, shape="head-start")),
+        (0.9, Planted(0, -0.5, shape="untreated-only")),
+    ],
+)
+def test_uneven_arms_make_no_gain_of_an_effect_that_a_launch_would_end(treated, planted):
+    """The line takes the larger arm's slope for both, and so finds about 0.4."""
+    rng, size, gains = np.random.default_rng(0), 20_000, 0
+    graph = MemoryGraph(symmetric(*rng.integers(size, size=(2, 4 * size)), size), np.arange(size), np.zeros(size))
+    design = make_design(graph, {"control": 1 - treated, "treatment": treated})
+    for _ in range(12):
+        draw = Draw.random(graph, design, rng)
+        y = 10 + planted.lift(graph, draw.cluster_level * 1.0) + rng.normal(0, 0.7, size)
+        gains += score_in_memory(draw, "exposure_reg", y)[0].contrast.interval(0.05)[0] > 0
+    assert gains <= 2
+
+
+@pytest.mark.parametrize("treated", [0.1, 0.9])
+def test_quiet_data_in_uneven_arms_tell_a_direct_gain_from_one_that_ends(treated):
+    arms = {"control": 1 - treated, "treatment": treated}
+    for planted in (Planted(1), Planted(1, 1, shape="head-start"), Planted(0, -1, shape="untreated-only")):
+        draw, y, truth = experiment("exposure_reg", 0, planted, 0.05, arms)
+        found = score_in_memory(draw, "exposure_reg", y)[0].contrast
+        assert found.holds(truth, 0.01) and found.effect == approx(truth, abs=0.1) and found.margin(0.05) < 0.3
 
 
 def test_the_lines_estimate_is_not_published_once_no_line_is_open():

@@ -1,3 +1,5 @@
+from typing import get_args
+
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
@@ -9,7 +11,7 @@ from netab_spark.studies.candidates import Candidate
 from netab_spark.studies.cell import StudyCell
 from netab_spark.studies.design import SHAPES, JudgedDesign, Judgement, Response, advice, judge
 from netab_spark.studies.history import History
-from netab_spark.studies.planted import Planted
+from netab_spark.studies.planted import Planted, PlantedShape
 from netab_spark.studies.selection import select, standing
 from tests.support import jars
 from tests.support.lab import one
@@ -38,6 +40,21 @@ def test_a_saturating_and_a_zero_sum_effect_by_hand():
     zero_sum = Planted(1, 1, shape="zero-sum")
     assert zero_sum.lift(graph, treated) == approx([5 / 6, -1 / 3, -1 / 6], abs=1e-5)
     assert zero_sum.lift(graph, np.ones(3)) == approx(0)
+
+
+@pytest.mark.parametrize(("shape", "lifts"), [("untreated-only", [2, 2, 1]), ("head-start", [1, 1.5, 0])])
+def test_a_spillover_by_own_arm_by_hand(shape, lifts):
+    graph = MemoryGraph(symmetric(np.arange(2), np.arange(1, 3), 3), np.arange(3), np.zeros(3))
+    assert Planted(2, 1, shape=shape).lift(graph, np.array([1, 1, 0])) == approx(lifts)
+
+
+@pytest.mark.parametrize("shape", get_args(PlantedShape))
+def test_each_shape_knows_its_lift_at_launch(shape):
+    graph, planted = (
+        MemoryGraph(symmetric(*np.eye(2, dtype=int), 2), np.arange(2), np.zeros(2)),
+        Planted(3, 1, "own", shape),
+    )
+    assert planted.lift(graph, np.ones(2)) == approx(planted.at_launch)
 
 
 def judged(name, noise, bias, coverage):
