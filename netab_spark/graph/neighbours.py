@@ -33,6 +33,11 @@ class Neighbours:
         edges, _ = self.read
         return self.store.cache(neighbour_lists(edges) if self.ties == PLAIN else self.ties.neighbours(edges))
 
+    def checksum(self) -> int:
+        """As a float, a sum of weights does not show the order in which it was added up."""
+        tie = "unit_id, sort_array(neighbours)" if self.ties == PLAIN else "src, dst, float(weight)"
+        return int(self.cached.selectExpr(f"bit_xor(xxhash64({tie}))").collect()[0][0] or 0)
+
     def pairs(self, *, by_unit: bool = True) -> DataFrame:
         """Each `unit_id` with each `neighbour` that influences it, and the tie's `weight`. Lists can be read either
         way round, which leaves them partitioned by the unit or by the neighbour."""

@@ -9,7 +9,7 @@ import logging
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ from netab_spark.io.join_hints import can_broadcast, for_join, hashed
 from netab_spark.io.reading.table import Table
 from netab_spark.io.sources.base import Source
 from netab_spark.io.sources.find import Tables
+from netab_spark.spark.overlap import overlapped
 from netab_spark.spark.settings import ZONE
 from netab_spark.validation.contracts import enforce
 
@@ -38,7 +39,7 @@ log = logging.getLogger(__name__)
 
 COLUMNS = ("unit_id", "cluster_id", "degree", "touches", "c", "interior", "inside")
 WEIGHTS = ("strength", "strength_inside", "weight")
-_CHECKSUM = f"sum(pmod(xxhash64(unit_id, cluster_id, degree, inside, c), {2**31}))"
+_CHECKSUM = f"sum(pmod(xxhash64(unit_id, cluster_id), {2**31}))"
 READING = 2
 """How cells were read for a profile. One from before null words and `12.0` were understood does not say."""
 
@@ -56,14 +57,14 @@ class Profile:
 
     @property
     def checksum(self) -> int | None:
-        """It tells two with one fingerprint apart, as after `--fresh` on tables that changed unseen. One from release
-        0.1 has none."""
+        """Of its units and their clusters. One from release 0.1 has none."""
         return self.stored.facts.get("checksum")
 
     @property
     def cache_key(self) -> str | None:
-        fingerprint = self.stored.fingerprint
-        return digest(fingerprint, self.checksum) if fingerprint and self.checksum else fingerprint
+        """The checksums tell two with one fingerprint apart, as after `--fresh` on tables that changed unseen."""
+        fingerprint, of_ties = self.stored.fingerprint, self.stored.facts.get("ties_checksum")
+        return digest(fingerprint, self.checksum, of_ties) if fingerprint and self.checksum else fingerprint
 
     @property
     def ties(self) -> Ties:
@@ -164,7 +165,8 @@ def get_profile(tables: Tables, store: Store, ties: Ties = PLAIN) -> Profile:
         frame = tied_profile(edges, neighbours.cached, units, size=size, broadcast=small)
 
     def describe(built: DataFrame) -> dict[str, Any]:
-        facts = {"reading": READING, "clusters": evidence} | _facts(built, ties)
+        counted, of_ties = overlapped(tables.spark, partial(_facts, built, ties), neighbours.checksum)
+        facts = {"reading": READING, "clusters": evidence, "ties_checksum": of_ties, **counted}
         if (found := _units_in(facts)) != size:
             raise InputError(
                 f"clusters: the table had {size:,} units, but the profile that was made from it has {found:,}. "

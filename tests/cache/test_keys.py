@@ -45,6 +45,20 @@ def test_what_one_experiment_builds_afresh_reaches_another_whole(name, own_lab, 
     assert numbers(lab) == from_nothing(lab)
 
 
+def test_new_weights_on_the_same_ties_reach_another_experiment_too(own_lab, tmp_path_factory):
+    rng = np.random.default_rng(0)
+    lab = put_in_lab(own_lab, GRAPH, np.arange(20) % 2, rng.normal(size=GRAPH.size)).estimators("amii_reg")
+    file, rows = lab.folder / "edges.csv", pd.read_csv(lab.folder / "edges.csv")
+    lab.config["tables"]["edges"] = f"viewfs://test/tmp/{file.relative_to(tmp_path_factory.getbasetemp())}"
+    lab.config["network"]["edge_weight"] = "w"
+    found = []
+    for options, experiment in (((), "tiny"), (("--fresh",), "another")):
+        rows.assign(w=rng.choice([1, 9], len(rows))).to_csv(file, index=False)
+        os.utime(file, (1e9, 1e9))
+        found.append(numbers(lab, *options, experiment=experiment))
+    assert found[0] != closely(found[1]) and numbers(lab) == closely(found[1], 1e-6)
+
+
 def test_arms_are_read_again_in_another_time_zone(own_lab):
     """Cluster b starts on the evening of the first day in the west, which is the next day in UTC."""
     starts = pd.to_datetime([f"{DAY}T10:00Z", "2026-03-02T01:00Z", f"{DAY}T10:00Z", f"{DAY}T10:00Z"])
