@@ -14,6 +14,7 @@ import pandas as pd
 from benchmarks.measure import baseline, ratios, scorecard
 from netab_spark.config.load import load_config
 from netab_spark.results.publish import results_of
+from netab_spark.spark.session import jvm_options
 
 
 def run(folder: Path) -> Iterator[dict[str, Any]]:
@@ -28,12 +29,16 @@ def run(folder: Path) -> Iterator[dict[str, Any]]:
         shutil.rmtree(example / "warehouse", ignore_errors=True)
         return scorecard(example / "config.yaml", "2026-03-02").seconds
 
+    def bare(*options: str) -> float:
+        return baseline("count", *sorted(example.glob("*.csv")), SPARK_SUBMIT_OPTS=" ".join(options)).seconds
+
     cases = {
-        "bare count of the files": lambda: baseline("count", *sorted(example.glob("*.csv"))).seconds,
+        "bare count of the files": bare,
+        "the same, with netab's JVM options": lambda: bare(*jvm_options(small=True)),
         "first run": first,
         "later run": lambda: scorecard(example / "config.yaml", "2026-03-02").seconds,
     }
-    yield from ratios(cases, repeats=3)
+    yield from ratios(cases, repeats=5)
     _verify(example)
 
 

@@ -24,6 +24,8 @@ from netab_spark.spark.memory import EXIT_WHEN_FULL
 SMALL_BYTES, GZIP_RATIO = 2**20, 4
 # The second option picks the serial collector, and unlike UseSerialGC it yields to one that the user names.
 SMALL_JVM = ["-XX:TieredStopAtLevel=1", "-XX:+NeverActAsServerClassMachine"]
+# With no code generated, the only classes to verify are those of the installed jars.
+SMALL_JVM += ["-XX:+UnlockDiagnosticVMOptions", "-XX:-BytecodeVerificationRemote"]
 # Or full collections hold up the start, as the heap and the classes outgrow their first room.
 ROOMY_JVM = ["-XX:InitialRAMPercentage=8", "-XX:MetaspaceSize=256m"]
 # Left alone, the optimizing compiler spends a third of a run on Spark's planner. These keep it for the loops over rows.
@@ -79,8 +81,12 @@ def get_session(
         check_java()
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_DRIVER_MEMORY", "3g")
-        tuning = [*SMALL_JVM, *ROOMY_JVM] if small else jvm_options()
-        options = [*tuning, *EXIT_WHEN_FULL * one_job, *_quiet_log(), os.environ.get("SPARK_SUBMIT_OPTS", "")]
+        options = [
+            *jvm_options(small=small),
+            *EXIT_WHEN_FULL * one_job,
+            *_quiet_log(),
+            os.environ.get("SPARK_SUBMIT_OPTS", ""),
+        ]
         os.environ["SPARK_SUBMIT_OPTS"] = " ".join(options)
     # Starts the JVM alone, so that SparkConf shows what the user has set.
     packages = launch_settings(configs) if embedded else {}
@@ -130,8 +136,10 @@ def _unix_sockets(jvm: Any) -> dict[str, str]:
     return {"spark.python.unix.domain.socket.enabled": "true"} if is_possible else {}
 
 
-def jvm_options() -> list[str]:
+def jvm_options(*, small: bool = False) -> list[str]:
     """Where Linux has no huge pages to give, asking for them would put a warning on standard output."""
+    if small:
+        return [*SMALL_JVM, *ROOMY_JVM]
     huge_pages = Path("/sys/kernel/mm/transparent_hugepage/enabled")
     on_request = os.access(huge_pages, os.R_OK) and "[madvise]" in huge_pages.read_text()
     return [*LARGE_JVM, *ROOMY_JVM, *["-XX:+UseTransparentHugePages"] * on_request]
