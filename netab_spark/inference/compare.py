@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from netab_spark.inference.estimator import Estimate, Estimator, Unavailable
 from netab_spark.inference.intervals import Contrast, Noise
 from netab_spark.inference.strata import Strata
 from netab_spark.inference.sums import Sums, SumSource
-from netab_spark.inference.terms import Needs, Products, Request, as_products
+from netab_spark.inference.terms import Array, Needs, Products, Request, as_products
 from netab_spark.inference.unit import Design, Unit
 
 log = logging.getLogger(__name__)
@@ -91,6 +92,8 @@ class Comparison:
     """As they were measured, even if the metric varies too little for a t interval."""
     is_constant: bool = False
     """Whether it lacks an interval because the metric is the same for every unit."""
+    with_direct: Callable[[float], Comparison] | None = field(default=None, compare=False, repr=False)
+    """If the shapes were weighed: what the estimator would have found with so much more direct effect."""
 
     @property
     def effect(self) -> float | None:
@@ -142,14 +145,18 @@ def compare(
                 parts = [_run(plan, source, len(arms)) for source in sources]
                 estimate = _joined(list(map(_bounded, parts)), rest)
                 groups = noise.Groups(sources[0](UNITS)[..., 0, 0], counts.strata)
-                found = [
-                    _compare_arm(plan.estimator, estimate, counts, groups, arms, arm, is_ratio=len(parts) > 1)
-                    for arm in range(1, len(arms))
-                ]
-                if not (estimate.anchor or estimate).readings:
-                    return found
-                unbounded = _joined(parts, rest)
-                return [_with_shapes(each, unbounded, arm, groups) for arm, each in enumerate(found, start=1)]
+                unbounded = _joined(parts, rest) if (estimate.anchor or estimate).readings else None
+
+                def compared(arm: int, direct: float) -> Comparison:
+                    added = direct * np.eye(len(arms))[arm]
+                    moved, is_ratio = _plus(estimate, added), len(parts) > 1
+                    found = _compare_arm(plan.estimator, moved, counts, groups, arms, arm, is_ratio=is_ratio)
+                    if unbounded is None:
+                        return found
+                    found = _with_shapes(found, _plus(unbounded, added), arm, groups)
+                    return replace(found, with_direct=partial(compared, arm))
+
+                return [compared(arm, 0) for arm in range(1, len(arms))]
         except Exception as error:
             failure = _reason(error)
     return [Comparison(count, used[0], reason=failure) for count in used[1:]]
@@ -183,7 +190,7 @@ def _bounded(estimate: Estimate) -> Estimate:
     return replace(estimate, means=means, anchor=anchor, alone=alone)
 
 
-def _plus(estimate: Estimate, amount: float) -> Estimate:
+def _plus(estimate: Estimate, amount: float | Array) -> Estimate:
     anchor, alone = (each and _plus(each, amount) for each in (estimate.anchor, estimate.alone))
     known = None if estimate.known is None else estimate.known + amount
     return replace(estimate, means=estimate.means + amount, known=known, anchor=anchor, alone=alone)

@@ -27,7 +27,7 @@ class Mixture(Contrast):
     """Shaped (shape, estimate of the noise, 2, 2)."""
     dfs: Array
     open_shapes: tuple[str, ...]
-    floors: Array | float = 0.0
+    floors: Array = field(default_factory=lambda: np.zeros(1))
     """The least that each shape counts for, by itself. At 1, the interval holds all of that shape's own. If the other
     open shapes lay to one side of it, the weights alone would give it several times its alpha."""
     _intervals: dict[float, tuple[float, float]] = field(default_factory=dict, init=False, repr=False, compare=False)

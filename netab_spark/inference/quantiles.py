@@ -114,7 +114,7 @@ class QuantileSums:
             return each.noises if (each := at(step).spillover) else ()
 
         spillover = alone and self._contrast(own, alone, of_spillover, lambda step: at(step).spillover, units)
-        return replace(found, contrast=contrast, spillover=spillover)
+        return replace(found, contrast=contrast, spillover=spillover, with_direct=nearest.with_direct)
 
     def _units(self, arm: int) -> float:
         """Those that have values."""

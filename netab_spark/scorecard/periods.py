@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from netab_spark.aggregate.aggregates import Aggregates, Segment
 from netab_spark.aggregate.analysis import PLAIN, Analysis
@@ -69,7 +69,11 @@ def courses(
         return [found.compare(plan, own.counts, aggregates.arms) for plan in plans[: 1 if period == DAY else None]]
 
     found = {period: compared(period) for period in parts if period != WHOLE}
-    shown = [{period: by_plan[0][arm] for period, by_plan in found.items()} for arm in range(len(whole))]
+    # These are kept for every metric, so they let go of their estimates.
+    shown = [
+        {period: replace(by_plan[0][arm], with_direct=None) for period, by_plan in found.items()}
+        for arm in range(len(whole))
+    ]
     if LAST_THIRD not in found:
         return list(map(Course, shown))
     sign = analysis.config.metrics[metric].sign

@@ -27,6 +27,8 @@ class Trial(NamedTuple):
     reason: str | None
     is_safe_as_rare: bool = False
     """Whether it is a guardrail with too few events for an interval, which their bound shows to be safe."""
+    hurdles: Sequence[float] = (1.0, 1.0, 1.0)
+    """For those three intervals on the last look: how many times their margin a direct effect must be, to count."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class StudyCell:
     """Shaped (draw, look), for the draws whose last look has an estimate."""
     margins: Array
     control_means: Array
+    hurdles: Array | float = 1.0
+    """Shaped (draw, 3, 1)."""
 
     @staticmethod
     def of(trials: Sequence[Trial], truth: float, sample_share: float, *, keep_bias: bool) -> StudyCell:
@@ -48,7 +52,8 @@ class StudyCell:
         bias = np.ma.masked_invalid(errors).mean(axis=0).filled(0) if keep_bias and kept else 0
         reason = next((each.reason for each in reversed(trials) if each.reason), None)
         means = np.array([each.control_mean for each in kept])
-        return StudyCell(truth, len(trials), reason, errors * shrink + bias * (1 - shrink), margins * shrink, means)
+        errors, hurdles = errors * shrink + bias * (1 - shrink), np.reshape([each.hurdles for each in kept], (-1, 3, 1))
+        return StudyCell(truth, len(trials), reason, errors, margins * shrink, means, hurdles)
 
     @property
     def with_interval(self) -> Array:
@@ -78,13 +83,14 @@ class StudyCell:
         return {name: float(each.mean()) for name, each in zip(RATES, alarms, strict=True)}
 
     def detectable_effect(self, power: float) -> Row:
-        """The constant shift in the treated mean that this share of the draws would have detected."""
+        """The direct effect that this share of the draws would have detected."""
         row: Row = dict.fromkeys(("verdict_mde", "verdict_rel_mde", "verdict_rate", "baseline", "std_error"))
         row |= dict.fromkeys(("mde", "rel_mde", "seq_mde", "detection_rate"))
         kept = self.with_interval
         if not kept.any():
             return row
-        errors, (single, sequential, verdict) = self.errors[kept, -1], self.margins[kept, -1].swapaxes(0, 1)
+        errors = self.errors[kept, -1]
+        single, sequential, verdict = (self.margins[:, -1] * self.hurdles)[kept].swapaxes(0, 1)
         base = float(self.control_means[kept].mean())
         row |= {"baseline": base, "std_error": float(errors.std())}
         row["mde"] = _detected(errors, single, power)
@@ -95,7 +101,10 @@ class StudyCell:
             row["verdict_mde"] = _detected(errors[decided], verdict[decided], power * self.draws / decided.sum())
         for name, absolute in (("rel_mde", row["mde"]), ("verdict_rel_mde", row["verdict_mde"])):
             row[name] = absolute / abs(base) if base and absolute is not None else None
-        for name, margins in (("detection_rate", single), ("verdict_rate", verdict)):
+        for name, margins in (
+            ("detection_rate", self.margins[kept, -1, 0]),
+            ("verdict_rate", self.margins[kept, -1, 2]),
+        ):
             if self.truth and np.isfinite(margins).any():
                 toward_zero = margins[:, int(self.truth < 0)]
                 row[name] = float((np.sign(self.truth) * (self.truth + errors) > toward_zero).sum() / self.draws)

@@ -29,7 +29,7 @@ class Outlook:
     errors: Array
     """Positive where they flatter."""
     margins: Array
-    """How far the verdict's interval reaches towards harm."""
+    """How far the verdict's interval reaches towards harm; for a goal, once it has improved."""
     is_safe_as_rare: Array
     is_constant: bool = False
     lasting: float = 1.0
@@ -43,6 +43,7 @@ class Outlook:
         scale = sample_share**0.5 / (mean or 1)
         errors = np.array([metric.sign * each.errors[-1] for each in trials]) * scale
         margins = np.array([each.margins[-1, 2, int(metric.sign < 0)] for each in trials]) * scale
+        margins *= [1 if metric.guardrail else each.hurdles[2] for each in trials]
         as_rare = np.array([each.is_safe_as_rare for each in trials])
         return Outlook(metric, mean, errors, margins, as_rare, all(each.reason == SAME_FOR_ALL for each in trials))
 

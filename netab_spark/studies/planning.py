@@ -28,6 +28,7 @@ from netab_spark.inference.verdicts import (
 from netab_spark.progress import track
 from netab_spark.studies.cell import Row, StudyCell, Trial
 from netab_spark.studies.history import History
+from netab_spark.studies.hurdles import hurdles
 from netab_spark.studies.launch import Outlook, days_needed, launch_rate
 from netab_spark.studies.planted import Planted
 from netab_spark.studies.training import Predictor, trained, why_untrained
@@ -221,7 +222,8 @@ def _trial(looks: Sequence[Comparison], truths: Sequence[float], history: Histor
     if decides and looks[-1].contrast:
         margins[-1, 2] = _margins(looks[-1].contrast, planned_alpha(history.config, days))
     reason = looks[-1].contrast.why_open(rule.alpha) if looks[-1].contrast else looks[-1].reason
-    return Trial(errors, margins, looks[-1].control_mean or 0.0, reason)
+    alphas = rule.alpha, rule.alpha * look_share(days, days, rule.schedule), planned_alpha(history.config, days)
+    return Trial(errors, margins, looks[-1].control_mean or 0.0, reason, hurdles=hurdles(looks[-1], alphas).tolist())
 
 
 def _margins(contrast: Contrast, alpha: float) -> tuple[float, float]:
