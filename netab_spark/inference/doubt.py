@@ -58,7 +58,7 @@ def mixed(
     line: Contrast, weighed: Weighed, noises: Sequence[Noise], pair: Array, published: Array, centres: Array
 ) -> Mixture:
     """`noises` are the jackknife's and the redraw's. `centres` are the three means under each shape."""
-    kept, usable = weighed.weights > NEGLIGIBLE, np.array([each.has_spread for each in noises])
+    kept, usable = weighed.weights + weighed.by_own_arm > NEGLIGIBLE, np.array([each.has_spread for each in noises])
     arm_mean, other_mean = published[pair].tolist()
     covariances = np.concatenate([weighed.covariances[kept], weighed.of_fit[None]])
     return Mixture(

@@ -36,6 +36,8 @@ class Weighed:
     """The three means under each shape."""
 
     weights: Array
+    """They are 0 for the shapes by own arm, which only widen the interval. Those are exact, so where nothing else
+    fits they would push out the loose shapes, and be sure of a wrong answer."""
     shifts: Array
     """From the estimator's own, shaped (shape, mean)."""
     covariances: Array
@@ -44,6 +46,8 @@ class Weighed:
     """The same for the estimator's own means, with no axis for the shape."""
     hops: int
     """How far the estimator's own fit looks."""
+    by_own_arm: Array | float = 0.0
+    """The weights that those shapes would have, and 0 for the others."""
 
     @property
     def fit_stands(self) -> bool:
@@ -54,11 +58,12 @@ class Weighed:
     @property
     def floors(self) -> Array:
         """For each shape, and then for the estimator's own fit: the least that it counts for, by itself."""
-        return np.append(np.minimum(self.weights / WIDE_OPEN, 1) * shapes.BY_OWN_ARM, self.fit_stands)
+        return np.append(np.minimum(self.by_own_arm / WIDE_OPEN, 1), self.fit_stands)
 
     @property
     def open_kinds(self) -> tuple[str, ...]:
-        return tuple(kind for kind in KINDS if self.weights[kind == shapes.KIND_OF].sum() > RULED_OUT)
+        weights = self.weights + self.by_own_arm
+        return tuple(kind for kind in KINDS if weights[kind == shapes.KIND_OF].sum() > RULED_OUT)
 
 
 def weigh(results: Array, left_out: Array, redrawn: Array, readings: Readings) -> Weighed:
@@ -90,13 +95,15 @@ def weigh(results: Array, left_out: Array, redrawn: Array, readings: Readings) -
     expected = shown @ priors @ shown.T + noise
     inverse = np.linalg.inv(expected)
     misfits = np.einsum("se,sef,sf->s", rest, inverse, rest) + np.linalg.slogdet(expected)[1]
-    weights = special.softmax(np.log(_chances(float((missed[0] - missed[1]) @ both) * seen)) - misfits / 2)
+    log_odds = np.log(_chances(float((missed[0] - missed[1]) @ both) * seen)) - misfits / 2
+    weights = special.softmax(np.where(shapes.BY_OWN_ARM, -np.inf, log_odds))
+    by_own_arm = special.softmax(log_odds) * shapes.BY_OWN_ARM
 
     gains = missed @ priors @ shown.T @ inverse
     to_shifts = missed @ to_sizes + gains @ to_rest
     corrected, still_missed = np.eye(len(results))[:MEANS] + to_shifts, missed - gains @ shown
     covariances = through(corrected[:, None], noises) + through(still_missed, priors)[:, None]
-    return Weighed(weights, to_shifts @ results, covariances, noises[:, :MEANS, :MEANS], readings.hops)
+    return Weighed(weights, to_shifts @ results, covariances, noises[:, :MEANS, :MEANS], readings.hops, by_own_arm)
 
 
 def _sizes_of(exposure: int, at_launch: Array) -> Array:
@@ -120,7 +127,7 @@ def _to_cancelling(response: Array, at_launch: Array) -> Array:
 
 
 def _chances(missed: Array) -> Array:
-    """A shape by own arm counts as far as the line would both show it and miss it. With even arms, it misses none."""
+    """A shape by own arm counts as far as the line both shows and misses it. With half treated, it misses none."""
     return np.asarray(shapes.CHANCES * np.where(shapes.BY_OWN_ARM, np.clip(abs(missed), NEGLIGIBLE, 1), 1))
 
 

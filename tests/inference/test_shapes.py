@@ -24,10 +24,11 @@ from netab_spark.report.charts import against_share
 from netab_spark.report.sentences import shape
 from netab_spark.scorecard.cells import make_row
 from netab_spark.studies.planted import Planted
-from tests.support.worlds import HALVES, ring_of_villages, score_in_memory, score_parts
+from tests.support.worlds import HALVES, ring_of_villages, score_in_memory, score_parts, strangers
 
 VILLAGES = ring_of_villages(200, 20)
 GRAPHS = {"amii_reg": VILLAGES, "exposure_reg": replace(VILLAGES, cluster=np.arange(VILLAGES.size))}
+AT_RANDOM = strangers(20_000)
 KINDS = {"line": "line", "threshold": "threshold", "saturating": "curve", "two-hops": "contagion"}
 KINDS |= {"contagion": "contagion", "zero-sum": "contagion"}
 
@@ -216,23 +217,37 @@ def test_an_open_line_keeps_its_own_interval_though_the_other_shapes_lie_above(f
 )
 def test_uneven_arms_make_no_gain_of_an_effect_that_a_launch_would_end(treated, planted):
     """The line takes the larger arm's slope for both, and so finds about 0.4."""
-    rng, size, gains = np.random.default_rng(0), 20_000, 0
-    graph = MemoryGraph(symmetric(*rng.integers(size, size=(2, 4 * size)), size), np.arange(size), np.zeros(size))
+    rng, graph, gains = np.random.default_rng(0), AT_RANDOM, 0
     design = make_design(graph, {"control": 1 - treated, "treatment": treated})
     for _ in range(12):
         draw = Draw.random(graph, design, rng)
-        y = 10 + planted.lift(graph, draw.cluster_level * 1.0) + rng.normal(0, 0.7, size)
+        y = 10 + planted.lift(graph, draw.cluster_level * 1.0) + rng.normal(0, 0.7, graph.size)
         gains += score_in_memory(draw, "exposure_reg", y)[0].contrast.interval(0.05)[0] > 0
     assert gains <= 2
 
 
 @pytest.mark.parametrize("treated", [0.1, 0.9])
-def test_quiet_data_in_uneven_arms_tell_a_direct_gain_from_one_that_ends(treated):
-    arms = {"control": 1 - treated, "treatment": treated}
-    for planted in (Planted(1), Planted(1, 1, shape="head-start"), Planted(0, -1, shape="untreated-only")):
-        draw, y, truth = experiment("exposure_reg", 0, planted, 0.05, arms)
-        found = score_in_memory(draw, "exposure_reg", y)[0].contrast
-        assert found.holds(truth, 0.01) and found.effect == approx(truth, abs=0.1) and found.margin(0.05) < 0.3
+def test_quiet_data_in_uneven_arms_show_a_direct_gain_to_last(treated):
+    draw, y, _ = experiment("exposure_reg", 0, Planted(1), 0.05, {"control": 1 - treated, "treatment": treated})
+    found = score_in_memory(draw, "exposure_reg", y)[0].contrast
+    assert found.holds(1, 0.01) and found.margin(0.05) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("treated", "lift", "truth"),
+    [
+        (0.5, lambda own, share, second: -0.8 * (1 - own) * (share + second / 2), 0),
+        (0.9, lambda own, share, _: 2 * (1 - own) * share**2, 0),
+        (0.1, lambda own, share, _: -1.5 * (1 - 0.75 * own) * share, -0.375),
+    ],
+)
+def test_a_spillover_that_is_only_near_a_shape_by_own_arm_is_not_taken_for_it(treated, lift, truth):
+    design, rng = make_design(AT_RANDOM, {"control": 1 - treated, "treatment": treated}), np.random.default_rng(0)
+    for _ in range(4):
+        draw = Draw.random(AT_RANDOM, design, rng)
+        share = AT_RANDOM.treated_share(draw.cluster_level == 1)
+        y = rng.normal(10, 1, AT_RANDOM.size) + lift(draw.level, share, AT_RANDOM.one_hop_further(share))
+        assert score_in_memory(draw, "exposure_reg", y)[0].contrast.holds(truth)
 
 
 def test_the_lines_estimate_is_not_published_once_no_line_is_open():

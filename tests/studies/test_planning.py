@@ -4,22 +4,20 @@ from pytest import approx
 
 from netab_spark.aggregate.draw import Draw, make_design
 from netab_spark.config.load import load_config
-from netab_spark.graph.memory import MemoryGraph, symmetric
 from netab_spark.inference.verdicts import Claim, verdicts
 from netab_spark.studies.history import History
 from netab_spark.studies.hurdles import hurdles
 from netab_spark.studies.planning import redraw
 from tests.support.lab import one
-from tests.support.worlds import HALVES, put_in_lab, ring_of_villages, score_in_memory
+from tests.support.worlds import HALVES, put_in_lab, ring_of_villages, score_in_memory, strangers
 
 
 @pytest.mark.parametrize(("treated", "least", "most"), [(0.1, 1.2, 3), (0.5, 1, 1.01)])
 def test_a_direct_effect_that_just_clears_its_hurdle_is_just_significant(treated, least, most):
-    rng, size, found = np.random.default_rng(0), 4000, []
-    graph = MemoryGraph(symmetric(*rng.integers(size, size=(2, 4 * size)), size), np.arange(size), np.zeros(size))
+    rng, graph, found = np.random.default_rng(0), strangers(4000), []
     design = make_design(graph, {"control": 1 - treated, "treatment": treated})
     for _ in range(8):
-        draw, y = Draw.random(graph, design, rng), rng.normal(100, 1, size)
+        draw, y = Draw.random(graph, design, rng), rng.normal(100, 1, graph.size)
         (quiet,) = score_in_memory(draw, "exposure_reg", y)
         found += hurdles(quiet, [0.05]).tolist()
         direct = found[-1] * (quiet.effect - quiet.contrast.interval(0.05)[0]) - quiet.effect

@@ -14,6 +14,12 @@ from tests.support.lab import DAY, Y
 HALVES = {"control": 0.5, "treatment": 0.5}
 
 
+def strangers(size):
+    """Each unit is its own cluster, and has about 8 friends at random."""
+    ends = np.random.default_rng(1).integers(size, size=(2, 4 * size))
+    return MemoryGraph(symmetric(*ends, size), np.arange(size), np.zeros(size))
+
+
 def ring_of_villages(clusters=40, size=30, seed=0):
     """Clusters with random inner edges; the first third of each also has several friends elsewhere."""
     rng = np.random.default_rng(seed)
